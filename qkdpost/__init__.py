@@ -10,13 +10,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from qkdpost.amplify import toeplitz_hash as toeplitz_hash
-    from qkdpost.model import Config as Config
-    from qkdpost.model import ConfigError as ConfigError
-    from qkdpost.model import InputError as InputError
-    from qkdpost.model import QkdpostError as QkdpostError
+    from qkdpost.config import Config as Config
     from qkdpost.model import Record as Record
     from qkdpost.model import Result as Result
-    from qkdpost.model import StreamError as StreamError
     from qkdpost.output.result_files import read_results as read_results
     from qkdpost.pipeline import Processor as Processor
     from qkdpost.pipeline import process_file as process_file
@@ -24,6 +20,10 @@ if TYPE_CHECKING:
     from qkdpost.planning import plan as plan
     from qkdpost.stream import ResultReader as ResultReader
     from qkdpost.stream import Sender as Sender
+    from qkdpost.support.errors import ConfigError as ConfigError
+    from qkdpost.support.errors import InputError as InputError
+    from qkdpost.support.errors import QkdpostError as QkdpostError
+    from qkdpost.support.errors import StreamError as StreamError
 
 _HOMES = {
     "Config": "model",

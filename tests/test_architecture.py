@@ -8,16 +8,27 @@ import pytest
 
 from tests.support import ROOT
 
-MAY_IMPORT = {
-    "model": set(),
-    "bounds": {"model"},
-    "readers": {"model"},
-    "output": {"model"},
-    "pipeline": {"model", "bounds", "readers"},
-    "stream": {"model", "pipeline"},
-    "amplify": {"model", "bounds"},
-    "planning": {"model", "bounds"},
+BUILDS_ON = {
+    "support": [],
+    "config": ["support"],
+    "model": ["config"],
+    "bounds": ["model"],
+    "readers": ["model"],
+    "intake": ["model"],
+    "inspection": ["readers", "intake"],
+    "pipeline": ["bounds", "readers", "intake"],
+    "stream": ["intake", "pipeline"],
+    "amplify": ["bounds"],
+    "planning": ["bounds"],
+    "output": ["model"],
 }
+
+
+def below(package):
+    return {name for base in BUILDS_ON[package] for name in (base, *below(base))}
+
+
+MAY_IMPORT = {package: below(package) for package in BUILDS_ON}
 
 
 def imported_parts(path):

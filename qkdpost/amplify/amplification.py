@@ -12,10 +12,11 @@ from qkdpost.amplify.toeplitz import OnProgress, check_size, toeplitz_hash
 from qkdpost.amplify.verification import verify
 from qkdpost.bounds.comparison import reassess
 from qkdpost.bounds.leakage import is_far_below, shannon_limit
-from qkdpost.model import InputError, Result
+from qkdpost.config.security import HashFamily
+from qkdpost.model import Result
 from qkdpost.model.record import MAX_COUNT, checked_count
 from qkdpost.model.result import seed_length
-from qkdpost.model.security import HashFamily
+from qkdpost.support.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qkdpost.model import InputError
+from qkdpost.support.errors import InputError
 
 Bits = NDArray[np.uint8]
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from qkdpost.amplify.bits import Bits
-from qkdpost.model import QkdpostError
+from qkdpost.support.errors import QkdpostError
 
 Spectrum = NDArray[np.complex128]
 

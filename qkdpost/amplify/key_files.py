@@ -8,8 +8,9 @@ import numpy as np
 from qkdpost.amplify.amplification import Amplification
 from qkdpost.amplify.bits import Bits, read_bits
 from qkdpost.amplify.toeplitz import OnProgress, check_size
-from qkdpost.model import InputError, Result
-from qkdpost.model.atomic import atomic_path
+from qkdpost.model import Result
+from qkdpost.support.atomic import atomic_path
+from qkdpost.support.errors import InputError
 
 
 def read_raw_key(path: Path, result: Result, *, at_offset: bool = False) -> Bits:

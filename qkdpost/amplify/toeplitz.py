@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from qkdpost.amplify.bits import Bits, as_bits
 from qkdpost.amplify.convolution import LONGEST, Cycle
-from qkdpost.model import InputError, QkdpostError
+from qkdpost.config.security import HashFamily
 from qkdpost.model.result import seed_length
-from qkdpost.model.security import HashFamily
+from qkdpost.support.errors import InputError, QkdpostError
 
 MAX_INPUT_BITS = 2**30
 OnProgress = Callable[[float], object]

@@ -4,9 +4,10 @@ import math
 
 from qkdpost.bounds import Assessment
 from qkdpost.bounds.comparison import reassess
-from qkdpost.model import InputError, Result
+from qkdpost.model import Result
 from qkdpost.model.record import MAX_SENT
 from qkdpost.model.result import PrivacyAmplification, seed_length
+from qkdpost.support.errors import InputError
 
 
 def verify(result: Result) -> Assessment:

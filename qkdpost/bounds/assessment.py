@@ -11,8 +11,9 @@ from qkdpost.bounds.formulas import FORMULAS, Formula
 from qkdpost.bounds.leakage import estimated_leakage, is_far_below, shannon_limit
 from qkdpost.bounds.length import solve
 from qkdpost.bounds.mixture import Mixtures
-from qkdpost.model import ConfigError, Protocol, Security
+from qkdpost.config import Protocol, Security
 from qkdpost.model.result import Status
+from qkdpost.support.errors import ConfigError
 
 Tally = tuple[Sequence[int], Sequence[int]]
 """Detections and errors, in the order of the configured intensities."""

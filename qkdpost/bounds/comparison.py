@@ -2,7 +2,9 @@
 
 from qkdpost.bounds.assessment import Assessment, Judge
 from qkdpost.bounds.formulas import FORMULAS
-from qkdpost.model import ConfigError, Protocol, Result, Security
+from qkdpost.config import Protocol, Security
+from qkdpost.model import Result
+from qkdpost.support.errors import ConfigError
 
 
 def reassess(result: Result, leaked_bits: int | None = None, judge: Judge | None = None) -> Assessment:

@@ -8,7 +8,7 @@ from qkdpost.bounds.decoy import Sample, Vector
 from qkdpost.bounds.formulas import Formula
 from qkdpost.bounds.leakage import entropy, shannon_limit
 from qkdpost.bounds.length import Estimate, estimate
-from qkdpost.model import Security
+from qkdpost.config import Security
 
 _KL_HINT = ' For future runs, bound = "kl" needs fewer counts; it is not peer reviewed.'
 _FEWEST_FOR_RATES = 100

@@ -1,4 +1,4 @@
-"""The table of bounds. A new one is an entry here, and its name in `model.security.BoundName`."""
+"""The table of bounds. A new one is an entry here, and its name in `config.security.BoundName`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from qkdpost.bounds import concentration, photons, sampling
 from qkdpost.bounds.decoy import Decoy
 from qkdpost.bounds.kl import kl
-from qkdpost.model.security import BoundName
+from qkdpost.config.security import BoundName
 
 
 @dataclass(frozen=True)

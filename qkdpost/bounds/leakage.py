@@ -3,7 +3,7 @@
 import math
 
 from qkdpost.bounds.decoy import Vector
-from qkdpost.model import Security
+from qkdpost.config import Security
 
 
 def entropy(rate: float) -> float:

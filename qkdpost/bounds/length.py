@@ -8,7 +8,7 @@ from qkdpost.bounds.decoy import Sample
 from qkdpost.bounds.formulas import ENTROPY_EVENTS, Formula
 from qkdpost.bounds.leakage import entropy
 from qkdpost.bounds.sampling import phase_error
-from qkdpost.model import Security
+from qkdpost.config import Security
 
 _MOST_STEPS = 1000
 """Under kappa a few steps are usual. Only a block on the very edge of giving key creeps on, and it gets none."""

@@ -69,8 +69,8 @@ def main(arguments: Sequence[str]) -> int:
     except SystemExit as stop:
         return 0 if not stop.code else 2 if stop.code == 2 else 1
     except Exception as error:
-        from qkdpost.model.errors import InputError, QkdpostError
         from qkdpost.output.text import printable
+        from qkdpost.support.errors import InputError, QkdpostError
 
         if not isinstance(error, QkdpostError | OSError | MemoryError):
             raise

@@ -87,8 +87,8 @@ def amplify(
 
 def _seed_file(result: Path, key: Path, output: Path, seed: Path | None, new_seed: Path | None) -> Path:
     """The one seed file, after checking that no file plays two parts."""
-    from qkdpost.model import InputError
-    from qkdpost.model.atomic import refuse_overwriting
+    from qkdpost.support.atomic import refuse_overwriting
+    from qkdpost.support.errors import InputError
 
     seed_file = seed or new_seed
     if seed_file is None or (seed and new_seed):

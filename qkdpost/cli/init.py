@@ -25,7 +25,7 @@ def init(
 
 
 def write_template(path: Path) -> None:
-    from qkdpost.model.atomic import atomic_path
+    from qkdpost.support.atomic import atomic_path
 
     with atomic_path(path, replace=False) as draft:
         draft.write_bytes(TEMPLATE.read_bytes())

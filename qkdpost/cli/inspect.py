@@ -14,10 +14,10 @@ def inspect(
     ] = None,
 ) -> None:
     """List what a file holds, and propose an [input] section."""
-    from qkdpost.model import PartialConfig
+    from qkdpost.config import PartialConfig
+    from qkdpost.inspection.survey import survey
     from qkdpost.output.terminal import aligned, say
     from qkdpost.output.text import printable
-    from qkdpost.readers.survey import survey
 
     found = survey(file, PartialConfig.load(config).protocol if config else None)
     say(f"{file}: {found.container}\n")

@@ -21,7 +21,7 @@ def journal(
     flush: Annotated[bool, typer.Option("--flush", help="Close the open block now. Stop the service first.")] = False,
 ) -> None:
     """Show a service's totals and rejects, or prune its journal."""
-    from qkdpost.model import PartialConfig
+    from qkdpost.config import PartialConfig
     from qkdpost.output.terminal import ResultPrinter, say
     from qkdpost.output.text import counted
     from qkdpost.stream import journal as storage

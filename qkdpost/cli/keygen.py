@@ -13,8 +13,8 @@ def keygen(
     ] = None,
 ) -> None:
     """Make CURVE certificates for a service and its clients."""
-    from qkdpost.model import InputError
     from qkdpost.stream.curve import write_certificates
+    from qkdpost.support.errors import InputError
 
     for name in names or (Path("server"), Path("client")):
         if name.name in ("", ".."):

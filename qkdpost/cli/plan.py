@@ -52,11 +52,12 @@ def plan(
 
     Several values make a sweep: a list, as in --bound mcdiarmid,kl, or a range, as in --loss 0..30.
     """
-    from qkdpost.model import InputError, PartialConfig
-    from qkdpost.model.atomic import atomic_path, refuse_overwriting
+    from qkdpost.config import PartialConfig
     from qkdpost.output import plans as text
     from qkdpost.output.plots import draw_sweep, plot_format
     from qkdpost.planning import variants
+    from qkdpost.support.atomic import atomic_path, refuse_overwriting
+    from qkdpost.support.errors import InputError
 
     if loss and distance:
         raise InputError("Give --loss or --distance, not both.")

@@ -32,10 +32,10 @@ def process(
     details: Details = False,
 ) -> None:
     """Compute secure lengths from recorded counts."""
-    from qkdpost.model.atomic import refuse_overwriting
     from qkdpost.output.result_files import result_writer
     from qkdpost.output.terminal import ResultPrinter
     from qkdpost.pipeline import FileRun
+    from qkdpost.support.atomic import refuse_overwriting
 
     if output:
         refuse_overwriting(output, [*files, config, Path("/dev/stdin") if Path("-") in files else None])

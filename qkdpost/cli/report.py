@@ -20,9 +20,9 @@ def report(
     ),
 ) -> None:
     """Show a run's results as one self-contained HTML page."""
-    from qkdpost.model import InputError
-    from qkdpost.model.atomic import atomic_path, refuse_overwriting
     from qkdpost.output.report import render_report
+    from qkdpost.support.atomic import atomic_path, refuse_overwriting
+    from qkdpost.support.errors import InputError
 
     refuse_overwriting(output, [results])
     if output.suffix.lower() not in (".html", ".htm"):  # so that a slip cannot replace data or a journal's side files

@@ -19,7 +19,7 @@ def results(
 ) -> None:
     """Print a service's results from its journal."""
     from qkdpost.cli.signals import stop_on_signal
-    from qkdpost.model import PartialConfig
+    from qkdpost.config import PartialConfig
     from qkdpost.output.terminal import ResultPrinter
     from qkdpost.stream import ResultReader
     from qkdpost.stream.archive import stored_results

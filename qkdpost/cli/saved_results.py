@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
-from qkdpost.model import InputError, Result
+from qkdpost.model import Result
 from qkdpost.output.result_files import iter_results
 from qkdpost.stream.archive import is_journal, stored_results
+from qkdpost.support.errors import InputError
 
 _OPENING = re.compile(rb"\x89HDF|[\xef\xbb\xbf\xfe\xff\s\[]*(\{|format,)")
 

@@ -24,13 +24,13 @@ def send(
     server_key: Annotated[Path | None, typer.Option(metavar="FILE", help="The service's public certificate.")] = None,
 ) -> None:
     """Replay a file into a service. Sending it again counts nothing twice."""
-    from qkdpost.model import Config
-    from qkdpost.model.errors import RefusedError
+    from qkdpost.config import Config
     from qkdpost.output.text import counted
     from qkdpost.pipeline.records import file_records
     from qkdpost.stream.connection import Address
     from qkdpost.stream.replay import replay
     from qkdpost.stream.sender import ARRAY_RECORDS, Sender
+    from qkdpost.support.errors import RefusedError
 
     settings = Config.load(config)
     stream, groups = settings.stream, file_records(file, settings, source)

@@ -22,7 +22,7 @@ def serve(config: ConfigFile, as_json: Json = False) -> None:
     from qkdpost.cli.signals import stop_on_signal
 
     with stop_on_signal() as stop:
-        from qkdpost.model import Config
+        from qkdpost.config import Config
         from qkdpost.output.progress_bar import ProgressBar
         from qkdpost.output.terminal import ResultPrinter, fill, progress_line
         from qkdpost.stream import Service

@@ -33,12 +33,12 @@ def simulate(
 ) -> None:
     """Simulate a run of [protocol] over [channel]."""
     from qkdpost import planning
-    from qkdpost.model import Config, PartialConfig
-    from qkdpost.model.atomic import refuse_overwriting
+    from qkdpost.config import Config, PartialConfig
     from qkdpost.model.batch import Batch
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.run_file import write_run
     from qkdpost.output.text import counted
+    from qkdpost.support.atomic import refuse_overwriting
 
     refuse_overwriting(output, [config])
     given = PartialConfig.load(config) if config else PartialConfig()

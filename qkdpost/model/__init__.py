@@ -1,11 +1,11 @@
 """The documents that qkdpost reads and writes, and its errors."""
 
-from qkdpost.model.config import Block, Config, PartialConfig
-from qkdpost.model.errors import ConfigError, InputError, QkdpostError, StreamError
-from qkdpost.model.protocol import BASES, Basis, Protocol
+from qkdpost.config import Block, Config, PartialConfig
+from qkdpost.config.protocol import BASES, Basis, Protocol
+from qkdpost.config.security import Security
 from qkdpost.model.record import Counts, Record
 from qkdpost.model.result import Result, Settings
-from qkdpost.model.security import Security
+from qkdpost.support.errors import ConfigError, InputError, QkdpostError, StreamError
 
 __all__ = [
     "BASES",

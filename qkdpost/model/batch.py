@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.model.protocol import BASES, Basis
+from qkdpost.config.protocol import BASES, Basis
 
 Integers = NDArray[np.int64]
 ABSENT = -1
@@ -57,6 +57,10 @@ class Batch:
         taken = {name: column[rows] for name in columns if (column := getattr(self, name)) is not None}
         return replace(self, counters={basis: counts[rows] for basis, counts in self.counters.items()}, **taken)
 
+    def side_by_side(self) -> Integers:
+        """A row for each record: X's detections and errors, and then Z's."""
+        return np.hstack([part for counts in self.counters.values() for part in (counts.detections, counts.errors)])
+
     def blame(self, row: int, cause: str) -> str:
         """A message that names where a record came from."""
         return cause if self.numbers is None else f"{self.origin} {self.numbers[row]}: {cause}"
@@ -73,7 +77,7 @@ class Batch:
 
     @classmethod
     def of(cls, records: Sequence[Mapping[str, Any]], **details: Any) -> "Batch":
-        """Gather records given as plain data of the right types and lengths, as `wire.RecordParser` returns them."""
+        """Gather records given as plain data of the right types and lengths, as `RecordParser` returns them."""
         builder = BatchBuilder(len(records[0]["X"]["detections"]))
         for record in records:
             builder.add(record)

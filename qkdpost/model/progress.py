@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel, ConfigDict
 
-from qkdpost.model.protocol import Basis
+from qkdpost.config.protocol import Basis
 from qkdpost.model.result import Observed
 
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from qkdpost.model.errors import InputError
-from qkdpost.model.protocol import BASES, MOST_INTENSITIES, Protocol
-from qkdpost.model.validation import Number, describe, nearest, plain, shown, whole
+from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
+from qkdpost.support.errors import InputError
+from qkdpost.support.validation import Number, describe, nearest, plain, shown, whole
 
 log = logging.getLogger(__name__)
 

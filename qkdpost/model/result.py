@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationError
 
-from qkdpost.model.errors import InputError
-from qkdpost.model.protocol import BASES, Basis, Protocol
-from qkdpost.model.security import HashFamily, Security
-from qkdpost.model.validation import describe, shown
+from qkdpost.config.protocol import BASES, Basis, Protocol
+from qkdpost.config.security import HashFamily, Security
+from qkdpost.support.errors import InputError
+from qkdpost.support.validation import describe, shown
 
 RESULT_FORMAT = 1
 Status = Literal["key", "no_key", "inconsistent"]

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from qkdpost.model import Config, Record, Result
+from qkdpost.config import Config
+from qkdpost.model import Record, Result
 
 _DOCUMENTS: dict[str, type[BaseModel]] = {"config": Config, "record": Record, "result": Result}
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from qkdpost.config.protocol import Protocol
 from qkdpost.model.batch import ABSENT, Batch, Counters, Invalid, split_around
-from qkdpost.model.protocol import Protocol
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, checked_count, excess
 
 

@@ -1,14 +1,33 @@
-"""The root attributes by which an HDF5 file that qkdpost wrote describes itself."""
+"""How a file or a message that qkdpost wrote describes itself."""
 
 import json
-from typing import Literal
+from typing import Any, Literal
 
-from qkdpost.model.config import Config
+from qkdpost.config import Config
+from qkdpost.support.errors import InputError
+from qkdpost.support.validation import plain, shown
 
 KIND, FORMAT, CONFIG = "qkdpost_kind", "qkdpost_format", "qkdpost_config"
+"""The root attributes of an HDF5 file."""
 FILE_FORMAT = 1
+STAMP_KEY = "qkdpost"
+"""The key under which the first record of JSON Lines has its format and config."""
+RESULTS = "it holds results, not counts. `qkdpost report` shows them."
 
 
 def stamp(kind: Literal["run", "results"], config: Config) -> dict[str, str | int]:
     """The attributes of a file of records ("run") or of results."""
     return {KIND: kind, FORMAT: FILE_FORMAT, CONFIG: json.dumps(config.portable())}
+
+
+def refuse_results(line: dict[str, Any]) -> None:
+    if {"secure_length", "sifted_length"} <= line.keys():
+        raise InputError(RESULTS)
+
+
+def check_format(version: Any) -> None:
+    version = plain(version)
+    if type(version) is not int or not 1 <= version <= FILE_FORMAT:
+        raise InputError(
+            f"it is in format {shown(version)}, but this qkdpost reads up to format {FILE_FORMAT}. Upgrade qkdpost."
+        )

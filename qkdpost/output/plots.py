@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-from qkdpost.model import InputError
 from qkdpost.model.plan import Plan
+from qkdpost.support.errors import InputError
 
 Axis = Literal["loss", "distance", "block"]
 _Traits = tuple[str, str, str]

@@ -8,9 +8,11 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
 
-from qkdpost.model import BASES, Config, InputError, Result
-from qkdpost.model.atomic import atomic_path
-from qkdpost.model.text import encoding_of
+from qkdpost.config import BASES, Config
+from qkdpost.model import Result
+from qkdpost.support.atomic import atomic_path
+from qkdpost.support.errors import InputError
+from qkdpost.support.text import encoding_of
 
 Write = Callable[[Result], object]
 MAX_RESULT_CHARACTERS = 2**26

@@ -8,7 +8,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qkdpost.model import Config, InputError, Result, stamp
+from qkdpost.config import Config
+from qkdpost.model import Result, stamp
+from qkdpost.support.errors import InputError
 
 _ROWS = 256
 

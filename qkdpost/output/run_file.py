@@ -5,10 +5,11 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from qkdpost.model import Config, InputError
-from qkdpost.model.atomic import atomic_path
+from qkdpost.config import Config
 from qkdpost.model.batch import Batch
 from qkdpost.model.stamp import FILE_FORMAT, stamp
+from qkdpost.support.atomic import atomic_path
+from qkdpost.support.errors import InputError
 
 _CHUNK_ROWS = 2**12
 

@@ -5,7 +5,8 @@ import sys
 import textwrap
 from collections.abc import Mapping, Sequence
 
-from qkdpost.model import Basis, Protocol, Result
+from qkdpost.config import Basis, Protocol
+from qkdpost.model import Result
 from qkdpost.model.progress import Progress
 from qkdpost.model.result import Observed
 from qkdpost.output.text import counted, printable

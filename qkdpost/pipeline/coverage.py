@@ -7,7 +7,7 @@ import numpy as np
 
 from qkdpost.model.batch import Integers
 from qkdpost.pipeline.ledger import RESTART
-from qkdpost.pipeline.seen import FIRST
+from qkdpost.pipeline.ledger_tables import FIRST
 
 MOST_GAPS = 1000
 """Past this many, gaps and spans merge with the last one, so that a result stays small."""

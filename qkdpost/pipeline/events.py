@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.model import BASES, Config
+from qkdpost.config import BASES, Config
 from qkdpost.model.batch import Batch, Counters, Events, Integers
 
 _CHUNK = 2**16

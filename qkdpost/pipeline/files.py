@@ -8,11 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from threading import Event
 
-from qkdpost import readers
-from qkdpost.model import Config, ConfigError, InputError, QkdpostError, Result
+from qkdpost.config import Config
+from qkdpost.intake import Memory
+from qkdpost.model import Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Invalid
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.processor import Processor
+from qkdpost.pipeline.reading import read
+from qkdpost.readers import embedded_config
+from qkdpost.support.errors import ConfigError, InputError, QkdpostError
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +43,7 @@ def process_file(
 
 def config_for(paths: Sequence[Path], given: Config | PathLike | None) -> Config:
     """The config that was given, or else the one that the files carry."""
-    carried = [(path, readers.embedded_config(path)) for path in paths]
+    carried = [(path, embedded_config(path)) for path in paths]
     if given is not None:
         config = given if isinstance(given, Config) else Config.load(given)
         for path, own in carried:
@@ -76,10 +80,10 @@ class FileRun:
         self, *, follow: Event | None = None, on_progress: Callable[[Path, float | None], None] | None = None
     ) -> Iterator[Result]:
         """Each block's result as it closes. With `follow`, wait for more of the last file until that is set."""
-        memory = readers.Memory()
+        memory = Memory()
         for number, path in enumerate(self.paths, 1):
             self.processor.ledger.begin_file()
-            items = readers.read(path, self.config, follow=follow if number == len(self.paths) else None, memory=memory)
+            items = read(path, self.config, follow=follow if number == len(self.paths) else None, memory=memory)
             for item in items:
                 if isinstance(item, Invalid):
                     self._reject(item)
@@ -131,5 +135,5 @@ class FileRun:
         """Whether every record has a seq, by which the ledger will know a repeat."""
         return all(
             isinstance(item, Invalid) or (isinstance(item, Batch) and item.seq is not None and item.seq.min() != ABSENT)
-            for item in readers.read(path, self.config)
+            for item in read(path, self.config)
         )

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.model import BASES
+from qkdpost.config import BASES
 from qkdpost.model.batch import Batch
 
 EXTRA_BITS = 24

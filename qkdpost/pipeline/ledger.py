@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.model import InputError
 from qkdpost.model.batch import ABSENT, Batch, Integers
-from qkdpost.pipeline import seen
+from qkdpost.pipeline import ledger_tables
 from qkdpost.pipeline.fingerprints import EXTRA_BITS, fingerprints
-from qkdpost.pipeline.seen import FIRST, Earlier, Source
+from qkdpost.pipeline.ledger_tables import FIRST, Earlier, Source
+from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +47,7 @@ class Ledger:
         if database is None:  # SQLite keeps this one in memory until it outgrows its cache
             database = sqlite3.connect("", check_same_thread=False)
             database.execute("PRAGMA journal_mode = OFF")
-            for statement in seen.TABLES:
+            for statement in ledger_tables.TABLES:
                 database.execute(statement)
         self._database = database
         self._restarts = restarts
@@ -64,9 +64,9 @@ class Ledger:
 
     def pass_over(self, name: str | None, count: int) -> None:
         """Leave positions unused, so that records without a seq are still numbered as they stand in their file."""
-        source = seen.load_source(self._database, name or "")
+        source = ledger_tables.load_source(self._database, name or "")
         source.position += count
-        seen.store(self._database, [source], [])
+        ledger_tables.store(self._database, [source], [])
 
     def admit(self, batch: Batch) -> Admitted:
         """Enter a batch's new records and drop its repeats. If one is refused, nothing is entered."""
@@ -78,7 +78,7 @@ class Ledger:
         new = np.ones(size, bool)
         sources, pages = [], []
         for name, rows in batch.by_source():
-            source = seen.load_source(self._database, name or "")
+            source = ledger_tables.load_source(self._database, name or "")
             sources.append(source)
             unnumbered, numbered = _split(rows, seq, size)
             if unnumbered is not None:
@@ -90,7 +90,7 @@ class Ledger:
                 first[numbered] = seq[numbered]
                 before[numbered], new[numbered], entries = self._enter(source, seq[numbered], prints[numbered])
                 pages += entries
-        seen.store(self._database, sources, pages)
+        ledger_tables.store(self._database, sources, pages)
         # Empty records match by chance, so repeats of those leave open whether the file restarts.
         self._at_file_start &= prints is not None and not new.any() and not (prints >> EXTRA_BITS).any()
         last = first if batch.extent is None else first + extent - 1
@@ -103,19 +103,23 @@ class Ledger:
             log.warning("%s", admitted.batch.blame(row, message))
         return admitted
 
-    def _enter(self, source: Source, seq: Integers, prints: NDArray[np.uint64]) -> tuple[Any, Any, list[seen.Row]]:
+    def _enter(
+        self, source: Source, seq: Integers, prints: NDArray[np.uint64]
+    ) -> tuple[Any, Any, list[ledger_tables.Row]]:
         """For one source's records: the highest seq before each, whether each is new, and the rows to store."""
         first, last = int(seq[0]), int(seq[-1])
-        maybe_known = source.epoch and (self._live or seen.in_earlier_epochs(self._database, source, first, last))
+        maybe_known = source.epoch and (
+            self._live or ledger_tables.in_earlier_epochs(self._database, source, first, last)
+        )
         if maybe_known or first <= source.high or not (seq[1:] > seq[:-1]).all():
             return self._enter_one_by_one(source, seq.tolist(), prints.tolist())
         before = np.concatenate(([source.high], seq[:-1]))
         source.low, source.high = first if source.low == FIRST else source.low, last
-        return before, True, seen.rows_for(source, seq, prints, singly=False)
+        return before, True, ledger_tables.rows_for(source, seq, prints, singly=False)
 
     def _enter_one_by_one(
         self, source: Source, numbers: list[int], prints: list[int]
-    ) -> tuple[Any, Any, list[seen.Row]]:
+    ) -> tuple[Any, Any, list[ledger_tables.Row]]:
         pages: dict[int, dict[int, Earlier]] = {}
         before, new, rows = [], [], []
         fresh: dict[int, int] = {}
@@ -124,15 +128,15 @@ class Ledger:
         def end_epoch() -> None:
             ordered = sorted(fresh)
             arrays = np.array(ordered, np.int64), np.array([fresh[seq] for seq in ordered], np.uint64)
-            rows.extend(seen.rows_for(source, *arrays, singly=self._live and source.epoch > 0))
+            rows.extend(ledger_tables.rows_for(source, *arrays, singly=self._live and source.epoch > 0))
             fresh.clear()
 
         for seq, fingerprint in zip(numbers, prints, strict=True):
-            if (page := seq // seen.PAGE) not in pages:
-                pages[page] = seen.load_page(self._database, source.name, page)
+            if (page := seq // ledger_tables.PAGE) not in pages:
+                pages[page] = ledger_tables.load_page(self._database, source.name, page)
             earlier = pages[page].setdefault(seq, [])
             if self._live and source.epoch:
-                earlier += seen.load_single(self._database, source.name, seq, fingerprint)
+                earlier += ledger_tables.load_single(self._database, source.name, seq, fingerprint)
             new.append(all(fingerprint != other for _, other in earlier))
             before.append(source.high)
             if new[-1]:

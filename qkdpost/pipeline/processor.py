@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.model import BASES, Config, ConfigError, InputError, Record, Result
+from qkdpost.config import BASES, Config
+from qkdpost.intake.guards.undeclared_totals import Openings, look_like_totals
+from qkdpost.model import Record, Result
 from qkdpost.model.batch import ABSENT, Batch
 from qkdpost.model.progress import Progress
-from qkdpost.pipeline.builder import OpenBlock, ResultBuilder
+from qkdpost.pipeline.block import OpenBlock
+from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.ledger import Admitted, Ledger
-from qkdpost.pipeline.seen import FIRST
+from qkdpost.pipeline.ledger_tables import FIRST
 from qkdpost.pipeline.tally import Tally, summable, tallies
-from qkdpost.readers.suspicion import Openings, look_like_totals
+from qkdpost.support.errors import ConfigError, InputError
 
 TOTALS_WARNING = (
     "The records climb as running totals do. If they are totals, the length is many times too long: each record must "

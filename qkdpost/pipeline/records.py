@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from qkdpost import readers
-from qkdpost.model import Config, InputError
+from qkdpost.config import Config
 from qkdpost.model.batch import Events, Invalid
 from qkdpost.pipeline.events import summed
+from qkdpost.pipeline.reading import read
+from qkdpost.support.errors import InputError
 
 
 def file_records(path: Path, config: Config, source: str | None = None) -> Iterator[list[dict[str, Any]]]:
@@ -22,7 +23,7 @@ def file_records(path: Path, config: Config, source: str | None = None) -> Itera
     unnamed: str | None = None
     positions: Counter[str | None] = Counter()
     sifted = 0
-    for item in readers.read(path, config):
+    for item in read(path, config):
         if isinstance(item, Invalid):
             raise InputError(item.message)
         batch = item

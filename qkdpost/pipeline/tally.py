@@ -8,7 +8,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.model import BASES, Basis, Record
+from qkdpost.config import BASES, Basis
+from qkdpost.model import Record
 from qkdpost.model.batch import ABSENT, Batch
 
 Row = list[int]

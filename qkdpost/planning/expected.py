@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from qkdpost.bounds import Assessment, Judge
-from qkdpost.model import Basis, Block, Protocol, Security
-from qkdpost.model.channel import Channel
+from qkdpost.config import Basis, Block, Protocol, Security
+from qkdpost.config.channel import Channel
 from qkdpost.planning.link import per_pulse
 
 

@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator
 from operator import add, mul
 from typing import NamedTuple
 
-from qkdpost.model import Config, InputError, PartialConfig, Protocol, Result
-from qkdpost.model.channel import Channel
+from qkdpost.config import Config, PartialConfig, Protocol
+from qkdpost.config.channel import Channel
+from qkdpost.model import Result
 from qkdpost.model.plan import Fit, Plan
 from qkdpost.planning.ascent import Point, climb
 from qkdpost.planning.expected import expected_block, resized
 from qkdpost.planning.link import response
+from qkdpost.support.errors import InputError
 
 _POOR_FIT = 0.1
 _FEWEST_DETECTIONS = 100

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from qkdpost.model import ConfigError
-from qkdpost.model.channel import Channel
+from qkdpost.config.channel import Channel
+from qkdpost.support.errors import ConfigError
 
 
 def response(channel: Channel, intensity: float, *, test_basis: bool = False) -> tuple[float, float]:

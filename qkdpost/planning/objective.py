@@ -10,8 +10,8 @@ from qkdpost.bounds.formulas import Formula
 from qkdpost.bounds.leakage import entropy, estimated_leakage
 from qkdpost.bounds.length import Estimate, estimate
 from qkdpost.bounds.sampling import Sampling, exact
-from qkdpost.model import Block, Security
-from qkdpost.model.channel import Channel
+from qkdpost.config import Block, Security
+from qkdpost.config.channel import Channel
 from qkdpost.planning.link import per_pulse
 from qkdpost.planning.space import Choice
 

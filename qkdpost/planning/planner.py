@@ -10,14 +10,16 @@ from qkdpost.bounds import FORMULAS
 from qkdpost.bounds.assessment import formula_for
 from qkdpost.bounds.decoy import decoy_weights
 from qkdpost.bounds.formulas import Formula
-from qkdpost.model import Basis, Block, ConfigError, PartialConfig, Protocol
-from qkdpost.model.channel import Channel
-from qkdpost.model.plan import Plan, PlanLimits
+from qkdpost.config import Basis, Block, PartialConfig, Protocol
+from qkdpost.config.channel import Channel
+from qkdpost.config.plan import PlanLimits
+from qkdpost.model.plan import Plan
 from qkdpost.planning.expected import Outcome, expected_block, resized
 from qkdpost.planning.link import check_intensity, response
 from qkdpost.planning.objective import Objective
 from qkdpost.planning.search import peaks
 from qkdpost.planning.space import Choice, Space
+from qkdpost.support.errors import ConfigError
 
 _BLOCK_SIZES = [digits * 10**power for power in range(1, 18) for digits in range(10, 100)]
 

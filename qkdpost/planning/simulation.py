@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qkdpost.model import BASES, Config, InputError
+from qkdpost.config import BASES, Config
+from qkdpost.config.channel import Channel
 from qkdpost.model.batch import Batch, Counters
-from qkdpost.model.channel import Channel
 from qkdpost.model.record import MAX_COUNT
 from qkdpost.planning.link import check_intensity, response
+from qkdpost.support.errors import InputError
 
 KEY_PROBABILITY = 0.7
 MOST_RECORDS = 10**9

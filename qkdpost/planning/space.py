@@ -6,9 +6,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from qkdpost.bounds.decoy import decoy_weights
-from qkdpost.model import ConfigError
-from qkdpost.model.plan import PlanLimits
+from qkdpost.config.plan import PlanLimits
 from qkdpost.planning.ascent import Point
+from qkdpost.support.errors import ConfigError
 
 _MARGIN = 0.002
 """The share of its range by which a free intensity keeps away from its neighbours."""

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
-from qkdpost.model import InputError, PartialConfig
-from qkdpost.model.channel import Channel
+from qkdpost.config import PartialConfig
+from qkdpost.config.channel import Channel
 from qkdpost.model.plan import Plan
 from qkdpost.planning.planner import Planner
+from qkdpost.support.errors import InputError
 
 MOST_PLANS = 10_000
 

@@ -6,7 +6,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from qkdpost.model import InputError, Result
+from qkdpost.model import Result
+from qkdpost.support.errors import InputError
 
 APPLICATION_ID = 0x514B4450
 """The letters QKDP, in the header of every journal."""

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from qkdpost.model import ConfigError, PartialConfig, StreamError
+from qkdpost.config import PartialConfig
 from qkdpost.stream import curve
 from qkdpost.stream.endpoints import attach, reachable
+from qkdpost.support.errors import ConfigError, StreamError
 
 KeyFile = str | os.PathLike[str] | None
 PATIENCE = 5.0

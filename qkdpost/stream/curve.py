@@ -9,8 +9,8 @@ import zmq
 from zmq.auth.certs import load_certificate
 from zmq.utils import z85
 
-from qkdpost.model import ConfigError, InputError
-from qkdpost.model.atomic import atomic_path
+from qkdpost.support.atomic import atomic_path
+from qkdpost.support.errors import ConfigError, InputError
 
 log = logging.getLogger(__name__)
 
@@ -69,14 +69,14 @@ def as_client(socket: Socket, own: KeyPair, server: bytes) -> None:
 
 
 def as_server(socket: Socket, own: KeyPair) -> None:
-    """Admit only whom a Doorkeeper approves. Without the enforced domain, libzmq admits all when none is running."""
+    """Admit only whom a Authenticator approves. Without the enforced domain, libzmq admits all when none is running."""
     socket.curve_publickey, socket.curve_secretkey = own
     socket.curve_server = True
     socket.zap_domain = b"qkdpost"
     socket.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 
-class Doorkeeper:
+class Authenticator:
     """Answers libzmq's ZAP requests (ZeroMQ RFC 27) from the service's own loop.
 
     The folder is read at each handshake, so a key can be added or withdrawn without a restart.

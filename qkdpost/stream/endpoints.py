@@ -5,8 +5,8 @@ from contextlib import suppress
 
 import zmq
 
-from qkdpost.model import ConfigError, StreamError
 from qkdpost.stream.curve import Socket
+from qkdpost.support.errors import ConfigError, StreamError
 
 
 def _host(endpoint: str) -> str:

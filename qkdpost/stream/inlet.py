@@ -7,9 +7,8 @@ from contextlib import suppress
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from qkdpost.model import Protocol
+from qkdpost.config import Config
 from qkdpost.model.batch import Batch
-from qkdpost.model.stream import Stream
 from qkdpost.stream.curve import Context, Socket
 from qkdpost.stream.endpoints import attach
 from qkdpost.stream.messages import MAX_FRAMES, Message, MessageParser
@@ -25,9 +24,9 @@ _KINDS = {"router": zmq.ROUTER, "pull": zmq.PULL, "sub": zmq.SUB}
 class Inlet:
     """Receives messages in groups, and keeps a connecting socket connected."""
 
-    def __init__(self, context: Context, protocol: Protocol, stream: Stream, secure: Callable[[Socket], None]) -> None:
-        self._stream = stream
-        self._parser = MessageParser(protocol, stream)
+    def __init__(self, context: Context, config: Config, secure: Callable[[Socket], None]) -> None:
+        self._stream = stream = config.stream
+        self._parser = MessageParser(config)
         self.socket = context.socket(_KINDS[stream.socket])
         self.socket.maxmsgsize = FRAME_LIMIT_FACTOR * stream.max_message_bytes
         self.socket.sndhwm = 20_000

@@ -9,11 +9,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from qkdpost.model import Config, ConfigError, InputError, Result, StreamError
+from qkdpost.config import Config
+from qkdpost.model import Result
 from qkdpost.model.batch import Batch
-from qkdpost.pipeline import Processor, ledger, seen
-from qkdpost.pipeline.builder import OpenBlock
+from qkdpost.pipeline import Processor, ledger, ledger_tables
+from qkdpost.pipeline.block import OpenBlock
 from qkdpost.stream import archive
+from qkdpost.support.errors import ConfigError, InputError, StreamError
 
 KEPT_REJECTS = 1000
 KEPT_REJECT_BYTES = 4096
@@ -22,7 +24,7 @@ _TABLES = (
     "CREATE TABLE state (name TEXT PRIMARY KEY, json TEXT NOT NULL)",
     "CREATE TABLE results (block INTEGER PRIMARY KEY, json TEXT NOT NULL)",
     "CREATE TABLE rejects (number INTEGER PRIMARY KEY, time REAL NOT NULL, cause TEXT NOT NULL, sample BLOB NOT NULL)",
-    *seen.TABLES,
+    *ledger_tables.TABLES,
 )
 
 
@@ -200,7 +202,7 @@ def prune(path: Path, before: float) -> int:
         while database:
             database.execute("BEGIN IMMEDIATE")
             with database:
-                removed = seen.prune(database, before, most_rows=5000)
+                removed = ledger_tables.prune(database, before, most_rows=5000)
             if removed is None:
                 break
             total += removed

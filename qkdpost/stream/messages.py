@@ -5,11 +5,12 @@ import re
 from functools import lru_cache
 from typing import Any
 
-from qkdpost.model import InputError, Protocol
+from qkdpost.config import Config
+from qkdpost.intake.native import RecordParser
 from qkdpost.model.batch import Batch, BatchBuilder
-from qkdpost.model.stream import Stream
-from qkdpost.model.validation import whole
-from qkdpost.model.wire import RecordParser, load_json
+from qkdpost.support.errors import InputError
+from qkdpost.support.strict_json import load_json
+from qkdpost.support.validation import whole
 
 MAX_FRAMES = 8
 _TOPIC = re.compile(rb"[^{\[]{1,256} (?=[{\[])")
@@ -34,8 +35,9 @@ class Message:
 class MessageParser:
     """Enforces the limits on a message, and reads its records or its request."""
 
-    def __init__(self, protocol: Protocol, stream: Stream) -> None:
-        self._records = RecordParser(protocol)
+    def __init__(self, config: Config) -> None:
+        protocol, stream = config.protocol, config.stream
+        self._records = RecordParser(config)
         self._replies = stream.socket == "router"
         self._limit = stream.max_message_bytes
         self._topic = stream.topic.encode()

@@ -9,7 +9,8 @@ from prometheus_client import CollectorRegistry, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from qkdpost.model import BASES, Protocol, StreamError
+from qkdpost.config import BASES, Protocol
+from qkdpost.support.errors import StreamError
 
 Status = Callable[[], dict[str, Any]]
 _COUNTERS = {

@@ -10,9 +10,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Self
 
-from qkdpost.model import PartialConfig, Result, StreamError
+from qkdpost.config import PartialConfig
+from qkdpost.model import Result
 from qkdpost.stream.archive import PAGE_RESULTS, stored_results
 from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile
+from qkdpost.support.errors import StreamError
 
 log = logging.getLogger(__name__)
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import zmq
 
-from qkdpost.model import ConfigError, StreamError
-from qkdpost.model.stream import Stream
+from qkdpost.config.stream import Stream
 from qkdpost.stream import curve
 from qkdpost.stream.connection import Address
 from qkdpost.stream.endpoints import attach, is_local
+from qkdpost.support.errors import ConfigError, StreamError
 
 
 def replay(records: Iterable[dict[str, Any]], stream: Stream, address: Address, timeout: float) -> int:

@@ -7,10 +7,11 @@ from collections import deque
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
 
-from qkdpost.model import ConfigError, InputError, PartialConfig, Record, StreamError
-from qkdpost.model.errors import RefusedError
-from qkdpost.model.stream import Stream
+from qkdpost.config import PartialConfig
+from qkdpost.config.stream import Stream
+from qkdpost.model import Record
 from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile
+from qkdpost.support.errors import ConfigError, InputError, RefusedError, StreamError
 
 MAX_WINDOW = 10_000
 ARRAY_RECORDS = 250

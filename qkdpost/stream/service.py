@@ -12,7 +12,8 @@ from typing import Any, Self
 import numpy as np
 import zmq
 
-from qkdpost.model import Config, ConfigError, InputError, Result
+from qkdpost.config import Config
+from qkdpost.model import Result
 from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.progress import Progress
 from qkdpost.model.screening import screen
@@ -22,6 +23,7 @@ from qkdpost.stream.endpoints import attach, is_local
 from qkdpost.stream.inlet import Inlet
 from qkdpost.stream.journal import Journal
 from qkdpost.stream.messages import Message
+from qkdpost.support.errors import ConfigError, InputError
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +57,9 @@ class Service:
             self._take_status()
             context: curve.Context = zmq.Context()
             stack.callback(context.destroy, linger=500)
-            self._doorkeeper = curve.Doorkeeper(context, stream.authorized_keys) if stream.authorized_keys else None
+            self._authenticator = (
+                curve.Authenticator(context, stream.authorized_keys) if stream.authorized_keys else None
+            )
             self._outlet = context.socket(zmq.PUB) if stream.publish else None
             if self._outlet is not None and stream.publish:
                 self._outlet.maxmsgsize = 4096  # subscriptions are all that it receives
@@ -68,7 +72,7 @@ class Service:
                     serving_metrics(stream.metrics_host, stream.metrics_port, self.status, config.protocol)
                 )
             peer = curve.public_key(stream.server_key) if stream.server_key else None
-            self._inlet = Inlet(context, config.protocol, stream, lambda socket: self._secure(socket, peer))
+            self._inlet = Inlet(context, config, lambda socket: self._secure(socket, peer))
             stack.callback(self._inlet.close)
             self._resources = stack.pop_all()
 
@@ -106,7 +110,7 @@ class Service:
     ) -> None:
         """Serve until `stop` is set. Raises a StreamError, and acknowledges nothing more, if the journal fails."""
         poller = zmq.Poller()
-        door = self._doorkeeper
+        door = self._authenticator
         for socket in (self._inlet.socket, door.socket if door else None):
             if socket is not None:
                 poller.register(socket, zmq.POLLIN)

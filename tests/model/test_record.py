@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from qkdpost import InputError, Record
+from qkdpost.intake.native import RecordParser
 from qkdpost.model.batch import Batch, Counters, Invalid
 from qkdpost.model.screening import screen
-from qkdpost.model.wire import RecordParser, load_json
+from qkdpost.support.strict_json import load_json
 from tests.support import make_config, make_records
 
 PROTOCOL = make_config().protocol
@@ -98,7 +99,7 @@ EDITS = st.tuples(st.integers(0, len(TEXT)), st.integers(0, 12), st.sampled_from
 
 @given(st.lists(st.lists(EDITS, max_size=2), min_size=50, max_size=50))
 def test_the_quick_parser_accepts_nothing_that_the_general_one_reads_otherwise(cases):
-    parser = RecordParser(PROTOCOL)
+    parser = RecordParser(make_config())
     assert parser.usual(TEXT) == json.loads(TEXT)
     for edits in cases:
         text = TEXT
@@ -116,6 +117,6 @@ def test_the_quick_parser_accepts_nothing_that_the_general_one_reads_otherwise(c
 @pytest.mark.parametrize("repeat", [b'"seq": 5, "seq"', b'"s\\u0065q": 5, "seq"'])
 def test_a_repeated_key_is_refused_however_it_is_spelt(repeat):
     text = TEXT.replace(b'"seq"', repeat)
-    assert RecordParser(PROTOCOL).usual(text) is None
+    assert RecordParser(make_config()).usual(text) is None
     with pytest.raises(InputError, match="duplicate key 'seq'"):
         load_json(text)

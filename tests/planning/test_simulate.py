@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import qkdpost
+from qkdpost.config.channel import Channel
 from qkdpost.model import Config, ConfigError, InputError, PartialConfig
-from qkdpost.model.channel import Channel
 from qkdpost.output.run_file import write_run
 from qkdpost.planning import simulate
 from qkdpost.planning.link import response

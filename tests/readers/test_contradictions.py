@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from qkdpost import InputError
+from qkdpost.intake.guards.repeats import Repeats
 from qkdpost.model.batch import Batch
-from qkdpost.readers.repeats import Repeats
 from tests.readers import writers as w
 from tests.readers.writers import RUN, TOTALS, result_of, totals_of
 from tests.support import make_records

@@ -16,9 +16,9 @@ import numpy as np
 import pytest
 
 from qkdpost import Config, InputError, process_file
-from qkdpost.model.input import NAMES
-from qkdpost.readers.containers.pickles import load_plain
-from qkdpost.readers.survey import survey
+from qkdpost.config.input import NAMES
+from qkdpost.inspection.survey import survey
+from qkdpost.readers.pickles import load_plain
 from tests.readers import writers as w
 from tests.support import PROTOCOL_TOML, make_config, make_records
 

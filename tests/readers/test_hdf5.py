@@ -12,7 +12,7 @@ import scipy.io
 
 from qkdpost import InputError, readers
 from qkdpost.model import stamp
-from qkdpost.readers.containers.pickles import load_plain
+from qkdpost.readers.pickles import load_plain
 from tests.readers import writers as w
 from tests.readers.writers import RUN, TOTALS, result_of, totals_of
 from tests.support import make_config
@@ -111,7 +111,7 @@ def test_a_compression_bomb_is_refused(tmp_path):
 
 
 def test_groups_that_multiply_by_links_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("qkdpost.readers.containers.hdf5.MOST_COLUMNS", 500)
+    monkeypatch.setattr("qkdpost.readers.hdf5.MOST_COLUMNS", 500)
     with h5py.File(tmp_path / "r", "w") as file:
         group = file
         for _ in range(30):

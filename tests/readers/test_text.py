@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from qkdpost import Config, InputError, readers
-from qkdpost.readers.numerals import parse_number
+from qkdpost.support.numerals import parse_number
 from tests.readers import writers as w
 from tests.readers.writers import RUN, TOTALS, result_of, totals_of
 from tests.support import PROTOCOL, PROTOCOL_TOML, make_config, make_records, write_jsonl

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib import ticker
 
-from qkdpost.model import BASES, Basis, Protocol
+from qkdpost.config import BASES, Basis, Protocol
 from qkdpost.output.report.drawing import Abscissa, Chart
 from qkdpost.output.report.run import Run
 from qkdpost.output.report.timeline import Floats, ratio

@@ -4,11 +4,13 @@ from collections import deque
 from collections.abc import Iterable
 from itertools import chain
 
-from qkdpost.model import BASES, InputError, Result
+from qkdpost.config import BASES
+from qkdpost.model import Result
 from qkdpost.model.result import Span
 from qkdpost.output.report.notices import Notices
 from qkdpost.output.report.timeline import Bin, Timeline
 from qkdpost.output.terminal import error_rate
+from qkdpost.support.errors import InputError
 
 MOST_ROWS = 100
 MOST_GAPS = 50

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.model import BASES, Result
+from qkdpost.config import BASES
+from qkdpost.model import Result
 from qkdpost.output.terminal import BUDGET_LABELS
 
 MOST_BINS = 200

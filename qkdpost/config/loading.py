@@ -1,0 +1,92 @@
+"""The whole config, and reading it from TOML."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import Field, ValidationError
+
+from qkdpost.config.block import Block
+from qkdpost.config.channel import Channel
+from qkdpost.config.input import Input
+from qkdpost.config.plan import PlanLimits
+from qkdpost.config.protocol import Protocol
+from qkdpost.config.security import Security
+from qkdpost.config.stream import Stream
+from qkdpost.support.errors import ConfigError
+from qkdpost.support.text import encoding_of
+from qkdpost.support.validation import Section, describe, shown
+
+MAX_CONFIG_BYTES = 2**16
+
+
+class PartialConfig(Section):
+    """A config that may leave out [protocol], as one for planning does."""
+
+    protocol: Protocol | None = None
+    security: Security = Field(default_factory=Security)
+    block: Block = Field(default_factory=Block)
+    input: Input = Field(default_factory=Input)
+    stream: Stream = Field(default={}, validate_default=True)
+    channel: Channel | None = None
+    plan: PlanLimits | None = None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a TOML file. Relative paths in it are relative to that file."""
+        path = Path(path)
+        return cls.parse(_read_toml(path), origin=str(path), folder=path.absolute().parent)
+
+    @classmethod
+    def parse(cls, data: Any, origin: str = "config", folder: Path = Path()) -> Self:
+        """Validate a mapping, raising a ConfigError that names its origin."""
+        try:
+            return cls.model_validate(data, context={"folder": folder})
+        except ValidationError as error:
+            raise ConfigError(f"{origin}: {describe(error)}") from None
+
+
+class Config(PartialConfig):
+    """All settings of a run."""
+
+    protocol: Protocol
+
+    def portable(self) -> dict[str, Any]:
+        """The settings that a file written by qkdpost carries: none that name a path, a socket or a layout."""
+        return self.model_dump(mode="json", exclude={"input", "stream"}, exclude_none=True)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MAX_CONFIG_BYTES + 1)
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot read the config: {error.strerror}. `qkdpost init` writes one.") from None
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise ConfigError(f"{path}: over {MAX_CONFIG_BYTES:,} bytes, so it is not a config")
+    lines = re.split(r"\r\n|\r|\n", raw.decode(encoding_of(raw), errors="replace").rstrip("\x1a"))
+    try:
+        return tomllib.loads("\n".join(lines))
+    except RecursionError:
+        raise ConfigError(f"{path}: not valid TOML: it is nested too deeply") from None
+    except ValueError as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}{_syntax_hint(lines, str(error))}") from None
+
+
+def _syntax_hint(lines: list[str], problem: str) -> str:
+    place = re.search(r"\(at line (\d+),", problem)
+    if not place:
+        return ""
+    line = lines[int(place[1]) - 1]
+    hint = f": {shown(line.strip())}"
+    if "\\" in line:
+        return f"{hint}. Write a Windows path in single quotes, or with forward slashes."
+    if re.search("[“”‘’„]", line):
+        return f"{hint}. Use straight quotes."
+    if re.search(r"[^\S \t]|[\u200b\ufeff]", line):
+        return f"{hint}. It has an invisible character, such as a no-break space, so type it afresh."
+    if re.search(r"=\s*\d+,\d", line):
+        return f"{hint}. Write numbers with a decimal point and without thousands separators."
+    return hint

@@ -1,0 +1,45 @@
+"""[security]: the bound, and the failure probabilities that it is held to."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from qkdpost.support.validation import Number, Section
+
+BoundName = Literal["mcdiarmid", "kl", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff", "rusca2018"]
+HashFamily = Literal["toeplitz", "modified-toeplitz"]
+Epsilon = Annotated[Number, Field(ge=1e-300, lt=1)]
+
+
+class Security(Section):
+    """Choose all of these before the data are seen."""
+
+    bound: BoundName = "mcdiarmid"
+    accounting: Literal["lim", "variable-length"] = "lim"
+    eps_sec: Epsilon | None = None
+    """The secrecy failure probability of each block: 1e-10, unless this or kappa is given."""
+    kappa: Epsilon | None = None
+    """Secrecy failure probability per secure bit, in place of eps_sec."""
+    eps_cor: Epsilon = 1e-15
+    """The probability that the two parties' keys differ unnoticed."""
+    ec_efficiency: Annotated[Number, Field(ge=1, le=100)] = 1.16
+    """Leakage over the Shannon limit, for records without leaked_bits."""
+    leakage_model: Literal["pooled", "per-intensity"] = "pooled"
+    on_inconsistent: Literal["refuse", "warn"] = "refuse"
+    """What to do when no photon-number distribution explains the counts."""
+    hash_family: HashFamily = "toeplitz"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_epsilon(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("eps_sec") is None and data.get("kappa") is None:
+            return {**data, "eps_sec": 1e-10}
+        return data
+
+    @model_validator(mode="after")
+    def _one_epsilon(self) -> Self:
+        if self.kappa is not None and self.eps_sec is not None:
+            raise ValueError("give eps_sec or kappa, not both")
+        if self.kappa is not None and self.accounting == "variable-length":
+            raise ValueError('accounting = "variable-length" needs a fixed eps_sec, not kappa')
+        return self

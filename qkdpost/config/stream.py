@@ -1,0 +1,91 @@
+"""[stream]: the live service's sockets, journal and keys."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+
+from qkdpost.support.validation import Section, Whole, shown
+
+
+def _beside_config(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character")
+    folder: Path = (info.context or {}).get("folder", Path())
+    return folder / (Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else path)
+
+
+def _checked_endpoint(endpoint: str, info: ValidationInfo) -> str:
+    if endpoint.startswith("ipc://") and len(endpoint) > 6:
+        name = endpoint.removeprefix("ipc://")
+        return endpoint if name.startswith("@") else f"ipc://{_beside_config(Path(name), info)}"
+    match = re.fullmatch(r"tcp://[\w.*:\[\]%-]+:([0-9]{1,5})", endpoint, re.ASCII)
+    if not match or not 0 < int(match[1]) < 65536:
+        raise ValueError(f"{shown(endpoint)} is not an endpoint such as tcp://127.0.0.1:5555 or ipc://link.socket")
+    return endpoint
+
+
+ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
+Endpoint = Annotated[str, AfterValidator(_checked_endpoint)]
+
+
+class Stream(Section):
+    """Where records arrive and results leave."""
+
+    socket: Literal["router", "pull", "sub"] = "router"
+    bind: Endpoint | None = None
+    """Listen here. Without bind or connect, this is tcp://127.0.0.1:5555."""
+    connect: Endpoint | None = None
+    """Attach to the acquisition's own socket instead."""
+    topic: str = ""
+    """The prefix that a sub socket subscribes to."""
+    publish: Endpoint | None = None
+    """A PUB socket for results and status."""
+    journal: Annotated[ConfigPath, Field(validate_default=True)] = Path("link.sqlite")
+    secret_key: ConfigPath | None = None
+    """The service's CURVE certificate. It turns on CURVE for every socket."""
+    authorized_keys: ConfigPath | None = None
+    """A folder of the public certificates that may connect to a socket that the service binds."""
+    server_key: ConfigPath | None = None
+    """The public certificate of the socket that the service connects to."""
+    allow_insecure: Annotated[bool, Field(strict=True)] = False
+    """Permit TCP beyond loopback without CURVE. Whoever can reach it can then inflate the key."""
+    max_message_bytes: Annotated[int, Field(ge=4096, le=2**26), Whole] = 2**20
+    metrics_port: Annotated[int, Field(ge=1, le=65535), Whole] | None = None
+    """Serve Prometheus metrics on this port."""
+    metrics_host: str = "127.0.0.1"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_endpoint(cls, data: Any) -> Any:
+        if isinstance(data, dict) and data.get("bind") is None and data.get("connect") is None:
+            return {**data, "bind": "tcp://127.0.0.1:5555"}
+        return data
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        if self.bind and self.connect:
+            raise ValueError("give bind or connect, not both")
+        if self.topic and self.socket != "sub":
+            raise ValueError('topic applies only to socket = "sub"')
+        if self.secret_key is None:
+            if self.authorized_keys or self.server_key:
+                raise ValueError("authorized_keys and server_key need secret_key; make one with `qkdpost keygen`")
+        elif (self.bind or self.publish) and self.authorized_keys is None:
+            raise ValueError("secret_key needs authorized_keys, the folder of clients' public keys, to bind or publish")
+        elif self.connect and self.server_key is None:
+            raise ValueError("secret_key with connect needs server_key, the acquisition's public certificate")
+        if self.server_key and self.bind:
+            raise ValueError("server_key applies only with connect; when binding, list clients in authorized_keys")
+        return self
+
+    @property
+    def endpoint(self) -> str:
+        """Where records arrive."""
+        return self.connect or self.bind or ""
+
+    @property
+    def takes_clients(self) -> bool:
+        """Whether a router answers at `endpoint`. With `connect`, only a service's own config has a journal."""
+        return self.socket == "router" and not (self.connect and self.journal.exists())

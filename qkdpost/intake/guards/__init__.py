@@ -1,0 +1,1 @@
+"""A guard for each way in which counts can mislead."""

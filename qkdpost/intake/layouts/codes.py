@@ -1,0 +1,191 @@
+"""Which basis, intensity and outcome a file's codes stand for.
+
+A ValueError is the fault of one row. An InputError means that other rows may have been misread too.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from operator import getitem
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qkdpost.config import BASES, Config
+from qkdpost.intake.layouts.cells import cell
+from qkdpost.model.table import Array, Column, Pick, Slab, Table
+from qkdpost.support.errors import InputError
+from qkdpost.support.numerals import parse_number
+from qkdpost.support.validation import shown
+
+BAD = 255
+_FEW = 16
+_TRUTH = {"false": 0, "true": 1, "no": 0, "yes": 1, "f": 0, "t": 1, "falsch": 0, "wahr": 1, "faux": 0, "vrai": 1}
+
+
+class Value(NamedTuple):
+    """A code as text, as a number, or as both."""
+
+    text: str | None
+    number: int | float | None
+
+    def __str__(self) -> str:
+        return shown(self.text if self.text is not None else self.number) if self != (None, None) else "an empty cell"
+
+    def matches(self, code: int | float | str) -> bool:
+        if isinstance(code, str):
+            return self.text is not None and self.text.casefold() == code.strip().casefold()
+        if self.number is None or max(abs(self.number), abs(code)) > 1e300:
+            return False
+        # Single precision keeps seven digits of an intensity.
+        return self.number == code or (code % 1 != 0 and math.isclose(self.number, code, rel_tol=1e-6))
+
+
+class Codes:
+    def __init__(self, config: Config, table: Table) -> None:
+        self._protocol, self._settings, self._decimal = config.protocol, config.input, table.decimal
+        self._by_position: bool | None = None
+        codes = self._settings.intensity_codes
+        if codes and len(codes) != self._protocol.size:
+            raise InputError(f"[input] has {len(codes)} intensity_codes, but [protocol] lists {self._protocol.size}")
+
+    def value(self, raw: Any, column: Column) -> Value:
+        raw = cell(raw)
+        if not isinstance(raw, str):
+            return Value(column.labels.get(raw), raw)
+        with suppress(ValueError):
+            return Value(raw, _TRUTH[raw.casefold()] if raw.casefold() in _TRUTH else parse_number(raw, self._decimal))
+        return Value(raw, None)
+
+    def basis(self, value: Value) -> int:
+        given = self._settings.basis_codes
+        named = next((index for index, basis in enumerate(BASES) if value.matches(basis)), None)
+        for index, code in enumerate((given.X, given.Z) if given else ()):
+            if value.matches(code):
+                if named not in (None, index) and not isinstance(code, str):
+                    raise InputError(f"the file calls the basis {code} {value}, which contradicts [input] basis_codes")
+                return index
+        if named is not None:
+            return named
+        if given:
+            raise ValueError(f"the basis is {value}, which is neither of [input] basis_codes")
+        advice = "Say which code is which under [input], such as basis_codes = { X = 0, Z = 1 }."
+        if value.number is not None and value.number == value.number:
+            raise InputError(f"the basis is {value}, and qkdpost never guesses whether that is X or Z. {advice}")
+        raise ValueError(f"the basis is {value}, not X or Z. {advice}")
+
+    def see_intensities(self, values: Iterable[Value]) -> None:
+        """Settle, from the first that come, whether numbers are mean photon numbers or places in [protocol]."""
+        numbers = [value for value in values if value.number is not None and value.number == value.number]
+        if self._by_position is None and numbers:
+            means = [mean for basis in BASES for mean in self._protocol.intensities_of(basis)]
+            as_means = [value for value in numbers if any(value.matches(mean) for mean in means)]
+            fractions = any(value.number not in range(256) for value in as_means)
+            floats = len(as_means) == len(numbers) and all(isinstance(value.number, float) for value in numbers)
+            wholes = any(value.number in range(self._protocol.size + 1) for value in numbers)
+            self._by_position = wholes and not (fractions or floats)
+
+    def intensity(self, value: Value, basis: int) -> int:
+        protocol, given = self._protocol, self._settings.intensity_codes
+        means, labels = protocol.intensities_of(BASES[basis]), protocol.labels_of(BASES[basis]) or []
+        positions = list(range(protocol.size))
+        numbers = positions if self._by_position else means
+        # An enum's own numbers say nothing of the order in [protocol].
+        is_enum = value.text is not None and value.number is not None and value.text[:1].isalpha()
+        choices: list[Sequence[Any]] = [given, labels] if given else [labels] if is_enum else [labels, numbers]
+        for codes in choices:
+            if matches := [index for index, code in enumerate(codes) if value.matches(code)]:
+                return next((index for index in matches if codes[index] == value.number), matches[0])
+        if given:
+            raise ValueError(f"the intensity is {value}, which is none of [input] intensity_codes")
+        known = ", ".join([*(f"{number:g}" for number in numbers), *labels])
+        problem = (
+            f"the intensity is {value}, which matches none configured ({known}). Correct [protocol], "
+            "or list the file's codes in that order as [input] intensity_codes."
+        )
+        misread = [*means, protocol.size] if self._by_position else [*positions, protocol.size]
+        raise (InputError if any(value.matches(code) for code in misread) else ValueError)(problem)
+
+    @staticmethod
+    def bit(value: Value, role: str) -> int:
+        number = _TRUTH.get((value.text or "").casefold(), value.number)
+        if number not in (0, 1):
+            raise ValueError(f"{role} is {value}, but must be 0 or 1, or true or false")
+        return int(number or 0)
+
+
+def factorised(values: Array) -> tuple[Array, list[Any]]:
+    """Small integers in the place of values, and the value of each. Some of those may not occur."""
+    values = values.reshape(-1)
+    if values.dtype.kind == "b":
+        values = values.view(np.uint8)
+    if values.dtype.kind in "iu":
+        values = np.ascontiguousarray(values)
+        most = int(values.max())
+        if most < _FEW and (values.dtype.kind == "u" or values.min() >= 0):
+            return values.astype(np.uint8, copy=False), list(range(most + 1))
+    if values.dtype.kind in "iufSU":
+        codes, left = np.zeros(len(values), np.uint8), np.ones(len(values), bool)
+        distinct: list[Any] = []
+        while len(distinct) < _FEW and left[first := int(left.argmax())]:
+            distinct.append(values[first])
+            left &= values != values[first] if values[first] == values[first] else values == values
+            codes += left
+        if not left.any():
+            return codes, distinct
+    items = values.tolist()
+    if not set(map(type, items)) <= {str, bytes, int, float, bool}:
+        items = list(map(cell, values))
+    places = {item: place for place, item in enumerate(dict.fromkeys(items))}
+    return np.array(list(map(places.__getitem__, items))), list(places)
+
+
+class Classifier:
+    """Gives each row a small number for its combination of codes, working out each combination once."""
+
+    def __init__(self, picks: Sequence[Pick], codes: Codes, number: Callable[..., int], row: str) -> None:
+        self._picks, self._codes, self._number, self._row = picks, codes, number, row
+        self._outcome = lru_cache(maxsize=1024)(self._work_out)
+
+    def __call__(self, slab: Slab) -> tuple[Array, Callable[[int], str]]:
+        """The numbers, with BAD for a row at fault, and a function that gives such a row's fault."""
+        columns = [factorised(slab.values[pick]) for pick in self._picks]
+        values = [
+            [self._codes.value(raw, pick.column) for raw in distinct]
+            for pick, (_, distinct) in zip(self._picks, columns, strict=True)
+        ]
+        for pick, each in zip(self._picks, values, strict=True):
+            if pick.role == "intensity":
+                self._codes.see_intensities(each)
+        sizes = [len(each) for each in values]
+        small = math.prod(sizes) <= BAD
+        if small:
+            combined: Array = columns[0][0].astype(np.uint8)
+            for (codes, _), size in zip(columns[1:], sizes[1:], strict=True):
+                combined *= size
+                combined += codes.astype(np.uint8, copy=False)
+            combinations = list(np.ndindex(*sizes))
+        else:
+            unique, combined = np.unique(np.stack([codes for codes, _ in columns], 1), axis=0, return_inverse=True)
+            combinations = unique.tolist()
+        outcomes = [self._outcome(*map(getitem, values, places)) for places in combinations]
+        numbers = [outcome if isinstance(outcome, int) else BAD for outcome in outcomes]
+        if numbers == list(range(len(numbers))):
+            return combined.astype(np.uint8, copy=False), str
+        if small:
+            cells = np.frombuffer(combined.tobytes().translate(bytes(numbers).ljust(256)), np.uint8)
+        else:
+            cells = np.array(numbers, np.uint8)[combined]
+        if BAD in numbers and cells.max() == BAD:
+            fatal = np.array([isinstance(outcome, InputError) for outcome in outcomes])[combined]
+            if fatal.any():
+                row = int(fatal.argmax())
+                raise InputError(f"{self._row} {slab.numbers[row]}: {outcomes[combined[row]]}")
+        return cells, lambda row: str(outcomes[combined[row]])
+
+    def _work_out(self, *values: Value) -> int | ValueError:
+        try:
+            return self._number(**{pick.role: value for pick, value in zip(self._picks, values, strict=True)})
+        except ValueError as error:
+            return error

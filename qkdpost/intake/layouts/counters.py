@@ -1,0 +1,167 @@
+"""A row for each record: the native layout, wide tables and labelled arrays."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from qkdpost.config import BASES, Config
+from qkdpost.config.input import COUNTERS, PER_BASIS
+from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
+from qkdpost.intake.layouts.codes import Codes, Value
+from qkdpost.intake.layouts.names import Found
+from qkdpost.model.batch import Invalid
+from qkdpost.model.table import Array, Axis, Column, Pick, Slab, Table, plain_name
+from qkdpost.support.errors import InputError
+
+
+@dataclass
+class _Counter:
+    """Where one counter of one basis is, and how its values become (records, intensities)."""
+
+    picks: list[Pick]
+    arrange: Callable[..., Array]
+
+
+def read_counters(
+    table: Table, found: Found, config: Config, cells: Cells, extras: PerRecord
+) -> Iterator[Slab | Invalid]:
+    shapes = _Shapes(table, found, config)
+    counters = dict(shapes.labelled() if found.layout == "labelled" else shapes.native())
+    picks = [pick for counter in counters.values() for pick in counter.picks]
+    for slab in table.slabs(picks + extras.picks):
+        if isinstance(slab, Invalid):
+            yield slab
+            continue
+        values = {role: c.arrange(*(cells.counts(slab, pick) for pick in c.picks)) for role, c in counters.items()}
+        values |= extras.values(slab)
+        yield from Slab(values, slab.numbers, slab.progress, slab.faults).sound_parts(table.origin("record"))
+
+
+class _Shapes:
+    def __init__(self, table: Table, found: Found, config: Config) -> None:
+        self._table, self._columns, self._settings = table, found.columns, config.input
+        self._size, self._codes = config.protocol.size, Codes(config, table)
+
+    def native(self) -> Iterator[tuple[str, _Counter]]:
+        for role in PER_BASIS:
+            columns = self._columns.get(role, [])
+            if len(columns) == 1:
+                yield role, self._array(role, columns[0])
+            elif len(columns) == self._size:
+                picks = [vector(role, column) for column in columns]
+                yield role, _Counter(picks, lambda *parts: np.stack([widened(part).ravel() for part in parts], axis=1))
+            elif columns:
+                raise InputError(
+                    f"[input.names] gives {len(columns)} columns for {role}, "
+                    f"but [protocol] lists {self._size} intensities"
+                )
+
+    def _array(self, role: str, column: Column) -> _Counter:
+        axis = self._record_axis(role, column)
+        named = self._axis(column, "intensity")
+        scale = column.axes[named].scale if named is not None else None
+        beside = self._columns.get("intensity")
+        if scale is None and beside and not self._table.textual and math.prod(beside[0].shape) == self._size:
+            scale = beside[0]
+        try:
+            order = self._order(scale, BASES.index("X" if role[0] == "X" else "Z"))
+        except InputError as error:
+            advice = ' If it does not give the order of the counts, set [input] ignore = ["intensity"].'
+            raise InputError(f"{error}{advice if named is None else ''}") from None
+        return _Counter([Pick(role, column, axis)], lambda values: values.reshape(len(values), -1)[:, order])
+
+    def _record_axis(self, role: str, column: Column) -> int | None:
+        shape, size, transpose = column.shape, self._size, self._settings.transpose
+        if len(shape) == 1 and (self._table.textual or shape[0] != size):
+            raise InputError(
+                f"{column.name} has {'one value a row' if self._table.textual else f'{shape[0]:,} values'}, but {role} "
+                f"takes one for each of the {size} intensities. If each has its own column, list them in [input.names]."
+            )
+        if len(shape) == 1:
+            return None
+        if len(shape) != 2:
+            raise InputError(f"{column.name} has the shape {shape}, but {role} takes (records, {size}) or ({size},)")
+        named = self._axis(column, "intensity")
+        axis = 1 - named if named is not None else self._axis(column, "record")
+        if axis is None and transpose is not None and not (self._table.textual or column.store):
+            axis = int(transpose) if shape == (size, size) or not (column.as_written or 1 in shape) else None
+        elif axis is None:
+            axis = column.row_axis
+        if axis is None and shape == (size, size) and not column.as_written:
+            raise InputError(
+                f"{column.name} is {size} by {size}, so its rows may be records or intensities. Under [input], set "
+                "transpose = false if each row is a record, or true if each row is an intensity."
+            )
+        if axis is None:
+            axis = int(shape[0] == size != shape[1])
+        if shape[1 - axis] != size:
+            hint = " Check [input] transpose." if transpose is not None and shape[axis] == size else ""
+            raise InputError(
+                f"{column.name} has counts for {shape[1 - axis]:,} intensities, but [protocol] lists {size}.{hint}"
+            )
+        return axis
+
+    def _axis(self, column: Column, ours: str) -> int | None:
+        name = plain_name(str(self._settings.names.get(ours, ours)))
+        return next((index for index, axis in enumerate(column.axes) if plain_name(axis.name) == name), None)
+
+    def _coordinates(self, scale: Column, count: int) -> list[Value]:
+        if math.prod(scale.shape) > 256 * count:
+            raise InputError(f"{scale.name} has the shape {scale.shape}, but should have {count} values")
+        values = scale.whole()
+        if values.dtype == "S1" and values.ndim == 2:  # netCDF's strings, a character at a time
+            values = np.array([b"".join(row) for row in values.tolist()])
+        if values.size != count:
+            raise InputError(f"{scale.name} has {values.size} values, but should have {count}")
+        return [self._codes.value(value, scale) for value in values.flat]
+
+    def _places(self, scale: Column, values: list[Value], meaning: Callable[[Value], int]) -> list[int]:
+        """Where along an axis each basis or intensity is."""
+        try:
+            meanings = [meaning(value) for value in values]
+        except ValueError as error:
+            raise InputError(f"{scale.name}: {error}") from None
+        if len(set(meanings)) < len(meanings):
+            raise InputError(f"{scale.name} has a value twice: {', '.join(map(str, values))}")
+        return [meanings.index(index) for index in range(len(meanings))]
+
+    def _order(self, scale: Column | None, basis: int) -> slice | list[int]:
+        if scale is None:
+            return slice(None)
+        values = self._coordinates(scale, self._size)
+        self._codes.see_intensities(values)
+        return self._places(scale, values, lambda value: self._codes.intensity(value, basis))
+
+    def labelled(self) -> Iterator[tuple[str, _Counter]]:
+        for counter in COUNTERS:
+            for column in self._columns.get(counter, ()):
+                yield from self._labelled(counter, column)
+
+    def _labelled(self, counter: str, column: Column) -> Iterator[tuple[str, _Counter]]:
+        bases, levels = self._axis(column, "basis"), self._axis(column, "intensity")
+        if bases is None or levels is None or bases == levels or len(column.shape) > 3:
+            names = [axis.name for axis in column.axes or [Axis("")] * len(column.shape)]
+            raise InputError(
+                f"{column.name} has the shape {column.shape} and the dimensions {names}, but needs dimensions named "
+                "basis and intensity, and at most one more. Attach dimension scales (those with other names go in "
+                "[input.names]), or save each basis as its own (records, intensities) array."
+            )
+        if (column.shape[bases], column.shape[levels]) != (2, self._size):
+            raise InputError(
+                f"{column.name} has counts for {column.shape[bases]} bases and {column.shape[levels]} intensities, "
+                f"but needs 2 bases, and [protocol] lists {self._size}"
+            )
+        basis_scale, level_scale = (
+            column.axes[axis].scale or next(iter(self._columns.get(name, ())), None)
+            for axis, name in ((bases, "basis"), (levels, "intensity"))
+        )
+        if basis_scale is None:
+            raise InputError(f"the basis dimension of {column.name} has no coordinates to say which is X and which Z")
+        places = self._places(basis_scale, self._coordinates(basis_scale, 2), self._codes.basis)
+        records = next((axis for axis in range(len(column.shape)) if axis not in (bases, levels)), None)
+        for index, basis in enumerate(BASES):
+            order, role = self._order(level_scale, index), f"{basis}.{counter}"
+            pick = Pick(role, column, records, (1 if bases < levels else 2, places[index]))
+            yield role, _Counter([pick], lambda values, order=order: values[:, order])

@@ -1,0 +1,215 @@
+"""A row for each basis and intensity of each record. A record with a row amiss is never counted in part."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qkdpost.config import BASES, Config
+from qkdpost.intake.layouts.cells import Cells, PerRecord, cell, vector, widened
+from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
+from qkdpost.intake.layouts.names import Found
+from qkdpost.model.batch import ABSENT, Invalid
+from qkdpost.model.table import Array, Slab, Table
+from qkdpost.support.errors import InputError
+from qkdpost.support.validation import shown
+
+MOST_SCATTERED_ROWS = 2**19
+"""A table whose records' rows are not together is sorted in memory, up to this size."""
+_REMEMBERED = 2**16
+"""Past this many records, their numbers must rise, so that memory stays flat and a repeat still shows."""
+_COUNTS = ("detections", "correct", "errors", "count", "sent")
+
+
+class LongTable:
+    def __init__(self, table: Table, found: Found, config: Config, cells: Cells, extras: PerRecord) -> None:
+        self._table, self._config, self._cells, self._extras = table, config, cells, extras
+        self._origin, self._size = table.origin("row"), config.protocol.size
+        self._zero = config.input.missing_rows == "zero"
+        roles = ("basis", "intensity", "error", "record", *_COUNTS)
+        self._picks = {role: vector(role, found.columns[role][0]) for role in roles if role in found.columns}
+        self._outcomes = 2 if "count" in self._picks else 1
+        self._rows = 2 * self._size * self._outcomes
+        """How many rows a record has."""
+        self._key = next((role for role in ("record", "seq", "time") if role in found.columns), None)
+        self._seen: set[tuple[Any, Any]] = set()
+        self._forgotten: dict[Any, Any] = {}
+        """For each source, the highest record that is not in `_seen`."""
+
+    def slabs(self) -> Iterator[Slab | Invalid]:
+        held: list[Slab] = []
+        for slab in self._rows_of_file():
+            if isinstance(slab, Invalid):
+                if self._zero:
+                    place = slab.message.removeprefix(f"{self._table.name}, ")
+                    raise InputError(f'{place}. With missing_rows = "zero", skipping it could hide errors.')
+                yield slab
+                continue
+            rows = _joined([*held, slab])
+            keys = rows.values["key"]
+            starts = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()]
+            ends_whole = self._table.live and len(rows) - starts[-1] == self._rows
+            cut = len(rows) if ends_whole else starts[-1]
+            if 2 * cut <= self._rows * (len(starts) - 1):
+                cut = 0  # the rows of a record are not together, so wait for the rest
+            if not cut and len(rows) > MOST_SCATTERED_ROWS:
+                if len(starts) == 1:
+                    yield from self._records(rows)
+                raise InputError(
+                    f"its records' rows are incomplete or not together, and over {MOST_SCATTERED_ROWS:,} rows are "
+                    "too many to sort. Sort the table by record."
+                )
+            if cut:
+                yield from self._records(rows[:cut])
+            held = [rows[cut:]] if cut < len(rows) else []
+        if held:
+            yield from self._records(held[0])
+
+    def _rows_of_file(self) -> Iterator[Slab | Invalid]:
+        codes, picks = Codes(self._config, self._table), self._picks
+
+        def place(basis: Value, intensity: Value, error: Value | None = None) -> int:
+            index = codes.basis(basis)
+            outcome = 0 if error is None else codes.bit(error, "error")
+            return (index * self._size + codes.intensity(intensity, index)) * self._outcomes + outcome
+
+        coded = [picks[role] for role in ("basis", "intensity", "error") if role in picks]
+        classify = Classifier(coded, codes, place, self._table.unit("row"))
+        key = next((pick for pick in (*picks.values(), *self._extras.picks) if pick.role == self._key), None)
+        for slab in self._table.slabs([*picks.values(), *self._extras.picks]):
+            if isinstance(slab, Invalid):
+                yield slab
+                continue
+            places, fault = classify(slab)
+            slab.faults.update({row: fault(row) for row in np.flatnonzero(places == BAD).tolist()})
+            values = {role: widened(self._cells.counts(slab, picks[role])).ravel() for role in _COUNTS if role in picks}
+            values |= self._extras.values(slab)
+            records = [0] * len(slab) if key is None else _identities(slab.values[key])
+            if self._zero and None in records:
+                raise InputError(f"{self._table.unit('row')} {slab.numbers[records.index(None)]}: {self._key} is empty")
+            sources = values["source"].tolist() if "source" in values else [None] * len(slab)
+            keys = np.fromiter(zip(sources, records, strict=True), object, len(slab))
+            yield Slab(values | {"place": places, "key": keys}, slab.number_array(), slab.progress, slab.faults)
+
+    def _records(self, rows: Slab) -> Iterator[Slab | Invalid]:
+        order: dict[tuple[Any, Any], int] = {}
+        owner = np.array([order.setdefault(key, len(order)) for key in rows.values["key"].tolist()])
+        first_rows = np.unique(owner, return_index=True)[1]
+        numbers = rows.number_array()[first_rows]
+        sound = rows.values["place"] != BAD
+        slots = (owner * self._rows + rows.values["place"])[sound]
+        present = np.bincount(slots, minlength=len(order) * self._rows).reshape(len(order), -1)
+
+        faults: dict[int, str] = {}
+        for row, cause in sorted(rows.faults.items(), reverse=True):
+            faults[int(owner[row])], numbers[owner[row]] = cause, rows.numbers[row]
+        amiss = (present > 1) if self._zero else (present != 1)
+        keys = list(order)
+        for record in np.flatnonzero(amiss.any(axis=1)).tolist():
+            place = int((present[record] > 1).argmax() if present[record].max() > 1 else amiss[record].argmax())
+            faults.setdefault(record, self._amiss(keys[record][1], place, int(present[record, place])))
+        for record, key in enumerate(keys):
+            if repeat := self._came_before(key):
+                if self._zero:  # its first rows have counted as if they were all
+                    raise InputError(f"{self._table.unit('row')} {numbers[record]}: {repeat}")
+                faults[record] = repeat
+
+        def grid(values: Array) -> Array:
+            """The values as (records, bases, intensities, outcomes)."""
+            full = np.zeros(present.size, values.dtype)
+            full[slots] = values[sound]
+            return full.reshape(len(order), 2, self._size, self._outcomes)
+
+        values = {role: rows.values[role][first_rows] for role in ("seq", "time", "source") if role in rows.values}
+        for role in _COUNTS:
+            for index, basis in enumerate(BASES if role in rows.values else ()):
+                counts = grid(rows.values[role])[:, index]
+                if role == "count":
+                    values[f"{basis}.correct"], values[f"{basis}.errors"] = counts[..., 0], counts[..., 1]
+                else:
+                    values[f"{basis}.{role}"] = counts.max(axis=2)
+        if "leaked_bits" in rows.values:
+            values["leaked_bits"] = self._leakage(grid(widened(rows.values["leaked_bits"])))
+        yield from Slab(values, numbers, rows.progress, faults).sound_parts(self._origin)
+
+    def _leakage(self, bits: Array) -> Array:
+        """A record's figure if each key-basis row repeats it, and otherwise the sum of its rows."""
+        blank = (bits == ABSENT) if self._table.textual else np.isnan(bits)
+        key = bits[:, BASES.index(self._config.protocol.key_basis)].reshape(len(bits), -1)
+        given = np.where(blank, 0, bits).reshape(len(bits), -1)
+        repeated = (key == given.max(axis=1, keepdims=True)).all(axis=1)
+        total = np.where(repeated, key[:, 0], np.minimum(given, 2**53).sum(axis=1))
+        total = np.where(given.min(axis=1) < 0, given.min(axis=1), total)
+        return np.where(blank.reshape(len(bits), -1).any(axis=1) & (total == 0), bits.min(axis=(1, 2, 3)), total)
+
+    def _amiss(self, record: Any, place: int, rows: int) -> str:
+        basis, level, outcome = np.unravel_index(place, (2, self._size, self._outcomes))
+        what = f"{BASES[basis]} at intensity {self._config.protocol.intensities_of(BASES[basis])[level]:g}"
+        what += f" with error = {outcome}" if self._outcomes == 2 else ""
+        owner = f"{self._key} {shown(record)}" if self._key else "the table"
+        if rows:
+            return (
+                f"{owner} has a repeated row: {rows} for {what}. Delete the repeat, or if they are of different "
+                "intervals, give the column that tells them apart as record in [input.names]."
+            )
+        advice = 'If rows that count 0 are left out, set [input] missing_rows = "zero".'
+        return f"{owner} has a missing row, for {what}. {advice}"
+
+    def _came_before(self, key: tuple[Any, Any]) -> str | None:
+        source, record = key
+        if record is None:
+            return f"{self._key} is empty"
+        if key in self._seen:
+            return f"{self._key or 'record'} {shown(record)} has repeated rows, apart from its first ones. Delete them."
+        if source in self._forgotten and _rank(record) <= self._forgotten[source]:
+            return f"{self._key} {shown(record)} is out of order, so it may be a repeat. Sort the table by {self._key}."
+        if len(self._seen) == _REMEMBERED:
+            for old_source, old in self._seen:
+                self._forgotten[old_source] = max(_rank(old), self._forgotten.get(old_source, _rank(old)))
+            self._seen.clear()
+        self._seen.add(key)
+        return None
+
+
+def _rank(record: Any) -> tuple[Any, ...]:
+    """Orders numbers by value, and names such as r9 and r10 as people would."""
+    return (1, len(record), record) if isinstance(record, str) else (0, record)
+
+
+def _identities(values: Array) -> list[Any]:
+    """What tells records apart, so that "7", 7 and 7.0 are one. None stands for a blank."""
+    items = values.ravel().tolist()
+    if values.dtype.kind in "iu":
+        return list(items)
+
+    def identity(value: Any) -> Any:
+        value = cell(value)
+        for kind in (int, float) if isinstance(value, str) else ():
+            try:
+                value = kind(value)
+                break
+            except ValueError:
+                continue
+        return value if value == value else None
+
+    known: dict[str, Any] = {}
+    return [
+        identity(item)
+        if type(item) is not str
+        else known[item]
+        if item in known
+        else known.setdefault(item, identity(item))
+        for item in items
+    ]
+
+
+def _joined(slabs: list[Slab]) -> Slab:
+    if len(slabs) == 1:
+        return slabs[0]
+    first, second = slabs
+    return Slab(
+        {role: np.concatenate([values, second.values[role]]) for role, values in first.values.items()},
+        np.concatenate([first.number_array(), second.number_array()]),
+        second.progress,
+        first.faults | {len(first) + row: cause for row, cause in second.faults.items()},
+    )

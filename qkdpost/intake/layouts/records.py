@@ -1,0 +1,78 @@
+"""From any layout with counts to screened batches."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qkdpost.config import BASES, Config
+from qkdpost.intake.layouts.cells import Cells, PerRecord, widened
+from qkdpost.intake.layouts.counters import read_counters
+from qkdpost.intake.layouts.long import LongTable
+from qkdpost.intake.layouts.names import Found
+from qkdpost.model.batch import ABSENT, Batch, Counters, Invalid
+from qkdpost.model.screening import screen
+from qkdpost.model.table import Slab, Table
+
+
+class Rows(NamedTuple):
+    """A table's records, with a row for each and their counters under our names."""
+
+    slabs: Iterator[Slab | Invalid]
+    unit: str
+    """What messages call one."""
+    source: str | None
+    """The source that the table gives for all of them."""
+
+
+def read_rows(table: Table, found: Found, config: Config) -> Rows:
+    """The counters as the table has them, whether they are running totals or each interval's own."""
+    cells = Cells(table, config.input.counter_bits)
+    extras = PerRecord(found.columns, table, cells)
+    if found.layout == "long":
+        return Rows(LongTable(table, found, config, cells, extras).slabs(), "row", extras.source)
+    return Rows(read_counters(table, found, config, cells, extras), "record", extras.source)
+
+
+def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Invalid]:
+    """The valid records as batches, and an Invalid in the place of each other one."""
+    origin = table.origin(rows.unit)
+    for slab in rows.slabs:
+        if isinstance(slab, Invalid):
+            yield slab
+            continue
+        for role in ("X.sent", "Z.sent") if table.textual and slab.values.keys() & {"X.sent", "Z.sent"} else ():
+            blank = slab.values.get(role, np.zeros((1, 1))) == ABSENT
+            for place in np.flatnonzero(blank.any(axis=1) & ~blank.all(axis=1)).tolist():
+                slab.faults[place] = f"{role} is empty for some intensities"
+        for part in slab.sound_parts(origin):
+            if isinstance(part, Invalid):
+                yield part
+            else:
+                yield from screen(as_batch(part, origin, rows.source), config.protocol, absences=table.textual)
+
+
+def as_batch(slab: Slab, origin: str, source: str | None) -> Batch:
+    """A slab's records, not yet screened."""
+    values, counters = slab.values, {}
+    for basis in BASES:
+        errors, detections = values[f"{basis}.errors"], values.get(f"{basis}.detections")
+        if detections is None:
+            with np.errstate(all="ignore"):
+                detections = widened(values[f"{basis}.correct"]) + widened(errors)
+        counters[basis] = Counters(detections, errors, values.get(f"{basis}.sent"))
+    sources, index = {source: 0}, None
+    if "source" in values:
+        sources = {}
+        index = np.array([sources.setdefault(name, len(sources)) for name in values["source"].tolist()])
+    return Batch(
+        counters,
+        seq=values.get("seq"),
+        time=values.get("time"),
+        leaked_bits=values.get("leaked_bits"),
+        sources=list(sources),
+        source_index=index if len(sources) > 1 else None,
+        origin=origin,
+        numbers=slab.number_array(),
+        progress=slab.progress,
+    )

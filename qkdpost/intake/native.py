@@ -1,0 +1,113 @@
+"""Records as qkdpost spells them, from JSON Lines, messages and Python alike."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic_core import SchemaValidator, ValidationError
+from pydantic_core import core_schema as schema
+
+from qkdpost.config import Config
+from qkdpost.config.input import Input
+from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
+from qkdpost.model.screening import screen
+from qkdpost.model.stamp import STAMP_KEY, check_format
+from qkdpost.model.table import DocumentTable, plain_name
+from qkdpost.support.errors import InputError
+from qkdpost.support.strict_json import load_json
+from qkdpost.support.validation import shown
+
+
+def holds_records(table: DocumentTable, settings: Input) -> bool:
+    """Whether a table's rows are to be read as records, and not through a layout."""
+    paths = [column.path for column in table.columns]
+    if table.stamped or not paths:
+        return True
+    if settings.names or settings.path or settings.cumulative or ("X", "correct") in paths:
+        return False
+    return any(len(path) > 1 and plain_name(path[0]) in ("x", "z") for path in paths)
+
+
+def read_native(table: DocumentTable, config: Config) -> Iterator[Batch | Invalid]:
+    """The table's records, screened."""
+    parser = RecordParser(config)
+
+    def parse(raw: bytes) -> list[dict[str, Any]]:
+        return [record] if (record := parser.usual(raw)) else parser.general(load_json(raw))
+
+    for part in table.parsed(parse):
+        if isinstance(part, Invalid):
+            yield part
+        else:
+            batch = Batch.of(part.items, origin=table.origin(""), numbers=part.numbers, progress=part.progress)
+            yield from screen(batch, config.protocol, absences=True)
+
+
+class RecordParser:
+    """Turns JSON into plain records for `Batch.of`. Pass that batch through `screen`, with `absences`."""
+
+    def __init__(self, config: Config) -> None:
+        self._protocol, self._ignored = config.protocol, {STAMP_KEY, *config.input.ignore}
+        self._validate = SchemaValidator(_usual_record(config.protocol.size, self._ignored)).validate_json
+
+    def usual(self, raw: bytes) -> dict[str, Any] | None:
+        """One record in the usual spelling, parsed without running any Python; None for all else, valid or not."""
+        try:
+            record: dict[str, Any] = self._validate(raw)
+        except ValidationError:
+            return None
+        # The validator keeps the last of two equal keys. A repeat shows as quotes that no string accounts for.
+        strings = len(record) + len(record["X"]) + len(record["Z"]) + ("source" in record)
+        return record if raw.count(b'"') == 2 * strings else None
+
+    def general(self, data: Any) -> list[dict[str, Any]]:
+        """The records in what `load_json` returned: a record, or an array of them."""
+        if not isinstance(data, list):
+            return [self._record(data)]
+        records = []
+        for index, item in enumerate(data):
+            try:
+                records.append(self._record(item))
+            except InputError as error:
+                raise InputError(f"record {index} of the array: {error}") from None
+        return records
+
+    def _record(self, data: Any) -> dict[str, Any]:
+        if not isinstance(data, dict):
+            raise InputError(f"a record is a JSON object with X and Z, not {shown(data)}")
+        if isinstance(stamp := data.get(STAMP_KEY), dict):
+            check_format(stamp.get("format"))
+        data = {key: value for key, value in data.items() if key not in self._ignored}
+        for key in data.keys() - {"leaked_bits"}:
+            if "leak" in str(key).casefold():
+                raise InputError(
+                    f"unknown field {shown(key)}. Did you mean 'leaked_bits'? If not, list it in [input] ignore."
+                )
+        return Record.parse(data, self._protocol).model_dump(exclude_none=True)
+
+
+def _usual_record(size: int, ignored: set[str]) -> schema.CoreSchema:
+    """A strict subset of what `Record` accepts, less the comparisons that `screen` makes."""
+
+    def integer(most: int) -> schema.CoreSchema:
+        return schema.int_schema(ge=0, le=most, strict=True)
+
+    def counts(most: int) -> schema.CoreSchema:
+        return schema.list_schema(integer(most), min_length=size, max_length=size)
+
+    def table(required: dict[str, schema.CoreSchema], **optional: schema.CoreSchema) -> schema.CoreSchema:
+        fields = {
+            name: schema.typed_dict_field(kind, required=name in required)
+            for name, kind in (required | optional).items()
+            if name in required or name not in ignored
+        }
+        return schema.typed_dict_schema(fields, extra_behavior="forbid")
+
+    basis = table({"detections": counts(MAX_COUNT), "errors": counts(MAX_COUNT)}, sent=counts(MAX_SENT))
+    return table(
+        {"X": basis, "Z": basis},
+        source=schema.str_schema(min_length=1, max_length=MAX_SOURCE_LENGTH),
+        seq=integer(MAX_SEQ),
+        time=schema.float_schema(ge=-MAX_TIME, le=MAX_TIME, allow_inf_nan=False, strict=True),
+        leaked_bits=integer(MAX_COUNT),
+    )

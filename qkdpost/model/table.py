@@ -1,0 +1,191 @@
+"""What containers offer and layouts take: named arrays, read a slab of rows at a time."""
+
+import logging
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.model.batch import Integers, Invalid, split_around
+from qkdpost.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+Array = NDArray[Any]
+Where = tuple[str, ...]
+Read = Callable[[int | None, int, int], Array]
+"""Gives a stretch along an axis, or for the axis None the whole array."""
+
+MOST_COLUMNS = 20_000
+INTENSITY_NOTES = ("intensities", "mu", "mus")
+"""The plain names under which files note their source's intensities."""
+
+
+def plain_name(name: str) -> str:
+    """A name less its case, spaces and punctuation, so that X/errors, "x errors" and XErrors are one."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+class Axis(NamedTuple):
+    """A named dimension, with its coordinates if the file has them."""
+
+    name: str
+    scale: "Column | None" = None
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A dataset, a variable, or a column of a table."""
+
+    path: Where
+    shape: tuple[int, ...]
+    kind: str
+    """Its type, for people."""
+    read: Read
+    labels: Mapping[int, str] = field(default_factory=dict)
+    """The names of an enum's values."""
+    axes: tuple[Axis, ...] = ()
+    row_axis: int | None = None
+    """The axis along which rows are added, where the file shows it."""
+    as_written: bool = False
+    """Whether the axes are known to be in the order that the writer saw."""
+    store: Where | None = None
+    """The dataset that it shares with other columns, whose rows are written whole."""
+    written: Callable[[int], int] | None = None
+    """How far along an axis the file has storage for it."""
+    problem: str | None = None
+    """Why it cannot be read."""
+
+    @property
+    def name(self) -> str:
+        return "/".join(self.path)
+
+    @classmethod
+    def of(cls, path: Where, values: Array, kind: str | None = None, **details: Any) -> "Column":
+        """A column that is already in memory."""
+        kind = kind or ("text" if values.dtype.kind in "OSU" else values.dtype.name)
+        return cls(path, values.shape, kind, lambda *stretch: np.asarray(values[index_of(*stretch)]), **details)
+
+    @classmethod
+    def unreadable(cls, path: Where, problem: str, shape: tuple[int, ...] = ()) -> "Column":
+        def refuse(*_: object) -> Array:
+            raise InputError(f"{'/'.join(path)} {problem}")
+
+        return cls(path, shape, "", refuse, problem=problem)
+
+    def whole(self) -> Array:
+        return self.read(None, 0, 0)
+
+    def check(self) -> None:
+        if self.problem:
+            raise InputError(f"{self.name} {self.problem}")
+
+
+def index_of(axis: int | None, start: int, stop: int) -> tuple[slice, ...]:
+    return () if axis is None else (*[slice(None)] * axis, slice(start, stop))
+
+
+@dataclass(frozen=True, eq=False)
+class Pick:
+    """A column that a layout reads."""
+
+    role: str
+    """Our name for it."""
+    column: Column
+    axis: int | None
+    """The axis of its rows, or None if the whole array is one row."""
+    part: tuple[int, int] | None = None
+    """An axis, counted with the rows first, and the one place along it that is wanted."""
+
+    def __len__(self) -> int:
+        return 1 if self.axis is None else self.column.shape[self.axis]
+
+    def read(self, start: int, stop: int) -> Array:
+        values = self.column.read(self.axis, start, stop)
+        values = values[None][start:stop] if self.axis is None else np.moveaxis(values, self.axis, 0)
+        return values if self.part is None else values.take(self.part[1], self.part[0])
+
+
+@dataclass
+class Slab:
+    """Consecutive rows: of each Pick as a container gives them, and of each of our names as a layout does."""
+
+    values: dict[Any, Array]
+    numbers: range | Integers
+    """How messages number each row."""
+    progress: float | None = None
+    faults: dict[int, str] = field(default_factory=dict)
+    """What is wrong with some rows, by their place in the slab."""
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, rows: slice) -> "Slab":
+        start, stop, _ = rows.indices(len(self))
+        faults = {row - start: cause for row, cause in self.faults.items() if start <= row < stop}
+        return Slab({key: v[rows] for key, v in self.values.items()}, self.numbers[rows], self.progress, faults)
+
+    def number_array(self) -> Integers:
+        numbers = self.numbers
+        return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+
+    def sound_parts(self, origin: str) -> Iterator["Slab | Invalid"]:
+        """The stretches without a fault, and an Invalid in the place of each other row."""
+        sound = Slab(self.values, self.numbers, self.progress)
+        return split_around(sound, sorted(self.faults), lambda row: f"{origin} {self.numbers[row]}: {self.faults[row]}")
+
+
+class Table(ABC):
+    """An open file's columns."""
+
+    name: str
+    """How messages name the file."""
+    container: str
+    columns: Sequence[Column]
+    textual = False
+    """Whether it is read line by line. Its columns then hold the first rows alone, and cells may be blank."""
+    live = False
+    """Whether more rows may be long in coming."""
+    decimal: str | None = None
+    stamped = False
+    """Whether qkdpost wrote it."""
+    spreadsheet = False
+    """Whether people may have added rows to it by hand."""
+
+    @abstractmethod
+    def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
+        """The rows of some columns, in order."""
+
+    def unit(self, row: str) -> str:
+        """What messages call a row."""
+        return "line" if self.textual else row
+
+    def origin(self, row: str) -> str:
+        """How messages name a row, less its number."""
+        return f"{self.name}, {self.unit(row)}"
+
+    def note(self, remark: str, level: int = logging.WARNING) -> None:
+        """Tell the user something about this table. A stream's tables say each thing once."""
+        log.log(level, "%s: %s", self.name, remark)
+
+
+class DocumentTable(Table):
+    """A table whose rows are JSON objects, which need not all have the same fields."""
+
+    textual = True
+    check_late_field: Callable[[str], None] = staticmethod(lambda name: None)
+    """Is given the name of each field that the first rows lacked, and raises an InputError if it matters."""
+
+    @abstractmethod
+    def parsed(self, parse: Callable[[bytes], list[Any]]) -> Iterator["Parsed | Invalid"]:
+        """What `parse` makes of each row's text, a stretch of rows at a time."""
+
+
+class Parsed(NamedTuple):
+    items: list[Any]
+    numbers: Integers
+    progress: float | None

@@ -1,0 +1,138 @@
+"""CSV, TSV and other text tables."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+
+import numpy as np
+
+from qkdpost.config.input import NAMES, Input
+from qkdpost.model.batch import Invalid
+from qkdpost.model.table import Column, Pick, Slab, Table, plain_name
+from qkdpost.readers.header import HEAD_LINES, SEPARATORS, Header, find_header, is_comment, names_in, split
+from qkdpost.readers.source import Lines, Source
+from qkdpost.support.errors import InputError
+from qkdpost.support.numerals import decimal_mark, is_number
+
+_SAMPLE_CELLS = 2**15
+_MOST_LINES_A_CELL = 20
+_SUMMARY = re.compile(r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|mean|average|mittelwert|max|min)\W*", re.I)
+
+
+class TextTable(Table):
+    textual = spreadsheet = True
+
+    def __init__(self, source: Source, blocks: Iterator[Lines], settings: Input) -> None:
+        self.name, self.live, self._source = source.name, source.live, source
+        self._header, head, self._blocks = _opening(blocks, settings, source.live)
+        self._plain_names = [plain_name(name) for name in self._header.names]
+        self._open_cell: list[tuple[int, str]] = []
+        self.container = f"a text table, separated by {SEPARATORS[self._header.separator]}"
+        width = len(self._header.names)
+        first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
+        sample = [cells for _, cells in self._rows(first_lines) if isinstance(cells, list)]
+        self._open_cell = []
+        self.decimal = settings.decimal or decimal_mark(set(chain.from_iterable(sample)))
+        cells = np.array(sample, object).reshape(-1, width)
+        self.columns = [Column.of((name,), cells[:, n], row_axis=0) for n, name in enumerate(self._header.names)]
+
+    def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
+        places = {pick: self.columns.index(pick.column) for pick in picks}
+
+        def slab() -> Iterator[Slab]:
+            if rows:
+                cells = np.fromiter(chain.from_iterable(rows), object).reshape(len(rows), -1)
+                yield Slab({pick: cells[:, n] for pick, n in places.items()}, np.array(numbers), self._source.progress)
+
+        for block in self._blocks:
+            if block.unfinished:
+                self._source.note_unfinished(block)
+                continue
+            skip = max(0, self._header.skip + 1 - block.first)
+            rows: list[list[str]] = []
+            numbers: list[int] = []
+            for number, cells in self._rows(Lines(block.first + skip, block.texts[skip:])):
+                if isinstance(cells, list):
+                    rows.append(cells)
+                    numbers.append(number)
+                else:
+                    yield from slab()
+                    yield Invalid(f"{self.name}, line {number}: {cells}")
+                    rows, numbers = [], []
+            yield from slab()
+        if self._open_cell:
+            number = self._open_cell[0][0]
+            yield Invalid(f"{self.name}, line {number}: a quote is never closed", len(self._open_cell))
+
+    def _rows(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
+        """Each row's line number, with its cells or else what is wrong with it."""
+        separator, width = self._header.separator, len(self._header.names)
+        for number, line in enumerate(block.texts, block.first):
+            if self._open_cell or ('"' in line and not is_comment(line)):
+                yield from self._quoted(number, line)
+                continue
+            cells = split(line, separator)
+            if len(cells) == width and cells[0][:1].isdigit():  # the usual row, which needs no closer look
+                yield number, cells
+            elif (row := self._checked(line, cells)) is not None:
+                yield number, row
+
+    def _quoted(self, number: int, line: str) -> Iterator[tuple[int, list[str] | str]]:
+        """A quoted cell may span lines, but a stray quote must not swallow the rows after it."""
+        separator, width, lines = self._header.separator, len(self._header.names), self._open_cell
+        if lines and (len(lines) == _MOST_LINES_A_CELL or ('"' not in line and len(split(line, separator)) == width)):
+            yield from ((earlier, "a quote is never closed") for earlier, _ in lines)
+            lines.clear()
+        lines.append((number, line))
+        number, text = lines[0][0], " ".join(part for _, part in lines)
+        try:
+            cells = split(text, separator, strict=True)
+        except csv.Error as error:
+            if "end of data" in str(error):
+                return
+            cells = split(text, separator) if len(lines) == 1 else [text]
+        lines.clear()
+        if (row := self._checked(text, cells)) is not None:
+            yield number, row
+
+    def _checked(self, line: str, cells: list[str]) -> list[str] | str | None:
+        """A row's cells, what is wrong with it, or None for a blank line, a comment or the header again."""
+        width = len(self._header.names)
+        first, *others = [cell for cell in cells if cell.strip()] or [""]
+        if not first or (is_comment(line) and not re.match(r"\W*#(N/A|[A-Z/0]+[!?]|\d+[,;\t])", line)):
+            return None
+        if len(first) > 1 and (word := plain_name(first)) in self._plain_names:
+            again = [plain_name(name) for name in names_in(line, self._header.separator) if name]
+            if again == self._plain_names[-len(again) :] and len(again) >= width - 1:
+                return None
+            if len(set(again) & set(self._plain_names)) > max(1, width // 2):
+                raise InputError(f"a second header, starting with {word!r}, has other columns. Save each table apart.")
+        if _SUMMARY.fullmatch(first):
+            return f"this row is a summary ({first.strip()}), which would count the others again. Delete it."
+        if width > 2 and not others and len(cells) >= width and not cells[0].strip() and not is_number(first):
+            return None  # a note beside an empty row
+        if len(cells) < width or any(cell.strip() for cell in islice(cells, width, None)):
+            return f"{len(cells)} cell{'s' * (len(cells) != 1)}, but the table has {width} columns"
+        return cells[:width]
+
+
+def _opening(blocks: Iterator[Lines], settings: Input, live: bool) -> tuple[Header, list[str], Iterator[Lines]]:
+    """The header, the first lines, and all the blocks again."""
+    wanted = {plain_name(name) for name in (*NAMES, *settings.their_names)} - {""}
+    seen: list[Lines] = []
+    head: list[str] = []
+    for block in blocks:
+        seen.append(block)
+        head += block.texts
+        if len(head) >= HEAD_LINES or sum(map(len, head)) > 2**21:
+            break
+        if live and (header := find_header(head, wanted)) and header.certain:
+            break
+    if len(head) < HEAD_LINES and not any(line.strip() for line in head):
+        raise InputError("it is empty")
+    if (header := find_header(head, wanted)) is None:
+        raise InputError(
+            f"this is not HDF5, MAT or JSON Lines, and its first {HEAD_LINES} lines show no table of numbers"
+        )
+    return header, head, chain(seen, blocks)

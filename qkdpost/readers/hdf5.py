@@ -1,0 +1,106 @@
+"""Everything in an HDF5 file, as columns."""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from qkdpost.config.input import Input
+from qkdpost.model import stamp
+from qkdpost.model.stamp import RESULTS, check_format
+from qkdpost.model.table import INTENSITY_NOTES, MOST_COLUMNS, Column, Where, plain_name
+from qkdpost.readers.datasets import HDF5_ERRORS, attribute, dataset_columns, text_attribute
+from qkdpost.readers.frames import frame_columns
+from qkdpost.readers.hdf5_state import Unavailable, open_hdf5
+from qkdpost.readers.links import child
+from qkdpost.readers.matlab import hdf5_variable
+from qkdpost.support.errors import InputError
+
+MAX_DEPTH = 32
+
+
+def is_stamped(file: Any) -> bool:
+    """Whether qkdpost wrote the file. Raises if it is no input for this version."""
+    if not (kind := text_attribute(file, stamp.KIND)):
+        return False
+    if kind == "results":
+        raise InputError(RESULTS)
+    check_format(attribute(file, stamp.FORMAT))
+    return True
+
+
+def carried_config(path: Path) -> Any:
+    """The config in a file that qkdpost wrote, as plain data; otherwise None."""
+    try:
+        file, _ = open_hdf5(path)
+    except Unavailable:  # reading it will say why
+        return None
+    with file:
+        if not is_stamped(file):
+            return None
+        try:
+            return json.loads(text_attribute(file, stamp.CONFIG))
+        except (ValueError, RecursionError):
+            raise InputError("the config that it carries is damaged") from None
+
+
+def hdf5_columns(file: Any, settings: Input) -> list[Column]:
+    """Groups off the way to [input] path are not entered, unless a name from the root may lead there."""
+    rooted = any(name.startswith("/") for name in settings.their_names)
+    way = [] if rooted else [part for part in (settings.path or "").split("/") if part]
+    columns: list[Column] = []
+    for visited, column in enumerate(_walk(file, (), (), way)):
+        if visited > MOST_COLUMNS:
+            raise InputError(
+                f"it has more than the limit of {MOST_COLUMNS:,} groups, datasets and columns. "
+                "Choose a group with [input] path."
+            )
+        if column is not None:
+            columns.append(column)
+    return columns
+
+
+def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> Iterator[Column | None]:
+    """The columns under a group, and None for each group, so that links cannot make the walk endless."""
+    yield None
+    try:
+        names = [name for name in group if name not in ("#refs#", "#subsystem#")]
+    except HDF5_ERRORS as error:
+        raise InputError(f"the group /{'/'.join(path)} is damaged: {error}") from None
+    yield from _attributes(group, path, names)
+    step = way[0] if way and way[0] in names else None
+    for name in names:
+        where = (*path, name if isinstance(name, str) else name.decode(errors="replace"))
+        try:
+            node = child(group, name)
+            if isinstance(node, h5py.Dataset):
+                matlab = text_attribute(node, "MATLAB_class") or text_attribute(group, "MATLAB_class")
+                yield from [hdf5_variable(node, where)] if matlab else dataset_columns(node, where)
+            elif step not in (None, name):
+                continue
+            elif not isinstance(node, h5py.Group) or node in above or where[-1].startswith("_i_"):
+                yield None  # a named type, a loop, or an index of PyTables
+            elif text_attribute(node, "pandas_type"):
+                yield from list(frame_columns(node, where))
+            elif len(where) >= MAX_DEPTH:
+                yield Column.unreadable(where, f"is nested more than {MAX_DEPTH} deep")
+            else:
+                yield from _walk(node, where, (*above, group), way[1:] if step else [])
+        except InputError as error:
+            yield Column.unreadable(where, str(error).removeprefix(f"{'/'.join(where)} "))
+        except (*HDF5_ERRORS, AttributeError, IndexError) as error:
+            yield Column.unreadable(where, f"cannot be read: {error}")
+
+
+def _attributes(group: Any, path: Where, members: list[Any]) -> Iterator[Column]:
+    """The attributes that belong to the records: their source, their intensities, and any that may be their leakage."""
+    with suppress(*HDF5_ERRORS):
+        for name in group.attrs:
+            if name not in members and (plain_name(name) in ("source", *INTENSITY_NOTES) or "leak" in plain_name(name)):
+                values = np.asarray(attribute(group, name))
+                if values.dtype.kind in "iufU":
+                    yield Column.of((*path, name), values, "attribute")

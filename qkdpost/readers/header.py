@@ -1,0 +1,96 @@
+"""Finding a text table's separator and header among titles and comments."""
+
+import csv
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from qkdpost.model.table import MOST_COLUMNS, plain_name
+from qkdpost.support.numerals import is_number
+
+SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+COMMENT_MARKS = ("#", "%", "//")
+HEAD_LINES = 200
+"""The header must be among this many lines."""
+
+_UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|-*", re.IGNORECASE)
+_MOST_CELLS = 3 * MOST_COLUMNS
+"""Bounds the work of the search, whatever the lines hold."""
+
+
+class Header(NamedTuple):
+    separator: str
+    names: list[str]
+    skip: int
+    """How many lines come before the first row."""
+    certain: bool = False
+    """Whether it has names that we know, and a row that fits it."""
+
+
+def split(line: str, separator: str, *, strict: bool = False) -> list[str]:
+    if '"' not in line:
+        return line.split(None if separator == " " else separator)
+    line = line.strip().replace("\t", " ") if separator == " " else line
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=strict))
+    except csv.Error:
+        if strict:
+            raise
+        return [line]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(COMMENT_MARKS)
+
+
+def names_in(line: str, separator: str) -> list[str]:
+    """A line's cells as a header. NumPy and MATLAB write theirs as a comment."""
+    return _trimmed(split(re.sub(r"^ *(#+|%+|//) *", "", line), separator))
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def find_header(lines: Sequence[str], wanted: Collection[str]) -> Header | None:
+    """The line that holds most of the `wanted` plain names, or else that looks most like a header."""
+    lines, best, bare = lines[:HEAD_LINES], None, None
+    for rank, separator in enumerate(SEPARATORS):
+        rows, cells_left = [], _MOST_CELLS
+        for index, line in enumerate(lines):
+            cells = names_in(line, separator)
+            if (cells_left := cells_left - len(cells)) < 0 or len(cells) > MOST_COLUMNS:
+                break
+            if cells:
+                rows.append((index, cells, sum(cell.isdigit() or is_number(cell) for cell in cells)))
+        data = [row for row in rows if not is_comment(lines[row[0]])]
+        for index, names, numbers in rows:
+            known = len({plain_name(name) for name in names} & set(wanted))
+            words = sum(map(bool, names)) - numbers
+            below = [row for row in data if row[0] > index][:3]
+            fits = sum(len(cells) - len(names) in (0, 1) and (count > 0 or known > 1) for _, cells, count in below)
+            if known > 1 or (fits and words > max(numbers, 1) and fits >= len(below) - 1):
+                score = (known if known > 1 else 0, fits > 0, -rank if known > 1 else 0, words, -index)
+                if best is None or score > best[0]:
+                    best = score, _completed(Header(separator, names, index + 1, known > 1 and fits > 0), below)
+        for index, cells, numbers in data:
+            if numbers > 1 and len(cells) == len(data[-1][1]) and (bare is None or numbers > bare[0]):
+                bare = numbers, Header(separator, [""] * len(cells), index)
+                break
+    header = best[1] if best else bare[1] if bare else None
+    if header is None:
+        return None
+    return header._replace(names=[name or f"column {place}" for place, name in enumerate(header.names, 1)])
+
+
+def _completed(header: Header, below: Sequence[tuple[int, list[str], int]]) -> Header:
+    """Allow for a row of units, and for R, which gives its column of row numbers no heading."""
+    if below and all(_UNIT.fullmatch(cell) for cell in below[0][1]):
+        return header._replace(skip=below[0][0] + 1)
+    numbered = [(len(cells), cells[0]) for _, cells, _ in below]
+    if len(below) > 1 and numbered == [(len(header.names) + 1, str(n + 1)) for n in range(len(below))]:
+        return header._replace(names=["", *header.names])
+    return header

@@ -1,0 +1,131 @@
+"""JSON Lines: records as qkdpost spells them, or rows of any other layout."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from qkdpost.config.input import Input
+from qkdpost.model.batch import Invalid
+from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
+from qkdpost.model.table import MOST_COLUMNS, Array, Column, DocumentTable, Parsed, Pick, Slab, Where
+from qkdpost.readers.source import Lines, Source
+from qkdpost.support.errors import InputError
+from qkdpost.support.strict_json import load_json
+from qkdpost.support.validation import shown
+
+_OPENING = re.compile(r'\s*(\[\s*)?\{\s*(["\'}]|$)|\s*\[\s*\]?\s*$')
+_SAMPLE_LINES = 1000
+_SAMPLE_CELLS = 2**18
+
+
+def is_json(lines: Sequence[str]) -> bool:
+    """Whether these lines open JSON. The very first may be the end of one that was cut."""
+    content = [line for line in lines[:_SAMPLE_LINES] if line.strip() and not line.lstrip().startswith(("#", "//"))]
+    return any(_OPENING.match(line) for line in content[:5])
+
+
+class JsonLines(DocumentTable):
+    container = "JSON Lines"
+
+    def __init__(self, source: Source, first: Lines, blocks: Iterator[Lines], settings: Input) -> None:
+        self.name, self.live, self._source = source.name, source.live, source
+        self._blocks, self.decimal = chain([first], blocks), settings.decimal
+        if next(line.strip() for line in first.texts if line.strip()) in ("{", "[", "[{"):
+            raise InputError("this JSON is spread over many lines. Write one record a line, as `jq -c` does.")
+        objects: list[dict[str, Any]] = []
+        for line in first.texts[:_SAMPLE_LINES]:
+            with suppress(InputError):
+                objects += _objects(load_json(line.encode()))
+        refuse_results(objects[0] if objects else {})
+        if objects and isinstance(stamp := objects[0].get(STAMP_KEY), dict):
+            check_format(stamp.get("format"))
+            self.stamped = True
+        rows = [dict(_flattened(item)) for item in objects[:_SAMPLE_LINES]]
+        self._paths = dict.fromkeys(chain.from_iterable(rows))
+        if len(self._paths) > MOST_COLUMNS:
+            raise InputError(f"it has more than the limit of {MOST_COLUMNS:,} fields")
+        rows = rows[: max(1, _SAMPLE_CELLS // max(1, len(self._paths)))]
+        self.columns = [_column(path, [row.get(path) for row in rows]) for path in self._paths]
+
+    def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
+        def parse(raw: bytes) -> list[dict[Where, Any]]:
+            rows = [dict(_flattened(item)) for item in _objects(load_json(raw))]
+            for row in rows:
+                for path in row.keys() - self._paths.keys():
+                    self.check_late_field("/".join(path))
+                for pick in picks:
+                    value, shape = row.get(pick.column.path), pick.column.shape[1:]
+                    if value is not None and _shape(value) != shape:
+                        expected = f"a list of {shape[0]}" if shape else "one value"
+                        raise InputError(f"{pick.column.name} should be {expected}, not {shown(value)}")
+            return rows
+
+        for part in self.parsed(parse):
+            if isinstance(part, Invalid):
+                yield part
+                continue
+            values = {p: _array([row.get(p.column.path) for row in part.items], p.column.shape[1:]) for p in picks}
+            yield Slab(values, part.numbers, part.progress)
+
+    def parsed(self, parse: Callable[[bytes], list[Any]]) -> Iterator[Parsed | Invalid]:
+        for block in self._blocks:
+            items: list[Any] = []
+            numbers: list[int] = []
+            for number, line in enumerate(block.texts, block.first):
+                if not (line := line.strip()) or line.startswith(("#", "//")):
+                    continue
+                try:
+                    found = parse(line.encode())
+                except InputError as error:
+                    if items:
+                        yield Parsed(items, np.array(numbers), self._source.progress)
+                    items, numbers = [], []
+                    if block.unfinished:
+                        self._source.note_unfinished(block)
+                    else:
+                        yield Invalid(f"{self.name}, line {number}: {error}")
+                else:
+                    items += found
+                    numbers += [number] * len(found)
+            if items:
+                yield Parsed(items, np.array(numbers), self._source.progress)
+
+
+def _objects(data: Any) -> list[dict[str, Any]]:
+    items = data if isinstance(data, list) else [data]
+    if not all(isinstance(item, dict) for item in items):
+        raise InputError(f"a line must be a JSON object, not {shown(data)}")
+    return items
+
+
+def _flattened(item: dict[str, Any], above: Where = ()) -> Iterator[tuple[Where, Any]]:
+    for key, value in item.items():
+        if not isinstance(value, dict):
+            yield (*above, key), value
+        elif above or key != STAMP_KEY:
+            yield from _flattened(value, (*above, key))
+
+
+def _shape(value: Any) -> tuple[int, ...] | None:
+    """None for anything but a plain value or a short list of them."""
+    if not isinstance(value, list):
+        return ()
+    return None if len(value) > 32 or any(isinstance(item, list | dict) for item in value) else (len(value),)
+
+
+def _array(values: list[Any], shape: tuple[int, ...]) -> Array:
+    blank = [None] * shape[0] if shape else None
+    return np.array([blank if value is None else value for value in values], object).reshape(len(values), *shape)
+
+
+def _column(path: Where, values: list[Any]) -> Column:
+    shapes = [_shape(value) for value in values if value is not None] or [()]
+    shape = max(dict.fromkeys(shapes), key=shapes.count)
+    if shape is None:
+        return Column.unreadable(path, "holds long or nested lists")
+    fitting = [value for value in values if value is None or _shape(value) == shape]
+    return Column.of(path, _array(fitting, shape), "JSON", row_axis=0)

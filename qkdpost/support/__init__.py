@@ -1,0 +1,1 @@
+"""What knows nothing of QKD: errors, atomic files, text encodings, numbers and validation."""

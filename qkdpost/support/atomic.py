@@ -1,0 +1,70 @@
+"""Writing a file so that it appears whole or not at all."""
+
+import errno
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from qkdpost.support.errors import InputError, QkdpostError
+
+
+def refuse_overwriting(output: Path, inputs: Iterable[Path | None]) -> None:
+    """Raise if `output` is one of the inputs under any name."""
+    for path in inputs:
+        with suppress(OSError):
+            if path is not None and output.samefile(path):
+                raise InputError(f"{output}: that is the input {path}. Choose another name for the output.")
+
+
+@contextmanager
+def atomic_path(target: Path, *, replace: bool = True, private: bool = False) -> Iterator[Path]:
+    """Yield an empty file beside `target`, which is synced and takes its name if the block ends without an error.
+
+    Without `replace`, an existing target is an error. A `private` file is its owner's alone from the start.
+    """
+    exists = InputError(f"{target}: already exists, and will not be overwritten. Choose another name, or remove it.")
+    if not replace and os.path.lexists(target):
+        raise exists
+    if target.exists() and not target.is_file():
+        raise InputError(f"{target}: is not a regular file. Give a file name.")
+    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        os.close(os.open(draft, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600 if private else 0o666))
+    except OSError as error:
+        raise InputError(f"{target}: cannot write there: {error.strerror}") from None
+    try:
+        yield draft
+        with draft.open("r+b") as file:
+            os.fsync(file.fileno())
+        try:
+            os.replace(draft, target) if replace else _claim(draft, target)
+        except FileExistsError:
+            raise exists from None
+        _sync_folder(target.parent)
+    except (OSError, RuntimeError) as error:  # HDF5 raises either, with the cause only in its text
+        if os.strerror(errno.ENOSPC) not in str(error):
+            raise
+        raise QkdpostError(f"{target}: the disk is full, so nothing was saved") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _claim(draft: Path, target: Path) -> None:
+    try:
+        os.link(draft, target)
+    except FileExistsError:
+        raise
+    except OSError:  # FAT and some network shares have no hard links, so reserve the name first
+        os.close(os.open(target, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+        os.replace(draft, target)
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Windows cannot open a folder
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
