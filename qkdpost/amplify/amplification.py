@@ -66,12 +66,13 @@ def check_result(
     if leaked_bits is not None and accept_estimate:
         raise InputError("Give the real leakage (--leaked-bits) or accept the estimate (--accept-estimate), not both.")
     verdict = original = verify(result)
-    if result.status == "inconsistent":
-        raise InputError(f"Block {result.block} has no key: {original.reason}")
     if leaked_bits is not None:
         leaked_bits = _count(leaked_bits, "leaked_bits")
-        _check_leakage(result, leaked_bits, accept_low_leakage)
-        verdict = reassess(result, leaked_bits)
+        allowed = accept_low_leakage or result.settings.security.allow_low_leakage
+        _check_leakage(result, leaked_bits, allowed)
+        verdict = reassess(result, leaked_bits, allow_low_leakage=allowed)
+    if verdict.status == "inconsistent":
+        raise InputError(f"Block {result.block} has no key: {verdict.reason}")
 
     # Where this qkdpost is more generous than the one that wrote the result, the difference is given up.
     secure = verdict.length - max(0, original.length - result.secure_length)

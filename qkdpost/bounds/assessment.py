@@ -64,13 +64,24 @@ class Judge:
             return None
         return f"kappa ({kappa:g}) times {sifted:,} sifted bits is not below 1. Lower kappa, or set eps_sec instead."
 
-    def assess(self, key_counts: Tally, test_counts: Tally, reported_bits: int, unreported: Tally | None) -> Assessment:
-        """Judge a block, given its records' leaked_bits and the key-basis counts of the records that had none."""
+    def assess(
+        self,
+        key_counts: Tally,
+        test_counts: Tally,
+        reported_bits: int,
+        unreported: Tally | None,
+        *,
+        withheld: str | None = None,
+    ) -> Assessment:
+        """Judge a block, given its records' leaked_bits and the key-basis counts of the records that had none.
+
+        `withheld` is a reason to give no key that the block's totals do not show.
+        """
         formula, security = self._formula, self._security
         key, test = self._decoys[0].sample(*key_counts), self._decoys[1].sample(*test_counts)
         sifted = sum(key_counts[0])
         leakage = reported_bits + (estimated_leakage(security, *unreported) if unreported else 0.0)
-        warnings = self._warnings(key_counts, test_counts, reported_bits, unreported)
+        warnings = self._warnings(key_counts, test_counts)
 
         objection = self.kappa_objection(sifted)
         if objection:  # the estimates are still of use, so take them at the default eps_sec
@@ -84,6 +95,16 @@ class Judge:
         if security.on_inconsistent == "warn":
             warnings += contradictions
             contradictions = []
+        if too_low := _low_leakage(key_counts, reported_bits, unreported):
+            if security.allow_low_leakage:
+                warnings.append(f"{too_low} If leaked_bits misses any disclosed bit, the length is too long.")
+            else:
+                contradictions.append(
+                    f"{too_low} It must count every disclosed bit, and in bits, not bytes. If the figure is right, as "
+                    "when the syndrome was encrypted, set [security] allow_low_leakage = true."
+                )
+        if withheld:
+            contradictions.insert(0, withheld)
         contradiction = contradictions[0] if contradictions else consistency.impossible(bounds, key, test)
 
         status: Status = "key"
@@ -123,20 +144,26 @@ class Judge:
                 suspicions.append(suspicion)
         return contradictions, suspicions
 
-    def _warnings(self, key: Tally, test: Tally, reported_bits: int, unreported: Tally | None) -> list[str]:
+    def _warnings(self, key: Tally, test: Tally) -> list[str]:
         warnings = [self._formula.warning] if self._formula.warning else []
-        sifted, errors, tested = sum(key[0]), sum(key[1]), sum(test[0])
+        sifted, tested = sum(key[0]), sum(test[0])
         if tested > 2 * sifted + 100:
             warnings.append(
                 f"The test basis has far more detections than the key basis ({tested:,} against {sifted:,}). "
                 f'If the key comes from {self._names[1]}, set key_basis = "{self._names[1]}".'
             )
-        if unreported:
-            sifted, errors = sifted - sum(unreported[0]), errors - sum(unreported[1])
-        least = shannon_limit(sifted, errors)
-        if is_far_below(reported_bits, least):
-            warnings.append(
-                f"The measured leakage ({reported_bits:,} bits) is far below the Shannon limit for these errors "
-                f"({least:,.0f} bits). If leaked_bits misses any disclosed bit, the length is too long."
-            )
         return warnings
+
+
+def _low_leakage(key: Tally, reported_bits: int, unreported: Tally | None) -> str | None:
+    """The complaint that the records which reported their leakage cannot have been corrected with so little."""
+    sifted, errors = sum(key[0]), sum(key[1])
+    if unreported:
+        sifted, errors = sifted - sum(unreported[0]), errors - sum(unreported[1])
+    least = shannon_limit(sifted, errors)
+    if not is_far_below(reported_bits, least):
+        return None
+    return (
+        f"The measured leakage ({reported_bits:,} bits) is far below the Shannon limit for these errors "
+        f"({least:,.0f} bits)."
+    )

@@ -7,15 +7,20 @@ from qkdpost.model import Result
 from qkdpost.support.errors import ConfigError
 
 
-def reassess(result: Result, leaked_bits: int | None = None, judge: Judge | None = None) -> Assessment:
+def reassess(
+    result: Result, leaked_bits: int | None = None, judge: Judge | None = None, *, allow_low_leakage: bool = False
+) -> Assessment:
     """By default under the result's own settings and leakage. `leaked_bits` is for the whole block."""
-    protocol, rest = result.settings.protocol, result.leakage.unreported
+    protocol, security, rest = result.settings.protocol, result.settings.security, result.leakage.unreported
     key, test = result.observed[protocol.key_basis], result.observed[protocol.test_basis]
-    return (judge or Judge(protocol, result.settings.security)).assess(
+    if allow_low_leakage:
+        security = security.model_copy(update={"allow_low_leakage": True})
+    return (judge or Judge(protocol, security)).assess(
         (key.detections, key.errors),
         (test.detections, test.errors),
         result.leakage.reported_bits if leaked_bits is None else leaked_bits,
         (rest.detections, rest.errors) if rest and leaked_bits is None else None,
+        withheld=result.withheld,
     )
 
 

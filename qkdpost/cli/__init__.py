@@ -6,13 +6,14 @@ import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from qkdpost import __version__
 
-# Each is the function of that name in the module of that name.
+# Each is the function, or the group of commands, of that name in the module of that name.
 COMMANDS = (
     "demo",
     "init",
@@ -24,7 +25,9 @@ COMMANDS = (
     "results",
     "journal",
     "keygen",
+    "verify",
     "amplify",
+    "keys",
     "plan",
     "simulate",
     "report",
@@ -55,7 +58,13 @@ def _application(arguments: Sequence[str]) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        app.command(name)(getattr(import_module(f"qkdpost.cli.{name}"), name))
+        if find_spec(f"qkdpost.cli.{name}") is None:
+            continue
+        command = getattr(import_module(f"qkdpost.cli.{name}"), name)
+        if isinstance(command, typer.Typer):
+            app.add_typer(command, name=name)
+        else:
+            app.command(name)(command)
     return app
 
 

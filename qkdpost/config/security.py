@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StrictBool, model_validator
 
 from qkdpost.support.validation import Number, Section
 
@@ -27,6 +27,8 @@ class Security(Section):
     leakage_model: Literal["pooled", "per-intensity"] = "pooled"
     on_inconsistent: Literal["refuse", "warn"] = "refuse"
     """What to do when no photon-number distribution explains the counts."""
+    allow_low_leakage: StrictBool = False
+    """Give key although the measured leakage is far below the Shannon limit, as when the syndrome is encrypted."""
     hash_family: HashFamily = "toeplitz"
 
     @model_validator(mode="before")

@@ -154,6 +154,8 @@ class Result(_Part):
     """The number of key-basis bits in all earlier blocks."""
     sifted_offset_exact: bool
     """False once a record of this block or an earlier one was missing, skipped or out of order."""
+    withheld: str | None = None
+    """A reason to give no key that the counts alone do not show, such as records that may be running totals."""
     settings: Settings
 
     @classmethod
@@ -190,6 +192,8 @@ def result_id(canonical_settings: str, result: Mapping[str, Any]) -> str:
         [[[span["source"], span["first"], span["last"]] for span in result[name]] for name in ("records", "gaps")],
         [result["block"], result["skipped"], result["sifted_offset"], result["sifted_offset_exact"]],
     ]
+    if result.get("withheld"):
+        inputs.append([result["withheld"]])
     return hashlib.sha256((canonical_settings + _compact_json(inputs)).encode()).hexdigest()
 
 

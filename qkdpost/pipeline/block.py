@@ -23,6 +23,9 @@ class OpenBlock:
     interleaved: bool = False
     """One acquisition may follow another, but when they take turns their raw bits have no one order."""
 
+    withheld: str | None = None
+    """Why it must give no key, whatever its counts are."""
+
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "OpenBlock":
         """The inverse of `json.dumps(block, default=vars)`."""

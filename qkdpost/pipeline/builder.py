@@ -55,7 +55,7 @@ class ResultBuilder:
         key = tally.detections[self._key], tally.errors[self._key]
         test = tally.detections[self._test], tally.errors[self._test]
         unreported = (tally.unreported[0], tally.unreported[1]) if tally.unreported else None
-        verdict = self.judge.assess(key, test, tally.reported_bits, unreported)
+        verdict = self.judge.assess(key, test, tally.reported_bits, unreported, withheld=block.withheld)
         sifted, length, pulses = sum(key[0]), verdict.length, tally.pulses
         hashing = {
             "family": security.hash_family,
@@ -93,6 +93,7 @@ class ResultBuilder:
             "skipped": block.skipped,
             "sifted_offset": block.sifted_offset,
             "sifted_offset_exact": block.unbroken,
+            "withheld": block.withheld,
             "settings": self.settings,
         }
         data["id"] = result_id(self._canonical, data)

@@ -150,9 +150,16 @@ def test_records_without_leakage_did_not_leak_nothing():
 
 
 def test_a_warning_about_replaced_leakage_goes_and_a_deleted_one_returns():
-    doubtful = one_block(leaked=100)
+    doubtful = one_block(leaked=100, allow_low_leakage=True)
     assert "Shannon limit" in check_result(edited(doubtful, {"warnings": []})).warnings[0]
     assert check_result(doubtful, leaked_bits=48_000).warnings == ()
+
+
+def test_leakage_in_bytes_gives_no_key_until_the_real_figure_is_given(result):
+    in_bytes = one_block(leaked=750)
+    with pytest.raises(InputError, match="far below the Shannon limit"):
+        check_result(in_bytes)
+    assert check_result(in_bytes, leaked_bits=48_000).output_length == result.secure_length
 
 
 def test_a_key_may_be_shorter_but_never_longer(result):

@@ -78,7 +78,9 @@ def honest_blocks(draw):
 @given(honest_blocks(), st.booleans())
 def test_the_length_is_within_the_sifted_length_and_the_budget_sums_to_it(case, leak_free):
     block, protocol, bound = case
-    result = judged(block | ({"leaked_bits": 0} if leak_free else {}), protocol, bound=bound)
+    result = judged(
+        block | ({"leaked_bits": 0} if leak_free else {}), protocol, bound=bound, allow_low_leakage=leak_free
+    )
     assert result.status != "inconsistent"
     assert result.budget.secure == result.secure_length < result.sifted_length
     assert sum(result.budget.model_dump().values()) == result.sifted_length
@@ -114,7 +116,7 @@ def test_worse_counts_or_stricter_settings_never_lengthen_the_key(bound, size):
 
     def length(sifted=1e8, tested=3e7, error_rate=0.01, leaked_bits=10**7, **security):
         block = record(sifted, tested, protocol, error_rate=error_rate) | {"leaked_bits": leaked_bits}
-        return judged(block, protocol, bound=bound, **security).secure_length
+        return judged(block, protocol, bound=bound, allow_low_leakage=True, **security).secure_length
 
     for name, values in {
         "sifted": [1e9, 1e8, 5e7],
@@ -191,7 +193,17 @@ def test_a_bound_refuses_settings_that_it_does_not_cover(bound, protocol, accoun
     assert judged(block, protocol, accounting=accounting).sifted_length > 0
 
 
-def test_warnings_about_the_key_basis_and_implausible_leakage():
+def test_a_warning_about_the_key_basis():
     assert 'set key_basis = "Z"' in judged(record(1e6, 1e7)).warnings[0]
-    assert "far below the Shannon limit" in judged(record(1e6) | {"leaked_bits": 40_000}).warnings[0]
     assert not judged(record(1e6) | {"leaked_bits": 90_000}).warnings
+
+
+@pytest.mark.parametrize("on_inconsistent", ["refuse", "warn"])
+def test_leakage_far_below_the_shannon_limit_withholds_the_key_unless_allowed(on_inconsistent):
+    in_bytes = record(1e6) | {"leaked_bits": 90_000 // 8}
+    refused = judged(in_bytes, on_inconsistent=on_inconsistent)
+    assert (refused.status, refused.secure_length) == ("inconsistent", 0)
+    assert "allow_low_leakage = true" in refused.reason
+    allowed = judged(in_bytes, allow_low_leakage=True)
+    assert allowed.secure_length == judged(record(1e6) | {"leaked_bits": 90_000}).secure_length + 78_750
+    assert "far below the Shannon limit" in allowed.warnings[0]
