@@ -1,26 +1,48 @@
 """qkdpost inspect"""
 
+from importlib import import_module
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+if TYPE_CHECKING:
+    from qkdpost.inspection.survey import Survey
+
 
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="HDF5, netCDF-4, MAT, a text table or JSON Lines.")],
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="HDF5, netCDF-4, MAT, a text table or JSON Lines.")
+    ] = None,
     config: Annotated[
         Path | None,
         typer.Option("--config", "-c", metavar="TOML", help="Fit the proposal to this config's [protocol]."),
     ] = None,
+    listen: Annotated[
+        bool, typer.Option("--listen", help="Look at what arrives on the config's [stream] socket, in place of a file.")
+    ] = False,
+    seconds: Annotated[float, typer.Option("--seconds", min=0, help="How long --listen waits for messages.")] = 10,
 ) -> None:
-    """List what a file holds, and propose an [input] section."""
+    """List what a file or a socket holds, and propose an [input] section."""
     from qkdpost.config import PartialConfig
     from qkdpost.inspection.survey import survey
+
+    if listen == (file is not None):
+        raise typer.BadParameter("give either a FILE or --listen.")
+    if file is not None:
+        show_survey(str(file), survey(file, PartialConfig.load(config).protocol if config else None))
+    elif config is None:
+        raise typer.BadParameter("--listen needs --config, whose [stream] names the socket.")
+    else:
+        import_module("qkdpost.cli.listen").listen(config, seconds)
+
+
+def show_survey(name: str, found: "Survey") -> None:
+    """Print what `name` holds, and the proposal."""
     from qkdpost.output.terminal import aligned, say
     from qkdpost.output.text import printable
 
-    found = survey(file, PartialConfig.load(config).protocol if config else None)
-    say(f"{file}: {found.container}\n")
+    say(f"{name}: {found.container}\n")
     if found.columns:
         rows = [[printable(" ".join(text.split())) for text in row] for row in found.columns]
         print(aligned([["name", "shape", "type", "first values"], *rows], left=4))

@@ -6,8 +6,8 @@ import math
 import re
 import time
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -25,11 +25,13 @@ from qkdpost.intake.layouts.cells import cell, vector
 from qkdpost.intake.layouts.names import Found, Scopes, listed
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Column, Table, plain_name
+from qkdpost.readers import opening
 from qkdpost.readers.arrays import ArrayTable
-from qkdpost.readers.opening import open_table
 from qkdpost.readers.source import naming
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
+
+OpenTable = Callable[[Input], AbstractContextManager[Table]]
 
 MOST_LISTED = 200
 _SAMPLE_ROWS = 2**16
@@ -88,8 +90,23 @@ def _toml(value: Any) -> str:
 
 
 def survey(path: Path, protocol: Protocol | None = None) -> Survey:
-    """With a protocol, lists are put in its order, and the proposal is tried against it."""
-    with naming(path), open_table(path, Input()) as table:
+    """What a file holds, and how to read it. See `survey_table`."""
+
+    @contextmanager
+    def open_file(settings: Input) -> Iterator[Table]:
+        with naming(path), opening.open_table(path, settings) as table:
+            yield table
+
+    return survey_table(open_file, protocol)
+
+
+def survey_table(open_table: OpenTable, protocol: Protocol | None = None) -> Survey:
+    """What a table holds, and how to read it.
+
+    `open_table` gives the table afresh each time. With a protocol, lists are put in its order, and the proposal is
+    tried against it. Raises an InputError if the table cannot be opened.
+    """
+    with open_table(Input()) as table:
         deadline = time.monotonic() + _SAMPLING_SECONDS
         rows = [_described(column, table, time.monotonic() < deadline) for column in table.columns[:MOST_LISTED]]
         result = Survey(table.container, rows, len(table.columns) - len(rows))
@@ -103,7 +120,7 @@ def survey(path: Path, protocol: Protocol | None = None) -> Survey:
             result.notes.append(f"`process` would stop: {error}")
             return result
     if assumed and not table.live:
-        _try_out(path, assumed, result)
+        _try_out(open_table, assumed, result)
     return result
 
 
@@ -231,17 +248,17 @@ def _size(found: Found) -> int | None:
     return 1 + len(others) if others else 3 if 3 in sizes else min(sizes, default=None)
 
 
-def _try_out(path: Path, protocol: Protocol, result: Survey) -> None:
+def _try_out(open_table: OpenTable, protocol: Protocol, result: Survey) -> None:
     """Read the first rows under the proposal."""
     try:
         settings = {key: value for key, (value, _) in result.settings.items()} | {"names": result.names}
         config = Config.parse({"protocol": protocol, "input": settings})
-        with _quietly(), naming(path), open_table(path, config.input) as table:
+        with _quietly(), open_table(config.input) as table:
             items = islice(read_table(table, config, Memory()), 2)
             faults = [item.message for item in items if isinstance(item, Invalid)]
     except RunningTotals:
         result.settings["cumulative"] = True, "guess: the counts rise from row to row, as running totals do"
-        _try_out(path, protocol, result)
+        _try_out(open_table, protocol, result)
         return
     except InputError as error:
         faults = [str(error)]
@@ -252,7 +269,7 @@ def _try_out(path: Path, protocol: Protocol, result: Survey) -> None:
     ):
         bits = 8 * math.ceil(int(wrap[1].replace(",", "")).bit_length() / 8)
         result.settings["counter_bits"] = bits, "guess: a total falls, as one of this width does when it wraps"
-        _try_out(path, protocol, result)
+        _try_out(open_table, protocol, result)
         return
     for fault in faults[:1]:  # the intensities may be stand-ins, so name none
         result.notes.append(f"With this section, `process` would stop: {re.sub(_INTENSITY, '', fault)}")
