@@ -4,7 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,8 @@ from qkdpost.config.protocol import BASES, Basis
 Integers = NDArray[np.int64]
 ABSENT = -1
 """Stands for seq, leaked_bits or a row of sent that one record lacks and others in its batch have."""
+Holds = Literal["intervals", "totals", "totals from zero", "unknown"]
+"""What a record's counters are: its own interval's counts, running totals, or either."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ class Batch:
     """How many rows of the input each record sums up, when that is not one."""
     progress: float | None = None
     """The fraction of the file that has been read."""
+    holds: Holds = "intervals"
+    remarks: tuple[str, ...] = ()
+    """Warnings for the result of every block that holds one of these records."""
 
     def __len__(self) -> int:
         return len(self.counters["X"].detections)

@@ -86,6 +86,7 @@ class Processor:
         for (start, stop), part in zip(pairwise(edges), parts, strict=True):
             self.block.tally.absorb(part)
             self._cover(admitted, slice(start, stop))
+            self.block.remarks += [remark for remark in batch.remarks if remark not in self.block.remarks]
             if stop in ends:
                 results += self.flush()
         return results
@@ -101,6 +102,7 @@ class Processor:
         if not block.tally.records:
             return []
         result = self._builder.build(block, self.config.block)
+        result.warnings.extend(block.remarks)
         if self.suspects_totals:
             result.warnings.append(TOTALS_WARNING)
         self.block = OpenBlock(
@@ -156,7 +158,7 @@ class Processor:
         index = np.zeros(1, int) if batch.source_index is None else batch.source_index[rows]
         turns = np.flatnonzero(np.diff(index)) + 1
         returns = batch.sources[index[0]] != block.latest_source and before[0] != FIRST
-        block.interleaved |= bool(returns or (before[turns] != FIRST).any())
+        block.shuffled |= bool(returns or (before[turns] != FIRST).any())
         block.latest_source = batch.sources[index[-1]]
         groups: Iterable[tuple[str | None, Any]] = (
             batch[rows].by_source() if len(turns) else [(block.latest_source, ...)]
