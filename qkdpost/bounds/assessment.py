@@ -121,6 +121,8 @@ class Judge:
             "single_photon_test_bits": max(0.0, bounds.single_photon_test_bits),
             "single_photon_test_errors": min(max(0.0, bounds.single_photon_test_errors), sum(test.errors)),
         }
+        if not security.has_vacuum_key:
+            limit = limit._replace(vacuum_bits=0.0)
         spent = budget(sifted, length, leakage, bounds, limit)
         if contradiction:
             spent = dict.fromkeys(spent, 0) | {"withheld": sifted}

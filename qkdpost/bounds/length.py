@@ -56,7 +56,9 @@ def estimate(formula: Formula, security: Security, key: Sample, test: Sample, ep
     clamped = min(max(test_errors, 0.0), sum(test.errors)) if formula.rigorous else test_errors
     phase = phase_error(formula.sampling, clamped, test_singles, singles, tail)
     fraction = 0.0 if phase is None else 1 - entropy(phase)
-    bits = fraction * singles if variable else formula.secret_bits(key, formula.low, exponent, singles, fraction)
+    bits = fraction * singles
+    if security.has_vacuum_key and not variable:
+        bits = formula.secret_bits(key, formula.low, exponent, singles, fraction)
     return Estimate(eps_sec, singles, test_singles, test_errors, phase, bits, penalty + 1 - math.log2(security.eps_cor))
 
 

@@ -25,6 +25,7 @@ def compare(
     """Show the same blocks under every bound that applies."""
     from qkdpost.bounds import FORMULAS
     from qkdpost.bounds.comparison import every_bound, reassess
+    from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
     from qkdpost.pipeline.files import FileRun, config_for
 
@@ -35,6 +36,7 @@ def compare(
     run = FileRun(files, settings.model_copy(update={"security": default}), skip_invalid=skip_invalid)
     headings = ("block", "sifted bits", *judges)
     totals: Counter[str] = Counter()
+    epsilons = EpsilonTotal()
 
     def row(*cells: object) -> None:
         texts = (f"{cell:,}" if isinstance(cell, int) else str(cell) for cell in cells)
@@ -55,10 +57,12 @@ def compare(
         row(result.block, result.sifted_length, *(verdict.length or verdict.status for verdict in verdicts.values()))
         for remark in filter(None, (result.reason, *result.warnings)):
             say(remark, indent=7)
+        epsilons.add(result)
         totals.update({"sifted bits": result.sifted_length} | {name: v.length for name, v in verdicts.items()})
     if totals:
         row("all", *totals.values())
         print()
+        say(str(epsilons))
         approximate = [name for name, formula in FORMULAS.items() if name in judges and not formula.rigorous]
         say("kl is qkdpost's own, and not peer reviewed.")
         if approximate:

@@ -29,7 +29,15 @@ class Security(Section):
     """What to do when no photon-number distribution explains the counts."""
     allow_low_leakage: StrictBool = False
     """Give key although the measured leakage is far below the Shannon limit, as when the syndrome is encrypted."""
+    vacuum_key: StrictBool | None = None
+    """Whether detections of empty pulses give key, which limits what error correction may announce. Left out, it is
+    true, as in the publications."""
     hash_family: HashFamily = "toeplitz"
+
+    @property
+    def has_vacuum_key(self) -> bool:
+        """`vacuum_key`, or the bound's default for it."""
+        return self.vacuum_key is not False
 
     @model_validator(mode="before")
     @classmethod

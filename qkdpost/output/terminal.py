@@ -9,6 +9,7 @@ from qkdpost.config import Basis, Protocol
 from qkdpost.model import Result
 from qkdpost.model.progress import Progress
 from qkdpost.model.result import Observed
+from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.text import counted, printable
 
 BUDGET_LABELS = {
@@ -110,6 +111,7 @@ class ResultPrinter:
         self._as_json, self._details = as_json, details
         self._latest: Result | None = None
         self._estimated = False
+        self._epsilons = EpsilonTotal()
         self.blocks = self.with_key = self.sifted = self.secure = 0
 
     def show(self, result: Result) -> None:
@@ -119,6 +121,7 @@ class ResultPrinter:
             self._show_row(result)
         self._latest = result
         self._estimated |= result.status == "key" and not result.leakage.measured
+        self._epsilons.add(result)
         self.blocks += 1
         self.with_key += result.status == "key"
         self.sifted += result.sifted_length
@@ -137,6 +140,7 @@ class ResultPrinter:
             f"{self.secure:,} secure bits from {self.sifted:,} sifted, with key in {self.with_key:,} of "
             f"{counted(self.blocks, 'block')} ({security.bound}, {secrecy}, {security.hash_family} hashing)."
         )
+        say(str(self._epsilons))
         if self._estimated:
             say("Leakage is estimated. Give records leaked_bits, or pass the real figure to `amplify --leaked-bits`.")
 

@@ -81,7 +81,7 @@ def test_the_page_tells_the_run(cli, tmp_path, records, results, name):
         f"Block 1 {results[1].warnings[0]}",
         "1 run 10–11",
         "Leakage is estimated in 4 blocks",
-        "4e-10 for secrecy",
+        f"{len(results) * 1e-10:.3g} for secrecy",
         "bound mcdiarmid",
         "phase-randomised",
     ):

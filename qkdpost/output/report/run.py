@@ -7,6 +7,7 @@ from itertools import chain
 from qkdpost.config import BASES
 from qkdpost.model import Result
 from qkdpost.model.result import Span
+from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.report.notices import Notices
 from qkdpost.output.report.timeline import Bin, Timeline
 from qkdpost.output.terminal import error_rate
@@ -29,8 +30,7 @@ class Run:
         self.timeline, self.reasons, self.warnings = Timeline(), Notices(), Notices()
         self.blocks = self.with_key = self.estimated = self.sifted = self.secure = 0
         self.records = self.skipped = self.gap_count = self.missing = 0
-        self.eps_sec = self.eps_cor = 0.0
-        """Summed over the blocks with key."""
+        self.epsilons = EpsilonTotal()
         self.pulses: int | None = 0
         self.period = (first.time.first, first.time.last) if first.time else None
         """None unless every block has a time, and the clock never goes back."""
@@ -59,13 +59,12 @@ class Run:
             raise InputError(f"{self.origin}: block {result.block} is damaged: its counts are malformed") from None
         block = self.last_block = result.block
         self.blocks += 1
+        self.epsilons.add(result)
         self.sifted += result.sifted_length
         self.secure += result.secure_length
         if result.status == "key":
             self.with_key += 1
             self.estimated += not result.leakage.measured
-            self.eps_sec += result.eps_sec
-            self.eps_cor += result.eps_cor
         else:
             self.reasons.add(block, result.reason or result.status)
         for warning in result.warnings:
