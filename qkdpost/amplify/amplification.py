@@ -1,13 +1,12 @@
 """The hash that a result permits, once it is verified and its leakage is settled."""
 
 import math
-import os
 from dataclasses import dataclass
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from qkdpost.amplify.bits import Bits, as_bits, packed_size
+from qkdpost.amplify.bits import Bits, as_bits, random_bits
+from qkdpost.amplify.patterns import check_seed, check_sifted
 from qkdpost.amplify.toeplitz import OnProgress, check_size, toeplitz_hash
 from qkdpost.amplify.verification import verify
 from qkdpost.bounds.comparison import reassess
@@ -38,15 +37,22 @@ class Amplification:
     def new_seed(self) -> Bits:
         """A seed, every bit of it from the operating system. Draw it once the corrected bits are final."""
         check_size(self.input_length)
-        return np.unpackbits(np.frombuffer(os.urandom(packed_size(self.seed_length)), np.uint8), count=self.seed_length)
+        return random_bits(self.seed_length)
 
-    def extract(self, bits: ArrayLike, seed: ArrayLike, *, on_progress: OnProgress | None = None) -> Bits:
-        """The final key, from the block's corrected bits and the seed that both parties hold."""
+    def extract(
+        self, bits: ArrayLike, seed: ArrayLike, *, on_progress: OnProgress | None = None, name: str = "The raw key"
+    ) -> Bits:
+        """The final key, from the block's corrected bits and the seed that both parties hold.
+
+        Raises InputError if either has the wrong length or is plainly not random. Messages call the bits `name`.
+        `on_progress` gets the fraction done.
+        """
         bits, seed = as_bits(bits, "bits"), as_bits(seed, "seed")
         if len(bits) != self.input_length:
-            raise InputError(f"The raw key has {len(bits):,} bits, but block {self.block} has {self.input_length:,}.")
-        if abs(2 * np.count_nonzero(seed) - len(seed)) > 10 * math.sqrt(len(seed)):  # by chance, below 1e-21
-            raise InputError("The seed is not random: far from half of its bits are 1. Draw a new one.")
+            raise InputError(f"{name} has {len(bits):,} bits, but block {self.block} has {self.input_length:,}.")
+        check_size(len(bits))
+        check_seed(seed)
+        check_sifted(bits, name)
         return toeplitz_hash(bits, seed, self.output_length, self.family, on_progress=on_progress)
 
 

@@ -1,7 +1,6 @@
-"""Bits as arrays of 0 and 1, and as packed files. No message here quotes a bit."""
+"""Bits as arrays of 0 and 1. No message here quotes a bit."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,45 +29,16 @@ def packed_size(count: int) -> int:
     return (count + 7) // 8
 
 
-def read_bits(path: str | os.PathLike[str], count: int, offset: int | None = None) -> Bits:
-    """The `count` bits of a file, packed most significant first and padded with zeros.
-
-    With an `offset` in bits, the file may hold other bits before and after them.
-    """
-    start, lead = divmod(offset or 0, 8)
-    size = packed_size(lead + count)
-    try:
-        with open(path, "rb") as file:
-            if start:
-                file.seek(min(start, file.seek(0, os.SEEK_END)))
-            data = file.read(size + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    if offset is not None:
-        if len(data) < size:
-            raise InputError(
-                f"{path}: ends too soon. The {count:,} bits from bit {offset:,} on need {start + size:,} bytes."
-            )
-    elif len(data) != size:
-        raise InputError(_wrong_size(Path(path), count, len(data)))
-    elif count % 8 and data[-1] & (0xFF >> count % 8):
-        raise InputError(
-            f"{path}: the padding after its {count:,} bits is not zero. The file holds more bits than that, or is "
-            "packed least significant bit first."
-        )
-    if _unpacked(data):
-        raise InputError(f"{path}: holds only zeros, or a byte or a character for each bit. Give packed bits.")
-    return np.unpackbits(np.frombuffer(data, np.uint8))[lead : lead + count]
+def unpacked(data: bytes, count: int) -> Bits:
+    """The first `count` bits of some bytes, most significant first."""
+    return np.unpackbits(np.frombuffer(data, np.uint8), count=count)
 
 
-def _unpacked(data: bytes) -> bool:
-    """Read as packed bits, such a file would be mostly known in advance, and so would the key."""
-    return len(data) >= 32 and not data[:4096].translate(None, b"\x00\x0101 ,\t\r\n")
+def packed(bits: Bits) -> bytes:
+    """The bits as bytes, most significant first, with zeros to fill the last byte."""
+    return np.packbits(bits).tobytes()
 
 
-def _wrong_size(path: Path, count: int, read: int) -> str:
-    size = packed_size(count)
-    held = path.stat().st_size if path.is_file() else read if read < size else None
-    found = f"over {size:,}" if held is None else f"{held:,}"
-    hint = " It seems to hold a byte for each bit: pack them, as numpy.packbits does." if held == count else ""
-    return f"{path}: holds {found} bytes, but {count:,} packed bits take {size:,}.{hint}"
+def random_bits(count: int) -> Bits:
+    """Bits that all come from the operating system's generator."""
+    return unpacked(os.urandom(packed_size(count)), count)

@@ -3,10 +3,9 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
-
 from qkdpost.amplify.amplification import Amplification
-from qkdpost.amplify.bits import Bits, read_bits
+from qkdpost.amplify.bit_files import read_bits
+from qkdpost.amplify.bits import Bits, packed
 from qkdpost.amplify.toeplitz import OnProgress, check_size
 from qkdpost.model import Result
 from qkdpost.support.atomic import atomic_path
@@ -25,9 +24,19 @@ def read_raw_key(path: Path, result: Result, *, at_offset: bool = False) -> Bits
 
 
 def write_key(
-    hashing: Amplification, bits: Bits, output: Path, seed_file: Path, *, new_seed: bool, on_progress: OnProgress
+    hashing: Amplification,
+    bits: Bits,
+    output: Path,
+    seed_file: Path,
+    *,
+    new_seed: bool,
+    on_progress: OnProgress,
+    name: str,
 ) -> None:
-    """Hash the bits into `output`, with the seed in `seed_file` or with a new one that is saved there."""
+    """Hash the bits into `output`, with the seed in `seed_file` or with a new one that is saved there.
+
+    Messages call the bits `name`.
+    """
     seed_saved = False
     try:
         with atomic_path(output, replace=False, private=True) as key_draft:
@@ -36,10 +45,10 @@ def write_key(
                 if new_seed:
                     seed_draft = stack.enter_context(atomic_path(seed_file, replace=False))
                     seed = hashing.new_seed()
-                    seed_draft.write_bytes(np.packbits(seed).tobytes())
+                    seed_draft.write_bytes(packed(seed))
                 else:
                     seed = _read_seed(seed_file, hashing)
-                key_draft.write_bytes(np.packbits(hashing.extract(bits, seed, on_progress=on_progress)).tobytes())
+                key_draft.write_bytes(packed(hashing.extract(bits, seed, on_progress=on_progress, name=name)))
             seed_saved = new_seed
     except BaseException:
         if seed_saved:

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 def amplify(
     result_file: Annotated[Path, typer.Option("--result", metavar="FILE", help="A result file, or a journal.")],
     key: Annotated[
-        Path, typer.Option("--key", metavar="RAW", help="The corrected bits, packed most significant first.")
+        Path, typer.Option("--key", metavar="RAW", help="The corrected bits: packed most significant first, or .npy.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The final key: a new file.")],
     seed: Annotated[
@@ -72,6 +72,7 @@ def amplify(
             seed_file,
             new_seed=new_seed is not None,
             on_progress=lambda fraction: bar.update("hashing", fraction),
+            name=f"{key}: block {result.block}",
         )
     if as_json:
         print(json.dumps(asdict(hashing)))
