@@ -25,9 +25,11 @@ class Counters:
     detections: Integers
     errors: Integers
     sent: Integers | None = None
+    error_slack: Integers | None = None
+    """By how many `errors` may be too high, where they come from a rounded rate."""
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Counters":
-        return Counters(self.detections[rows], self.errors[rows], None if self.sent is None else self.sent[rows])
+        return Counters(**{name: values[rows] for name, values in vars(self).items() if values is not None})
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The running totals of one block."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import add
 from typing import Any, Self
 
@@ -30,6 +30,8 @@ class Tally:
     period: list[float] | None = None
     timed: int = 0
     """How many records had a time."""
+    error_slack: dict[Basis, Row] = field(default_factory=dict)
+    """By how many `errors` may be too high, for a basis whose errors come from rounded rates."""
 
     @classmethod
     def empty(cls, size: int) -> Self:
@@ -63,6 +65,8 @@ class Tally:
             self.errors[basis] = _plus(self.errors[basis], other.errors[basis])
             mine, theirs = self.sent[basis], other.sent[basis]
             self.sent[basis] = mine and theirs and _plus(mine, theirs)
+        for basis, slack in other.error_slack.items():
+            self.error_slack[basis] = _plus(self.error_slack.get(basis, [0] * len(slack)), slack)
         self.reported_bits += other.reported_bits
         if other.unreported:
             self.unreported = (
@@ -98,6 +102,9 @@ def tallies(batch: Batch, starts: Sequence[int], key_basis: Basis) -> list[Tally
     for basis, counts in batch.counters.items():
         for part, detections, errors in zip(parts, sums(counts.detections), sums(counts.errors), strict=True):
             part.detections[basis], part.errors[basis] = detections, errors
+        if counts.error_slack is not None:
+            for part, slack in zip(parts, sums(counts.error_slack), strict=True):
+                part.error_slack[basis] = slack
         if counts.sent is not None:
             for part, sent, known in zip(parts, sums(counts.sent), each(counts.sent[:, 0] != ABSENT), strict=True):
                 part.sent[basis] = sent if known else None
