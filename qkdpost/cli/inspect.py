@@ -1,5 +1,6 @@
 """qkdpost inspect"""
 
+import sys
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -39,6 +40,7 @@ def inspect(
 
 def show_survey(name: str, found: "Survey") -> None:
     """Print what `name` holds, and the proposal."""
+    from qkdpost.inspection.survey import escaped
     from qkdpost.output.terminal import aligned, say
     from qkdpost.output.text import printable
 
@@ -55,4 +57,5 @@ def show_survey(name: str, found: "Survey") -> None:
     section = found.section()
     if "# guess" in section:
         say("Paste this into your config. Check each guess first: a wrong one changes the length.")
-    print(f"\n{printable(section)}")
+    # A pipe's encoding need not be that of the config to which it is added, and ASCII suits them all.
+    print(f"\n{escaped(section, sys.stdout.encoding if sys.stdout.isatty() else 'ascii')}")

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES
+from qkdpost.support.text import plain_name
 from qkdpost.support.validation import Section, Whole, nearest, shown
 
 COUNTERS = ("detections", "correct", "errors", "sent")
@@ -50,6 +51,8 @@ class Input(Section):
     """Whether counts are running totals from zero. While it is unset, counts that look so are refused."""
     counter_bits: Annotated[int, Field(ge=8, le=64), Whole] | None = None
     """The width at which running totals wrap."""
+    first_seq: Annotated[int, Field(ge=0, le=2**62), Whole] | None = None
+    """The seq with which the acquisition begins. A run that starts above it has no exact sifted_offset."""
     transpose: StrictBool | None = None
     """Whether a square array has a row for each intensity, and not for each record."""
     basis_codes: BasisCodes | None = None
@@ -69,6 +72,12 @@ class Input(Section):
     def their_names(self) -> list[str]:
         """Every name of the file's that `names` gives."""
         return [name for given in self.names.values() for name in ([given] if isinstance(given, str) else given)]
+
+    def ignores(self, name: str) -> bool:
+        """Whether `ignore` lists a name, or a path with slashes from any of its groups on."""
+        parts = name.split("/") if self.ignore else []
+        tails = {plain_name("".join(parts[depth:])) for depth in range(len(parts))}
+        return any(plain_name(ignored) in tails for ignored in self.ignore)
 
     @field_validator("names", mode="before")
     @classmethod

@@ -85,8 +85,19 @@ class Survey:
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
-    text = json.dumps(value, ensure_ascii=False)
-    return text if text.isprintable() else json.dumps(value)
+    return escaped(json.dumps(value, ensure_ascii=False))
+
+
+def escaped(toml: str, encoding: str = "utf-8") -> str:
+    """TOML with an escape for each character that cannot be shown, or that the encoding lacks."""
+
+    def spelt(match: re.Match[str]) -> str:
+        character, code = match[0], ord(match[0])
+        if character.isprintable() and character.encode(encoding, "ignore"):
+            return character
+        return f"\\u{code:04x}" if code < 2**16 else f"\\U{code:08x}"
+
+    return re.sub(r"[^\n -~]", spelt, toml)
 
 
 def survey(path: Path, protocol: Protocol | None = None) -> Survey:

@@ -47,8 +47,8 @@ class RecordParser:
     """Turns JSON into plain records for `Batch.of`. Pass that batch through `screen`, with `absences`."""
 
     def __init__(self, config: Config) -> None:
-        self._protocol, self._ignored = config.protocol, {STAMP_KEY, *config.input.ignore}
-        self._validate = SchemaValidator(_usual_record(config.protocol.size, self._ignored)).validate_json
+        self._protocol, self._settings = config.protocol, config.input
+        self._validate = SchemaValidator(_usual_record(config.protocol.size, config.input)).validate_json
 
     def usual(self, raw: bytes) -> dict[str, Any] | None:
         """One record in the usual spelling, parsed without running any Python; None for all else, valid or not."""
@@ -77,16 +77,20 @@ class RecordParser:
             raise InputError(f"a record is a JSON object with X and Z, not {shown(data)}")
         if isinstance(stamp := data.get(STAMP_KEY), dict):
             check_format(stamp.get("format"))
-        data = {key: value for key, value in data.items() if key not in self._ignored}
-        for key in data.keys() - {"leaked_bits"}:
-            if "leak" in str(key).casefold():
-                raise InputError(
-                    f"unknown field {shown(key)}. Did you mean 'leaked_bits'? If not, list it in [input] ignore."
-                )
-        return Record.parse(data, self._protocol).model_dump(exclude_none=True)
+        data = {key: value for key, value in data.items() if key != STAMP_KEY}
+        return Record.parse(self._less_ignored(data), self._protocol).model_dump(exclude_none=True)
+
+    def _less_ignored(self, data: dict[Any, Any], above: str = "") -> dict[Any, Any]:
+        if not self._settings.ignore:
+            return data
+        return {
+            key: self._less_ignored(value, f"{above}{key}/") if isinstance(value, dict) else value
+            for key, value in data.items()
+            if not self._settings.ignores(f"{above}{key}")
+        }
 
 
-def _usual_record(size: int, ignored: set[str]) -> schema.CoreSchema:
+def _usual_record(size: int, settings: Input) -> schema.CoreSchema:
     """A strict subset of what `Record` accepts, less the comparisons that `screen` makes."""
 
     def integer(most: int) -> schema.CoreSchema:
@@ -99,7 +103,7 @@ def _usual_record(size: int, ignored: set[str]) -> schema.CoreSchema:
         fields = {
             name: schema.typed_dict_field(kind, required=name in required)
             for name, kind in (required | optional).items()
-            if name in required or name not in ignored
+            if name in required or not settings.ignores(name)
         }
         return schema.typed_dict_schema(fields, extra_behavior="forbid")
 

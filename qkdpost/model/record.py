@@ -8,6 +8,8 @@ from typing import Annotated, Any, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
+from qkdpost.model.stated import refuse_other_fields
+from qkdpost.model.vocabulary import fields_of, names_leakage
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import Number, describe, nearest, plain, shown, whole
 
@@ -66,7 +68,13 @@ class _Document(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _no_near_misses(cls, data: Any) -> Any:
-        """Ignore a lab's own fields, but not a misspelt `leaked_bits`: dropping that could lengthen the key."""
+        """Ignore a lab's own fields, but not `leaked_bits` by another name: dropping that could lengthen the key."""
+        if cls is not Counts and isinstance(data, Mapping) and data.get("leaked_bits") is None:
+            for path, value in fields_of(data):
+                if value is not None and names_leakage(path) and path not in ("X/leaked_bits", "Z/leaked_bits"):
+                    raise ValueError(
+                        f"unknown field {shown(path)}. Did you mean 'leaked_bits'? If not, list it in [input] ignore."
+                    )
         for name in data.keys() - cls.model_fields.keys() if isinstance(data, dict) else ():
             if name in _NAMES:
                 home = "inside X and Z" if name in Counts.model_fields else "beside X and Z"
@@ -126,6 +134,8 @@ class Record(_Document):
         except ValidationError as error:
             raise InputError(describe(error)) from None
         if protocol is not None:
+            if not isinstance(data, Record):
+                refuse_other_fields(fields_of(data), protocol)
             for basis, counts in zip(BASES, (record.X, record.Z), strict=True):
                 if len(counts.detections) != protocol.size:
                     raise InputError(

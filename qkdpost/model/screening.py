@@ -58,7 +58,7 @@ def _exact_up_to(values: NDArray[Any], most: int) -> int:
 def _not_counts(values: NDArray[Any], most: int, may_be_absent: bool) -> NDArray[np.bool_] | None:
     if values.dtype.kind == "f":
         within = values < np.float64(_exact_up_to(values, most) + 1)
-        return np.asarray(~((values >= 0) & within & (values == np.floor(values))))
+        return np.asarray(~((values >= (ABSENT if may_be_absent else 0)) & within & (values == np.floor(values))))
     if values.dtype == np.int64 and values.view(np.uint64).max(initial=0) <= most:
         return None  # one pass settles the usual case, since a negative number is a huge unsigned one
     # NumPy 2.2.0 crashes on comparing a narrow array with a Python integer that is out of its range.

@@ -1,7 +1,6 @@
 """What containers offer and layouts take: named arrays, read a slab of rows at a time."""
 
 import logging
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from qkdpost.model.batch import Integers, Invalid, split_around
 from qkdpost.support.errors import InputError
+from qkdpost.support.text import plain_name as plain_name
 
 log = logging.getLogger(__name__)
 
@@ -21,13 +21,6 @@ Read = Callable[[int | None, int, int], Array]
 """Gives a stretch along an axis, or for the axis None the whole array."""
 
 MOST_COLUMNS = 20_000
-INTENSITY_NOTES = ("intensities", "mu", "mus")
-"""The plain names under which files note their source's intensities."""
-
-
-def plain_name(name: str) -> str:
-    """A name less its case, spaces and punctuation, so that X/errors, "x errors" and XErrors are one."""
-    return re.sub(r"[\W_]+", "", name.casefold())
 
 
 class Axis(NamedTuple):
@@ -59,6 +52,8 @@ class Column:
     """How far along an axis the file has storage for it."""
     problem: str | None = None
     """Why it cannot be read."""
+    ceiling: int | None = None
+    """The maximum of its integer type in the file, where `read` may give floats so as to mark missing values."""
 
     @property
     def name(self) -> str:
@@ -155,6 +150,10 @@ class Table(ABC):
     """Whether qkdpost wrote it."""
     spreadsheet = False
     """Whether people may have added rows to it by hand."""
+    attributes: Sequence[Column] = ()
+    """Named values that belong to no row, such as "mu = 0.5" in a title. No layout reads them, but the guards do."""
+    check_later_columns: Callable[[Sequence[Column], int], None] = staticmethod(lambda columns, start: None)
+    """Is given the columns of a table that has grown, with the first new row. It raises an InputError to stop."""
 
     @abstractmethod
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from qkdpost.config import Config
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
-from qkdpost.readers.hdf5_state import superblock
+from qkdpost.readers.hdf5_state import load_hdf5, superblock
 from qkdpost.readers.source import naming, open_source
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
@@ -19,6 +19,7 @@ def embedded_config(path: Path) -> Config | None:
         return None
     with naming(path), open_source(path) as source:
         if superblock(path):
+            load_hdf5()
             from qkdpost.readers.hdf5 import carried_config
 
             carried = carried_config(path)

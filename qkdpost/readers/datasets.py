@@ -60,8 +60,14 @@ class Stored:
         self.problem = self._problem()
         chosen = plist.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
         fill = dataset.fillvalue if chosen and not self.problem and dataset.dtype.kind in "iuf" else None
-        # A small fill value may also be a count or a code. Such as netCDF's cannot.
-        self._fill = fill if fill is not None and (fill < 0 or fill >= 2**16 - 1) else None
+        # HDF5's own fill value, if small, may also be a count or a code. Those that netCDF's attributes name cannot.
+        self._missing = [fill] if fill is not None and (fill < 0 or fill >= 2**16 - 1) else []
+        for name in ("_FillValue", "missing_value") if not self.problem and dataset.dtype.kind in "iuf" else ():
+            with suppress(ValueError, TypeError):
+                marks = np.ravel(attribute(dataset, name)).astype(float)
+                with np.errstate(over="ignore"):
+                    self._missing += list(marks.astype(dataset.dtype) if dataset.dtype.kind == "f" else marks)
+        self._missing = [mark for mark in self._missing if mark == mark]
 
     def _problem(self) -> str | None:
         dataset = self.dataset
@@ -141,8 +147,8 @@ class Stored:
                 block = np.asarray(self.dataset[index_of(axis, first, last)])
             except HDF5_ERRORS as error:
                 raise self._damaged(error) from None
-            if self._fill is not None and (unwritten := block == self._fill).any():
-                block = np.where(unwritten, np.nan, block)
+            if self._missing and (missing := np.isin(block, self._missing)).any():
+                block = np.where(missing, np.nan, block)
             self._kept = kept = axis, first, last, block
         return np.asarray(kept[3][index_of(axis, start - kept[1], stop - kept[1])])
 
@@ -159,6 +165,7 @@ class Stored:
             _labels(dataset.dtype),
             row_axis=growing[0] if len(growing) == 1 else None,
             written=self.written,
+            ceiling=int(np.iinfo(dataset.dtype).max) if self._missing and dataset.dtype.kind in "iu" else None,
         )
 
     def field(self, name: str) -> Column:

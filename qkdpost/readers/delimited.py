@@ -10,7 +10,16 @@ import numpy as np
 from qkdpost.config.input import NAMES, Input
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Column, Pick, Slab, Table, plain_name
-from qkdpost.readers.header import HEAD_LINES, SEPARATORS, Header, find_header, is_comment, names_in, split
+from qkdpost.readers.header import (
+    HEAD_LINES,
+    SEPARATORS,
+    Header,
+    find_header,
+    is_comment,
+    names_in,
+    noted_values,
+    split,
+)
 from qkdpost.readers.source import Lines, Source
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import decimal_mark, is_number
@@ -29,6 +38,7 @@ class TextTable(Table):
         self._plain_names = [plain_name(name) for name in self._header.names]
         self._open_cell: list[tuple[int, str]] = []
         self.container = f"a text table, separated by {SEPARATORS[self._header.separator]}"
+        self.attributes = list(noted_values(head[: max(0, self._header.skip - 1)], self._header.separator))
         width = len(self._header.names)
         first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
         sample = [cells for _, cells in self._rows(first_lines) if isinstance(cells, list)]

@@ -43,7 +43,7 @@ class Hdf5Table(ArrayTable):
         self._path, self._follow, self.live = path, follow, follow is not None
         self._settings = settings
         self._file: Any = None
-        self._swmr = self._said_waiting = self._looked_last = False
+        self._swmr = self._unclosed = self._said_waiting = self._said_unclosed = self._looked_last = False
         self._reached, self._settled, self._taken = 0, 0, ""
         self._failed_at: object = None
         try:
@@ -62,7 +62,8 @@ class Hdf5Table(ArrayTable):
 
     def _open(self) -> None:
         self.close()
-        self._file, self._swmr = open_hdf5(self._path)
+        self._file, state = open_hdf5(self._path)
+        self._swmr, self._unclosed = state.swmr, state.writing or state.swmr
         self.stamped = is_stamped(self._file)
         self.columns = hdf5_columns(self._file, Input() if self.stamped else self._settings)
 
@@ -116,10 +117,12 @@ class Hdf5Table(ArrayTable):
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         if self._follow is not None:
             yield from self._followed(picks, self._follow)
-        elif self._swmr:
-            log.warning(
-                "%s is still open in its writer, or that was killed. Reading the rows that are whole.", self.name
-            )
+        elif self._unclosed:
+            if not self._said_unclosed:
+                log.warning(
+                    "%s is still open in its writer, or that was killed. Reading the rows that are whole.", self.name
+                )
+            self._said_unclosed, self._reached, self._settled = True, 0, 0
             whole = self._whole_rows(picks, 0)
             yield from read_slabs(picks, 0, whole)
             self._note_rest(picks, whole)
@@ -128,18 +131,15 @@ class Hdf5Table(ArrayTable):
 
     def _followed(self, picks: Sequence[Pick], follow: Event) -> Iterator[Slab]:
         done, progressed, identity = 0, time.monotonic(), self._signature()[0]
-        known = {column.path for column in self.columns}
         while True:
             stopping, signature, was_swmr = follow.is_set(), self._signature(), self._swmr
             self._reopen(follow)
-            for column in self.columns:
-                if column.path not in known and "leak" in column.name.casefold():
-                    raise InputError(f"{column.name} was added while the file was followed. Process it again.")
+            self.check_later_columns(self.columns, done)
             try:
                 now = self._again(picks, done, signature[0] == identity)
                 fresh = list(now)
                 whole = self._whole_rows(fresh, done)
-                if not self._swmr and (was_swmr or (stopping and not is_locked(self._path))):
+                if not self._unclosed and (was_swmr or (stopping and not is_locked(self._path))):
                     whole = max(whole, self._closed_rows(fresh, done, min(map(stored_rows, fresh))))
                 for slab in read_slabs(fresh, done, whole):
                     yield Slab({now[pick]: values for pick, values in slab.values.items()}, slab.numbers)

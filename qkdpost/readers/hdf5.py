@@ -12,13 +12,15 @@ import numpy as np
 from qkdpost.config.input import Input
 from qkdpost.model import stamp
 from qkdpost.model.stamp import RESULTS, check_format
-from qkdpost.model.table import INTENSITY_NOTES, MOST_COLUMNS, Column, Where, plain_name
+from qkdpost.model.table import MOST_COLUMNS, Column, Where, plain_name
+from qkdpost.model.vocabulary import names_leakage, statement_in
 from qkdpost.readers.datasets import HDF5_ERRORS, attribute, dataset_columns, text_attribute
 from qkdpost.readers.frames import frame_columns
 from qkdpost.readers.hdf5_state import Unavailable, open_hdf5
 from qkdpost.readers.links import child
 from qkdpost.readers.matlab import hdf5_variable
 from qkdpost.support.errors import InputError
+from qkdpost.support.numerals import numbers_in
 
 MAX_DEPTH = 32
 
@@ -80,12 +82,14 @@ def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> It
             if isinstance(node, h5py.Dataset):
                 matlab = text_attribute(node, "MATLAB_class") or text_attribute(group, "MATLAB_class")
                 yield from [hdf5_variable(node, where)] if matlab else dataset_columns(node, where)
+                yield from _attributes(node, where, list(node.dtype.names or ()))
             elif step not in (None, name):
                 continue
             elif not isinstance(node, h5py.Group) or node in above or where[-1].startswith("_i_"):
                 yield None  # a named type, a loop, or an index of PyTables
             elif text_attribute(node, "pandas_type"):
                 yield from list(frame_columns(node, where))
+                yield from _attributes(node, where, [])
             elif len(where) >= MAX_DEPTH:
                 yield Column.unreadable(where, f"is nested more than {MAX_DEPTH} deep")
             else:
@@ -96,11 +100,14 @@ def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> It
             yield Column.unreadable(where, f"cannot be read: {error}")
 
 
-def _attributes(group: Any, path: Where, members: list[Any]) -> Iterator[Column]:
-    """The attributes that belong to the records: their source, their intensities, and any that may be their leakage."""
+def _attributes(node: Any, path: Where, members: list[Any]) -> Iterator[Column]:
+    """The attributes that belong to the records: their source, its settings, and any that may be their leakage."""
     with suppress(*HDF5_ERRORS):
-        for name in group.attrs:
-            if name not in members and (plain_name(name) in ("source", *INTENSITY_NOTES) or "leak" in plain_name(name)):
-                values = np.asarray(attribute(group, name))
+        for name in node.attrs:
+            is_source = plain_name(name) == "source" and isinstance(node, h5py.Group)
+            if name not in members and (is_source or statement_in(name) or names_leakage(name)):
+                values = np.asarray(attribute(node, name))
+                if values.dtype.kind == "U" and values.size == 1 and not is_source:
+                    values = np.array(numbers_in(str(values.item())) or None)
                 if values.dtype.kind in "iufU":
                     yield Column.of((*path, name), values, "attribute")

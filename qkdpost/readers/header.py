@@ -2,11 +2,13 @@
 
 import csv
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from qkdpost.model.table import MOST_COLUMNS, plain_name
-from qkdpost.support.numerals import is_number
+import numpy as np
+
+from qkdpost.model.table import MOST_COLUMNS, Column, plain_name
+from qkdpost.support.numerals import is_number, numbers_in
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 COMMENT_MARKS = ("#", "%", "//")
@@ -14,6 +16,8 @@ HEAD_LINES = 200
 """The header must be among this many lines."""
 
 _UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|-*", re.IGNORECASE)
+_NOTED_NAME = re.compile(r"([^\W\d][\w ()]{0,40}?) *[=:]")
+_LONGEST_TITLE = 2000
 _MOST_CELLS = 3 * MOST_COLUMNS
 """Bounds the work of the search, whatever the lines hold."""
 
@@ -94,3 +98,16 @@ def _completed(header: Header, below: Sequence[tuple[int, list[str], int]]) -> H
     if len(below) > 1 and numbered == [(len(header.names) + 1, str(n + 1)) for n in range(len(below))]:
         return header._replace(names=["", *header.names])
     return header
+
+
+def noted_values(titles: Sequence[str], separator: str) -> Iterator[Column]:
+    """The named numbers in the lines above a table: "# mu = 0.5, nu = 0.1", or a name and numbers in cells."""
+    for line in titles:
+        line = line[:_LONGEST_TITLE]
+        _, *parts = _NOTED_NAME.split(line.replace('"', ""))
+        pairs = [(name, numbers_in(text.strip(" \t,;"))) for name, text in zip(parts[::2], parts[1::2], strict=True)]
+        if not pairs and (cells := [cell for cell in names_in(line, separator) if cell]):
+            pairs = [(cells[0], cells[1:] if all(map(numbers_in, cells[1:])) else [])]
+        for name, numbers in pairs:
+            if numbers:
+                yield Column.of((name.strip(),), np.array(numbers, object).squeeze(), "attribute")

@@ -11,7 +11,7 @@ from qkdpost.config.input import Input
 from qkdpost.model.table import Table
 from qkdpost.readers.arrays import ArrayTable
 from qkdpost.readers.delimited import TextTable
-from qkdpost.readers.hdf5_state import SIGNATURE, superblock
+from qkdpost.readers.hdf5_state import SIGNATURE, load_hdf5, superblock
 from qkdpost.readers.jsonl import JsonLines, is_json
 from qkdpost.readers.matlab import mat5_columns
 from qkdpost.readers.plugins import plugin_table
@@ -46,6 +46,7 @@ def open_table(path: Path, settings: Input, follow: Event | None = None) -> Iter
         elif table := plugin_table(path):
             yield _finished(table, follow)
         elif superblock(path):
+            load_hdf5()
             from qkdpost.readers.growing import Hdf5Table
 
             with closing(Hdf5Table(path, settings, follow)) as hdf5:

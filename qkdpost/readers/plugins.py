@@ -65,6 +65,7 @@ class _PluginTable(Table):
             columns = {column.path: column for column in piece}
             if {path: column.shape[1:] for path, column in columns.items()} != expected:
                 raise InputError(f"row {done}: the reader's pieces must all have the same columns")
+            self.check_later_columns(piece, 0)
             now = {replace(pick, column=columns[pick.column.path]): pick for pick in picks}
             rows = common_length(list(now))
             for slab in read_slabs(list(now), 0, rows):

@@ -54,3 +54,14 @@ def parse_number(text: str, decimal: str | None) -> int | float:
             f'{shown(text.strip())} may mean {low} or {high}. Give the decimal mark as [input] decimal = "." or ",".'
         )
     return readings[decimal]
+
+
+def numbers_in(text: str) -> list[str]:
+    """The numbers of a text such as "0.5", "0,5; 0,1" or "[0.5, 0.1]", still as text. Any other text has none."""
+    text = text.strip().strip("[](){}").strip()
+    if is_number(text.removesuffix("%")):
+        return [text]
+    for separator in (r"\s*;\s*", r",\s+", r"\s+", ","):
+        if all(is_number(part.removesuffix("%")) for part in re.split(separator, text)):
+            return re.split(separator, text)
+    return []

@@ -1,6 +1,8 @@
-"""Text as editors and spreadsheets save it."""
+"""Text as editors and spreadsheets save it, and names as people compare them."""
 
 import codecs
+import re
+from functools import lru_cache
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,3 +27,15 @@ def encoding_of(head: bytes) -> str:
     except UnicodeDecodeError:
         return "cp1252"
     return "utf-8"
+
+
+@lru_cache(maxsize=2**12)
+def plain_name(name: str) -> str:
+    """A name less its case, spaces and punctuation, so that X/errors, "x errors" and XErrors are one."""
+    return re.sub(r"[\W_]+", "", name.casefold())
+
+
+def natural_key(name: str) -> list[tuple[int, str]]:
+    """A sort key under which run_2 comes before run_10."""
+    parts = [part.lstrip("0") if n % 2 else part for n, part in enumerate(re.split(r"([0-9]+)", name.casefold()))]
+    return [(len(part) * (n % 2), part) for n, part in enumerate(parts)]

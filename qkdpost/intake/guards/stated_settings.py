@@ -1,30 +1,129 @@
-"""The intensities that a file notes beside its counts, against the config's."""
+"""The intensities and probabilities that a table notes beside its counts, against the config's."""
 
 import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from qkdpost.config import BASES, Config
-from qkdpost.intake.layouts.names import Found
-from qkdpost.model.table import INTENSITY_NOTES, Table, plain_name
+from qkdpost.config import BASES, Basis, Config
+from qkdpost.config.input import PER_BASIS
+from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.model.batch import Invalid
+from qkdpost.model.stated import Floats, agrees, as_floats, contradiction, refuse_other_settings, settings_in
+from qkdpost.model.table import Array, Column, Pick, Slab, Table
+from qkdpost.model.vocabulary import statement_in
 from qkdpost.support.errors import InputError
 
+_ROWS_AT_ONCE = 2**16
+_DECIMAL_IN_NAME = re.compile(r"(?<![\d.,])\d(?:[.,p]\d+(?:e-\d+)?|e-\d+)(?![\d.,])")
 
-def refuse_other_intensities(table: Table, found: Found, config: Config) -> None:
-    """A wrong intensity lengthens the key unnoticed, so the file's own word on it must not go unheard."""
-    protocol, ignored = config.protocol, {plain_name(name) for name in config.input.ignore}
-    used = {column for columns in found.columns.values() for column in columns}
-    for column in () if table.textual else table.columns:
-        name, above = plain_name(column.path[-1]), column.path[:-1]
-        if name not in INTENSITY_NOTES or name in ignored or column in used or column.problem:
-            continue
-        if found.scope[: len(above)] != above or math.prod(column.shape) != protocol.size:
-            continue
-        if (values := column.whole().ravel()).dtype.kind != "f":
-            continue
-        if not any(np.allclose(np.sort(values), sorted(protocol.intensities_of(b)), 0.005, 1e-5) for b in BASES):
-            noted, configured = (", ".join(f"{v:g}" for v in vs) for vs in (values, protocol.intensities_of("X")))
-            raise InputError(
-                f"{column.name} gives the intensities {noted}, but [protocol] has {configured}. Correct the config, "
-                f'or if it has the calibrated values set [input] ignore = ["{column.path[-1]}"].'
-            )
+
+def intensities_in_names(names: Sequence[str]) -> list[float | None]:
+    """The number in each of some names such as nZ_0.48 and nZ_0.16, where they differ by one."""
+    found = [_DECIMAL_IN_NAME.findall(name) for name in names]
+    shared = set(found[0]).intersection(*found[1:])
+    own = [[text for text in texts if text not in shared] for texts in found]
+    return [float(re.sub("[,p]", ".", texts[0])) if len(texts) == 1 else None for texts in own]
+
+
+class StatedSettings:
+    """Checks the columns that state settings: those of a finished file at once, and a text's as its rows are read."""
+
+    def __init__(self, table: Table, unused: Sequence[Column], config: Config) -> None:
+        """`table` holds the counts, and `unused` are the columns and attributes near them that no layout reads."""
+        self._table, self._config, self._protocol = table, config, config.protocol
+        stating = [column for column in unused if not column.problem and statement_in(column.name)]
+        own = set(table.columns) if table.textual and stating else set()
+        self._picks = [Pick("stated", column, 0) for column in stating if column in own]
+        self.check([column for column in stating if column not in own])
+
+    def check_names(self, columns: Mapping[str, list[Column]]) -> None:
+        """A list of columns may carry its intensities in its names."""
+        for role in PER_BASIS:
+            if len(listed := columns.get(role, ())) != self._protocol.size:
+                continue
+            basis: Basis = "X" if role[0] == "X" else "Z"
+            for index, mean in enumerate(intensities_in_names([column.name for column in listed])):
+                if mean is None or self._config.input.ignores("intensities"):
+                    continue
+                if not agrees(np.array(mean), self._protocol, "intensities", basis, index):
+                    name = f"the name {listed[index].name}, at place {index + 1} of {role},"
+                    raise InputError(
+                        f"{contradiction(name, 'intensities', [mean], self._protocol, basis)}, or if it has the "
+                        'calibrated values set [input] ignore = ["intensities"].'
+                    )
+
+    def check(self, columns: Sequence[Column], start: int = 0) -> None:
+        """Check whole columns, or from a row on those that have one for each record."""
+        small = {c.name: self._rows(c, c.whole()) for c in columns if _is_small(c) and _is_written(c)}
+        refuse_other_settings(small, self._protocol)
+        large = {column: int(np.argmax(column.shape)) for column in columns if not _is_small(column)}
+        ends = {c: c.written(axis) if c.written else c.shape[axis] for c, axis in large.items()}
+        for first in range(start, max(ends.values(), default=0), _ROWS_AT_ONCE):
+            stretches = {
+                c.name: self._rows(c, np.moveaxis(c.read(axis, first, min(first + _ROWS_AT_ONCE, ends[c])), axis, 0))
+                for c, axis in large.items()
+                if first < ends[c]
+            }
+            refuse_other_settings(small | stretches, self._protocol)
+
+    def _rows(self, column: Column, cells: Array) -> Floats:
+        """Values as (rows, values a row), less the zeros of room that is not yet filled."""
+        if not cells.size:
+            return np.zeros((0, 1))
+        values, size = as_floats(cells, self._table.decimal), self._protocol.size
+        if values.size == size:
+            values = values.reshape(1, size)
+        elif values.ndim == 2 and size in values.shape:
+            values = values if values.shape[1] == size else values.T
+        else:
+            values = values.reshape(-1, 1)
+        return values[values.any(axis=1)] if math.prod(column.shape) > 1 else values
+
+    def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
+        """The table's slabs of some picks, each checked before it is given."""
+        for slab in self._table.slabs([*picks, *self._picks]):
+            if self._picks and isinstance(slab, Slab):
+                self._check_slab(slab)
+            yield slab
+
+    def _check_slab(self, slab: Slab) -> None:
+        stated = {
+            pick.column.name: as_floats(slab.values[pick], self._table.decimal).reshape(len(slab), -1)
+            for pick in self._picks
+        }
+        try:
+            refuse_other_settings(stated, self._protocol)
+        except InputError as error:
+            if len(slab) == 1:
+                raise InputError(f"{self._table.unit('row')} {slab.numbers[0]}: {error}") from None
+            self._check_slab(slab[: len(slab) // 2])
+            self._check_slab(slab[len(slab) // 2 :])
+            raise
+
+    def check_places(self, slab: Slab, places: Array) -> None:
+        """In a long table, each row states its own intensity's settings. A place is basis × k + intensity."""
+        for pick in self._picks:
+            statement, name = statement_in(pick.column.name), pick.column.name
+            if statement is None or statement.level or statement.number is not None or slab.values[pick].ndim > 1:
+                continue
+            values = settings_in(statement, as_floats(slab.values[pick], self._table.decimal))
+            for place, (side, index) in enumerate(np.ndindex(len(BASES), self._protocol.size)):
+                wrong = (places == place) & ~np.isnan(values)
+                wrong &= ~agrees(values, self._protocol, statement.setting, BASES[side], index)
+                if wrong.any() and statement.basis in (None, BASES[side]):
+                    row, mean = int(wrong.argmax()), self._protocol.intensities_of(BASES[side])[index]
+                    where = f"{self._table.unit('row')} {slab.numbers[row]}, of intensity {mean:g}: {name}"
+                    complaint = contradiction(where, statement.setting, [values[row]], self._protocol, BASES[side])
+                    raise InputError(
+                        f'{complaint}, or if it has the calibrated values set [input] ignore = ["{name}"].'
+                    )
+
+
+def _is_small(column: Column) -> bool:
+    return math.prod(column.shape) <= 2 * MOST_INTENSITIES
+
+
+def _is_written(column: Column) -> bool:
+    return column.written is None or column.written(0) >= (column.shape or (1,))[0]

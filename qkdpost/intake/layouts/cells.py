@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from qkdpost.config.input import Input
+from qkdpost.intake.guards.ceilings import Ceilings
 from qkdpost.model.batch import ABSENT
 from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, checked_count
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
@@ -41,18 +43,34 @@ def cell(value: Any) -> Any:
 class Cells:
     """Converts the columns of one table. What is wrong with a row goes into its slab's faults."""
 
-    def __init__(self, table: Table, counter_bits: int | None) -> None:
-        self._table, self._bits = table, counter_bits
+    def __init__(self, table: Table, settings: Input) -> None:
+        self._table, self._bits = table, settings.counter_bits
+        self.absences = table.textual or not settings.cumulative
+        """Whether an optional value that is missing becomes ABSENT. An array's running totals may be negative."""
+        self._ceilings = Ceilings(settings.counter_bits)
         self._warned = False
 
     def counts(self, slab: Slab, pick: Pick) -> Array:
-        """Numbers as they are, for `screen` to judge, and text as int64. In a text table, a blank may be ABSENT."""
+        """Numbers as they are, for `screen` to judge, and text as int64. A blank may be ABSENT."""
         values, name = slab.values[pick], pick.column.name
+        optional = self.absences and pick.role.endswith(_OPTIONAL)
         if values.dtype.kind in "iuf":
-            if values.dtype.kind == "f" and values.itemsize < 8:
+            self._ceilings.mark(slab, pick)
+            never_wraps = pick.role == "seq" or (optional and not self._bits)
+            if never_wraps and not values.min(initial=0) >= 0:  # or -1 would pass for ABSENT
+                for place in np.argwhere(values < 0):
+                    slab.faults.setdefault(int(place[0]), f"{name}: {values[*place]:.10g} is negative")
+            if values.dtype.kind != "f":
+                return values
+            if values.itemsize < 8:
                 rounded = np.isfinite(values) & (values >= 2 ** (np.finfo(values.dtype).nmant + 1))
                 for row in np.nonzero(rounded)[0].tolist():
                     slab.faults[row] = f"{name} overflows the digits of {values.dtype.name}. Save counts as integers."
+            missing = np.isnan(values)
+            if optional:
+                return np.where(missing, ABSENT, values)
+            for row in np.nonzero(missing)[0].tolist():
+                slab.faults.setdefault(row, f"{name} is missing. A fill value or NaN is not a count.")
             return values
         if values.dtype.kind not in "OSU":
             raise InputError(f"{name} holds values of the type {values.dtype.name}, which are not counts")
@@ -62,11 +80,10 @@ class Cells:
                 numbers = np.array(list(map(int, flat)), np.int64)
                 if numbers.min() >= 0:
                     return numbers.reshape(values.shape)
-        optional = self._table.textual and pick.role.endswith(_OPTIONAL)
         return self._each(slab, pick, lambda value: self._count(value, optional, pick.role), np.int64)
 
     def _count(self, value: Any, optional: bool, role: str) -> int:
-        if value is None or (optional and isinstance(value, str) and value.casefold() in _BLANKS):
+        if value is None or value != value or (optional and isinstance(value, str) and value.casefold() in _BLANKS):
             if optional:
                 return ABSENT
             raise ValueError("the cell is empty")

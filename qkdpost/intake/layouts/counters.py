@@ -30,7 +30,7 @@ def read_counters(
     shapes = _Shapes(table, found, config)
     counters = dict(shapes.labelled() if found.layout == "labelled" else shapes.native())
     picks = [pick for counter in counters.values() for pick in counter.picks]
-    for slab in table.slabs(picks + extras.picks):
+    for slab in found.stated.slabs(picks + extras.picks):
         if isinstance(slab, Invalid):
             yield slab
             continue

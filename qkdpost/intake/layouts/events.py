@@ -34,7 +34,7 @@ def read_events(table: Table, found: Found, config: Config) -> Iterator[Events |
 
     picks = [vector(role, columns[0]) for role, columns in found.columns.items()]
     classify = Classifier(picks, codes, sifted if "basis" in found.columns else unsifted, table.unit("row"))
-    for slab in table.slabs(picks):
+    for slab in found.stated.slabs(picks):
         if isinstance(slab, Invalid):
             yield slab
             continue

@@ -25,6 +25,7 @@ class LongTable:
     def __init__(self, table: Table, found: Found, config: Config, cells: Cells, extras: PerRecord) -> None:
         self._table, self._config, self._cells, self._extras = table, config, cells, extras
         self._origin, self._size = table.origin("row"), config.protocol.size
+        self._stated = found.stated
         self._zero = config.input.missing_rows == "zero"
         roles = ("basis", "intensity", "error", "record", *_COUNTS)
         self._picks = {role: vector(role, found.columns[role][0]) for role in roles if role in found.columns}
@@ -76,11 +77,12 @@ class LongTable:
         coded = [picks[role] for role in ("basis", "intensity", "error") if role in picks]
         classify = Classifier(coded, codes, place, self._table.unit("row"))
         key = next((pick for pick in (*picks.values(), *self._extras.picks) if pick.role == self._key), None)
-        for slab in self._table.slabs([*picks.values(), *self._extras.picks]):
+        for slab in self._stated.slabs([*picks.values(), *self._extras.picks]):
             if isinstance(slab, Invalid):
                 yield slab
                 continue
             places, fault = classify(slab)
+            self._stated.check_places(slab, places // self._outcomes)
             slab.faults.update({row: fault(row) for row in np.flatnonzero(places == BAD).tolist()})
             values = {role: widened(self._cells.counts(slab, picks[role])).ravel() for role in _COUNTS if role in picks}
             values |= self._extras.values(slab)
@@ -134,7 +136,7 @@ class LongTable:
 
     def _leakage(self, bits: Array) -> Array:
         """A record's figure if each key-basis row repeats it, and otherwise the sum of its rows."""
-        blank = (bits == ABSENT) if self._table.textual else np.isnan(bits)
+        blank = (bits == ABSENT) | np.isnan(bits)
         key = bits[:, BASES.index(self._config.protocol.key_basis)].reshape(len(bits), -1)
         given = np.where(blank, 0, bits).reshape(len(bits), -1)
         repeated = (key == given.max(axis=1, keepdims=True)).all(axis=1)

@@ -4,11 +4,14 @@ import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import chain, product
 
 from qkdpost.config.input import NAMES, PER_RECORD, UNSIFTED, Input
+from qkdpost.intake.guards.stated_settings import StatedSettings
 from qkdpost.model.table import Column, Table, Where, plain_name
+from qkdpost.model.vocabulary import names_leakage, statement_in
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import nearest, shown
 
@@ -29,10 +32,11 @@ LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
 _SEE_INSPECT = "`qkdpost inspect` lists what the file holds, and proposes an [input] section."
 
 
-def resemblance(name: str, ours: Collection[str] = (*PER_RECORD, "X.sent", "Z.sent", "sent")) -> str | None:
+@lru_cache(maxsize=2**12)
+def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, "X.sent", "Z.sent", "sent")) -> str | None:
     """The one of our names that a name may be meant for."""
     plain = plain_name(re.sub(r"\s*[\[(].*", "", name[:100]))
-    if "leak" in plain and "leaked_bits" in ours:
+    if "leaked_bits" in ours and names_leakage(name):
         return "leaked_bits"
     spellings = {plain_name(our): our for our in ours}
     return spellings.get(nearest(plain, spellings, cutoff=0.75) or "")
@@ -40,7 +44,7 @@ def resemblance(name: str, ours: Collection[str] = (*PER_RECORD, "X.sent", "Z.se
 
 def refuse_late_field(settings: Input, name: str) -> None:
     """A field that the first rows lacked has no column, so it would be dropped unseen."""
-    if name not in settings.ignore and resemblance(name):
+    if not settings.ignores(name) and (resemblance(name) or statement_in(name)):
         raise InputError(f"{shown(name)} is not in the first lines. Write it in every line, or null.")
 
 
@@ -55,6 +59,10 @@ class Found:
     layout: str
     scope: Where
     columns: dict[str, list[Column]]
+    unused: list[Column] = field(default_factory=list)
+    """The columns and attributes near them that the layout does not read."""
+    stated: StatedSettings = field(init=False)
+    """Gives the rows, with the settings that they state checked. `recognise` sets it."""
 
 
 class Scopes:
@@ -211,14 +219,17 @@ class Scopes:
         optional = next(row[2] for row in LAYOUTS if row[0] == found.layout) or ("count", "leaked_bits")
         wanted = [name for name in optional if name not in found.columns and name not in ("basis", "intensity")]
         scope, leftovers = found.scope, []
-        for column in dict.fromkeys(column for columns in self.within[()].values() for column in columns):
+        attributes = [column for column in self._table.attributes if not self._settings.ignores(column.name)]
+        for column in dict.fromkeys(chain(*self.within[()].values(), attributes)):
             inside = column.path[: len(scope)] == scope
             # With a path, other groups may be other runs, with leakage of their own.
             near = inside or self._settings.path is None or scope[: len(column.path) - 1] == column.path[:-1]
             if column in used or not near:
                 continue
+            found.unused.append(column)
+            inside = inside and column not in attributes
             name = "/".join(column.path[len(scope) :]) if inside else f"/{column.name}"
-            ours = resemblance(name, wanted if inside else {"leaked_bits"}.intersection(wanted))
+            ours = resemblance(name, tuple(our for our in wanted if inside or our == "leaked_bits"))
             if inside and "count" in wanted and plain_name(name) in ("n", "detections", "clicks"):
                 ours = "count"
             if ours:
@@ -226,7 +237,11 @@ class Scopes:
                 if ours == "leaked_bits" and found.layout == "events":
                     remedy = "Events cannot carry that: pass it to `amplify --leaked-bits`, and"
                 raise InputError(f'{shown(name)} may be meant as {ours}. {remedy} set [input] ignore = ["{name}"].')
-            if inside and not re.fullmatch(r"index|column1|record|unnamed0", plain_name(name)):
+            if (
+                inside
+                and not statement_in(name)
+                and not re.fullmatch(r"index|column1|record|unnamed0", plain_name(name))
+            ):
                 leftovers.append(name)
         if leftovers:
             self._table.note(f"not using {listed(leftovers)}.", logging.INFO)

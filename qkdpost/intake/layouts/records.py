@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
 def read_rows(table: Table, found: Found, config: Config) -> Rows:
     """The counters as the table has them, whether they are running totals or each interval's own."""
-    cells = Cells(table, config.input.counter_bits)
+    cells = Cells(table, config.input)
     extras = PerRecord(found.columns, table, cells)
     if found.layout == "long":
         return Rows(LongTable(table, found, config, cells, extras).slabs(), "row", extras.source)
@@ -41,15 +41,16 @@ def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Inval
         if isinstance(slab, Invalid):
             yield slab
             continue
-        for role in ("X.sent", "Z.sent") if table.textual and slab.values.keys() & {"X.sent", "Z.sent"} else ():
-            blank = slab.values.get(role, np.zeros((1, 1))) == ABSENT
+        for role in ("X.sent", "Z.sent") if slab.values.keys() & {"X.sent", "Z.sent"} else ():
+            if not (blank := slab.values.get(role, np.zeros((1, 1))) == np.int64(ABSENT)).any():
+                continue
             for place in np.flatnonzero(blank.any(axis=1) & ~blank.all(axis=1)).tolist():
                 slab.faults[place] = f"{role} is empty for some intensities"
         for part in slab.sound_parts(origin):
             if isinstance(part, Invalid):
                 yield part
             else:
-                yield from screen(as_batch(part, origin, rows.source), config.protocol, absences=table.textual)
+                yield from screen(as_batch(part, origin, rows.source), config.protocol, absences=True)
 
 
 def as_batch(slab: Slab, origin: str, source: str | None) -> Batch:

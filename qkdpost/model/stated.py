@@ -1,0 +1,138 @@
+"""Intensities and probabilities that an input states, against the configured ones.
+
+A wrong setting lengthens the key unnoticed, so the input's own word on it must not go unheard.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Basis, Protocol
+from qkdpost.model.vocabulary import Statement, statement_in
+from qkdpost.support.errors import InputError
+from qkdpost.support.numerals import parse_number
+
+Floats = NDArray[np.float64]
+
+RELATIVE_TOLERANCE = 0.005
+"""What rounding to three significant digits can change."""
+ABSOLUTE_TOLERANCE = 1e-5
+_BRIGHTEST = 10
+"""The most that [protocol] takes. A larger number is a count or a power, and no mean photon number."""
+
+
+def as_floats(values: Any, decimal: str | None = None) -> Floats:
+    """Cells of any kind as numbers, with NaN for each that is none."""
+
+    def number(value: Any) -> float:
+        value = value.decode(errors="replace") if isinstance(value, bytes) else value
+        with suppress(ValueError, TypeError, OverflowError):
+            if not isinstance(value, str):
+                return np.nan if isinstance(value, bool) else float(value)
+            text = value.strip().removesuffix("%")
+            # A setting is below 10, so its one mark cannot separate thousands.
+            mark = "," if "," in text else "." if "." in text else decimal
+            return parse_number(text, mark) / (100 if "%" in value else 1)
+        return np.nan
+
+    array = values if isinstance(values, np.ndarray) else np.array(values, object)
+    if array.dtype.kind in "iuf":
+        return array.astype(np.float64)
+    known: dict[str, float] = {}
+    numbers = [
+        (known[cell] if cell in known else known.setdefault(cell, number(cell))) if type(cell) is str else number(cell)
+        for cell in array.ravel().tolist()
+    ]
+    return np.array(numbers, np.float64).reshape(array.shape)
+
+
+def settings_in(statement: Statement, values: Floats) -> Floats:
+    """The values that are settings, and NaN for those that must be something else, such as codes or counts."""
+    if statement.setting == "probabilities":
+        in_percent = (values > 1) & (values < 100) & (statement.level is not None)
+        return np.where(in_percent, values / 100, np.where((values > 0) & (values < 1), values, np.nan))
+    values = np.where((values >= 0) & (values <= _BRIGHTEST), values, np.nan)
+    return values if statement.single or (values % 1 > 0).any() else np.full(values.shape, np.nan)
+
+
+def agrees(values: Floats, protocol: Protocol, setting: str, basis: Basis, index: int) -> NDArray[np.bool_]:
+    """Which values are the configured one, to the digits that people write."""
+    wanted = _configured(protocol, setting, basis)[index]
+    close = np.abs(values - wanted) <= RELATIVE_TOLERANCE * wanted + ABSOLUTE_TOLERANCE
+    if setting == "probabilities" and round(wanted, 4) != wanted:  # 0.33 for a third
+        close |= np.isclose(values, round(wanted, 2)) | np.isclose(values, round(wanted, 3))
+    return np.asarray(close)
+
+
+def _configured(protocol: Protocol, setting: str, basis: Basis) -> list[float]:
+    return protocol.intensities_of(basis) if setting == "intensities" else protocol.probabilities_of(basis)
+
+
+def contradiction(name: str, setting: str, stated: Iterable[float], protocol: Protocol, basis: Basis | None) -> str:
+    """The complaint that a name gives other settings than the config."""
+    noted, own = (", ".join(f"{v:g}" for v in vs) for vs in (stated, _configured(protocol, setting, basis or "X")))
+    noun = setting if ", " in noted else setting.removesuffix("ies") + "y"
+    return f"{name} gives the {noun} {noted}, but [protocol] has {own}. Correct the config"
+
+
+def refuse_other_settings(stated: Mapping[str, Floats], protocol: Protocol) -> None:
+    """Raise an InputError if any name states an intensity or a probability that the protocol does not have.
+
+    Each name's values are shaped (rows, values a row). Names that state no setting are passed over.
+    """
+    known = {name: (said, settings_in(said, values)) for name, values in stated.items() if (said := statement_in(name))}
+    for name, (statement, values) in known.items():
+        if statement.setting == "probabilities" and not statement.single and values.shape[1] != protocol.size:
+            continue  # a lone p may be the probability of anything
+        sound = np.isnan(values).all(axis=1)
+        for basis in [statement.basis] if statement.basis else BASES:
+            for places in _readings(statement, values.shape[1], protocol, basis, known.values()):
+                fitting = np.isnan(values)
+                for column, indices in enumerate(places):
+                    for index in indices:
+                        fitting[:, column] |= agrees(values[:, column], protocol, statement.setting, basis, index)
+                sound |= fitting.all(axis=1)
+        if not sound.all():
+            complaint = contradiction(name, statement.setting, values[sound.argmin()], protocol, statement.basis)
+            raise InputError(f'{complaint}, or if it has the calibrated values set [input] ignore = ["{name}"].')
+
+
+def _readings(
+    statement: Statement, width: int, protocol: Protocol, basis: Basis, others: Iterable[tuple[Statement, Floats]]
+) -> list[list[Sequence[int]]]:
+    """The ways to read a row: for each of its values, the places in [protocol] that it may be meant for."""
+    means, anywhere = protocol.intensities_of(basis), range(protocol.size)
+    falling = sorted(anywhere, key=lambda index: -means[index])
+    if statement.level:
+        named = {"signal": falling[:1], "decoy": falling[1:-1] or falling[1:], "vacuum": falling[-1:]}
+        return [[named[statement.level]] * width]
+    if statement.setting == "intensities":
+        return [[anywhere] * width]
+    # Probabilities in a list, or numbered, go with the intensities that are stated in the same way.
+    others = list(others)
+    for said, values in others:
+        alike = said.setting == "intensities" and (said.number, said.single) == (statement.number, statement.single)
+        if alike and not said.level and values.shape[1] == width and len(values) and not np.isnan(values[0]).any():
+            return [[[int(np.abs(np.array(means) - mean).argmin())] for mean in values[0]]]
+    if not statement.single:
+        return [[[index] for index in order] for order in (anywhere, falling)]
+    numbers = sorted({said.number for said, _ in others if said.setting == "probabilities" and said.number is not None})
+    if statement.number is not None and len(numbers) == protocol.size:
+        place = numbers.index(statement.number)
+        return [[[place, falling[place]]] * width]
+    return [[anywhere] * width]
+
+
+def refuse_other_fields(fields: Iterable[tuple[str, Any]], protocol: Protocol) -> None:
+    """`refuse_other_settings` for the fields of one record, as plain data."""
+    rows = {}
+    for name, value in fields:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if statement_in(name):
+            cells = list(value[: MOST_INTENSITIES + 1]) if isinstance(value, list | tuple) else [value]
+            rows[name] = as_floats([c if isinstance(c, int | float | str) else None for c in cells]).reshape(1, -1)
+    if rows:
+        refuse_other_settings(rows, protocol)

@@ -1,0 +1,110 @@
+"""The field's names for leakage and for a source's settings.
+
+These never decide how counts are read. They only keep a figure that could shorten the key from being passed over.
+"""
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple
+
+from qkdpost.config.protocol import Basis
+
+Level = Literal["signal", "decoy", "vacuum"]
+
+_GREEK = str.maketrans({"µ": " mu ", "μ": " mu ", "ν": " nu ", "ω": " omega ", "λ": " lambda ", "ℓ": " l "})
+_WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=[A-Za-z])(?=\d)|(?<=\d)(?=[A-Za-z])")
+_LONGEST_NAME = 200
+
+_DISCLOSURE = re.compile(r"syndrome|parit(y|ies)|disclosed|revealed")
+_CORRECTION = r"(ec|ir|errorcorrection|reconciliation|recon|cascade|ldpc)"
+_AMOUNT = r"(l|n|lambda|lam|bits?|bytes?|cost|len|length|size|info|information)"
+_CORRECTION_COST = re.compile(rf"{_AMOUNT}+{_CORRECTION}{_AMOUNT}*|{_CORRECTION}{_AMOUNT}*")
+_NO_AMOUNT = frozenset("f eff efficiency eps epsilon time ms seconds ok passed failed error errors matrix".split())
+_QUALIFIERS = frozenset("x z key total sum measured actual of in".split())
+
+_INTENSITY = frozenset("intensity intensities mu mus mpn nbar photon photons".split())
+_PROBABILITY = frozenset("p pk prob probs probability probabilities".split())
+_LEVELS: dict[str, Level] = {
+    **dict.fromkeys(("signal", "sig", "s"), "signal"),
+    **dict.fromkeys(("decoy", "dec", "d", "nu", "weak"), "decoy"),
+    **dict.fromkeys(("vacuum", "vac", "omega"), "vacuum"),
+}
+_AMBIGUOUS_LEVELS = frozenset("u v w".split())
+"""v is the decoy of (u, v, w), and the vacuum of (s, d, v)."""
+_FILLERS = frozenset(
+    "mean avg average number numbers per pulse k state states level levels alice source set nominal".split()
+)
+_RUN_TOGETHER = re.compile(r"^(p|mu)(mu|nu|omega|signal|sig|decoy|dec|vacuum|vac)$")
+
+
+@lru_cache(maxsize=2**12)
+def words_of(name: str) -> tuple[str, ...]:
+    """A name's words in their own case, split at punctuation, capitals and digits. Greek letters are spelt out."""
+    return tuple(re.findall(r"\d+\.\d+|[^\W_]+", _WORD_BREAK.sub(" ", name[:_LONGEST_NAME].translate(_GREEK))))
+
+
+@lru_cache(maxsize=2**12)
+def names_leakage(name: str) -> bool:
+    """Whether a name, or a path with slashes, may stand for what error correction disclosed."""
+    words = [word.casefold() for word in words_of(name)]
+    if "leak" in "".join(words):
+        return True
+    phrase = "".join(word for word in words if word not in _QUALIFIERS and word not in _LEVELS and not word.isdigit())
+    if _CORRECTION_COST.fullmatch(phrase) or (_DISCLOSURE.search(phrase) and _NO_AMOUNT.isdisjoint(words)):
+        return True
+    return "/" in name and names_leakage(name[:_LONGEST_NAME].partition("/")[2])
+
+
+class Statement(NamedTuple):
+    """What a name says of the source."""
+
+    setting: Literal["intensities", "probabilities"]
+    basis: Basis | None = None
+    level: Level | None = None
+    number: int | None = None
+    """As in mu2."""
+    single: bool = False
+    """Whether the name is that of one intensity, and not of a list of them."""
+
+
+@lru_cache(maxsize=2**12)
+def statement_in(name: str) -> Statement | None:
+    """The setting that a name such as mu2, p_decoy or source/intensities states, if it states one."""
+    words: list[str] = []
+    for part in reversed(name.split("/")):  # the groups above count for as long as they too are about the source
+        own = [word.casefold() for word in words_of(re.sub(r"\(%\)|\[%\]|%", "", part))]
+        own = [piece for word in own for piece in _RUN_TOGETHER.sub(r"\1 \2", word).split()]
+        if not all(map(_is_about_source, own)):
+            break
+        words += own
+    present = set(words)
+    levels = {_LEVELS[word] for word in present & _LEVELS.keys()}
+    number = next((int(word) for word in words if word.isdecimal()), None)
+    basis: Basis | None = "X" if "x" in present else "Z" if "z" in present else None
+    single = bool(levels or number is not None or present & _AMBIGUOUS_LEVELS)
+    level = levels.pop() if len(levels) == 1 and number is None else None
+    if present & _PROBABILITY:
+        if "mu" in present and not single:
+            level, single = "signal", True
+        # pZ is the probability of a basis, and p_d that of a dark count.
+        if (basis and not single and present <= {"p", "prob", "probability", "x", "z"}) or present == {"p", "d"}:
+            return None
+        return Statement("probabilities", basis, level, number, single)
+    if present & (_INTENSITY - {"photon", "photons"}) or present & {"nu", "omega"} or {"mean", "photon"} <= present:
+        return Statement("intensities", basis, level, number, single)
+    return None
+
+
+def _is_about_source(word: str) -> bool:
+    known = (_INTENSITY, _PROBABILITY, _LEVELS, _AMBIGUOUS_LEVELS, _FILLERS, ("x", "z"))
+    return (word.isdecimal() and len(word) == 1) or any(word in words for words in known)
+
+
+def fields_of(data: Mapping[Any, Any], above: str = "", depth: int = 16) -> Iterator[tuple[str, Any]]:
+    """Each value of a nested mapping, with its path as names joined by slashes."""
+    for key, value in data.items():
+        if isinstance(value, Mapping) and depth:
+            yield from fields_of(value, f"{above}{key}/", depth - 1)
+        else:
+            yield f"{above}{key}", value
