@@ -1,5 +1,6 @@
 """[input]: how to read a file that is not in the native layout."""
 
+from itertools import product
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
@@ -8,12 +9,14 @@ from qkdpost.config.protocol import BASES, MOST_INTENSITIES
 from qkdpost.support.text import plain_name
 from qkdpost.support.validation import Section, Whole, nearest, shown
 
-COUNTERS = ("detections", "correct", "errors", "sent")
+COUNTERS = ("detections", "correct", "errors", "error_rate", "sent")
 PER_BASIS = tuple(f"{basis}.{counter}" for basis in BASES for counter in COUNTERS)
 PER_RECORD = ("seq", "time", "leaked_bits", "source")
 UNSIFTED = ("alice_basis", "bob_basis", "alice_bit", "bob_bit")
-NAMES = (*PER_BASIS, *COUNTERS, *PER_RECORD, "record", "basis", "intensity", "error", "count", *UNSIFTED)
+STATES = ("alice_state", "bob_state")
+NAMES = (*PER_BASIS, *COUNTERS, *PER_RECORD, "record", "basis", "intensity", "error", "count", *UNSIFTED, *STATES)
 """Our names for what a file holds: the keys of [input.names]."""
+SUMMARY_ADVICE = "Delete it, or set [input] skip_summaries = true."
 
 
 def _code(value: Any) -> Any:
@@ -42,11 +45,27 @@ class BasisCodes(Section):
         return self
 
 
+class StateCodes(Section):
+    """What a file writes for the two states of each basis: that of the bit 0, and that of 1."""
+
+    X: Annotated[list[Code], Field(min_length=2, max_length=2)]
+    Z: Annotated[list[Code], Field(min_length=2, max_length=2)]
+
+    @model_validator(mode="after")
+    def _differ(self) -> Self:
+        _distinct([*self.X, *self.Z])
+        return self
+
+
 class Input(Section):
     """What a lab's file does not say about itself."""
 
     path: str | None = None
-    """The group or table, where the file has several."""
+    """The group or table, where the file has several. With a *, all that match are one run, in natural order."""
+    row_labels: list[str] = Field(default_factory=list, max_length=4)
+    """Columns that say what each row holds. The other columns' cells are then named "label/column"."""
+    axes: Annotated[list[str], Field(min_length=2, max_length=3)] | None = None
+    """The names of the dimensions of arrays that have none: "record", "basis" and "intensity" in some order."""
     cumulative: StrictBool | None = None
     """Whether counts are running totals from zero. While it is unset, counts that look so are refused."""
     counter_bits: Annotated[int, Field(ge=8, le=64), Whole] | None = None
@@ -59,6 +78,14 @@ class Input(Section):
     """Needed when bases are not written as X and Z."""
     intensity_codes: Annotated[list[Code], Field(min_length=2, max_length=MOST_INTENSITIES)] | None = None
     """What the file writes for each intensity, in the order of [protocol]."""
+    state_codes: StateCodes | None = None
+    """Needed for events that give Alice's and Bob's states, such as H, V, D and A."""
+    error_rate_unit: Literal["fraction", "percent"] | None = None
+    """How to read an error_rate where neither its cell nor its name has a %. The default is a fraction."""
+    expected_counts: StrictBool = False
+    """Whether to take a simulator's fractional counts. Results then say that they are not a measurement."""
+    skip_summaries: StrictBool = False
+    """Whether to pass over a row that sums or averages the others, which is otherwise invalid."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark of a text table in which no number shows it."""
     missing_rows: Literal["refuse", "zero"] = "refuse"
@@ -66,7 +93,7 @@ class Input(Section):
     ignore: list[str] = Field(default_factory=list)
     """Columns or datasets to leave out, though their names are like ours."""
     names: dict[str, str | list[str]] = Field(default_factory=dict)
-    """Our name = theirs: a dataset, a column, or a list with a column for each intensity."""
+    """Our name = theirs: a dataset or a column, or a list with one for each intensity or each part of leaked_bits."""
 
     @property
     def their_names(self) -> list[str]:
@@ -99,9 +126,10 @@ class Input(Section):
                     raise ValueError(f"unknown name {shown(ours)}. {hint}")
                 if ours in names:
                     raise ValueError(f"{ours} is given twice")
-                several = isinstance(theirs, list) and ours in PER_BASIS
+                takes_list = ours in (*PER_BASIS, "leaked_bits")
+                several = isinstance(theirs, list) and takes_list
                 if not theirs or not all(isinstance(name, str) for name in (theirs if several else [theirs])):
-                    wanted = "a name in quotes" + (", or a list of them" if ours in PER_BASIS else "")
+                    wanted = "a name in quotes" + (", or a list of them" if takes_list else "")
                     raise ValueError(f"{ours} takes {wanted}, not {shown(theirs)}")
                 names[ours] = theirs
         return names
@@ -116,7 +144,13 @@ class Input(Section):
     def _fits_together(self) -> Self:
         if self.counter_bits and not self.cumulative:
             raise ValueError("counter_bits is the width of running totals, so it needs cumulative = true")
-        for prefix in ("X.", "Z.", ""):
-            if {f"{prefix}detections", f"{prefix}correct"} <= self.names.keys():
-                raise ValueError(f"names takes {prefix}detections or {prefix}correct, not both")
+        if self.cumulative and (self.expected_counts or any(ours.endswith("error_rate") for ours in self.names)):
+            raise ValueError(
+                "running totals must be whole counts, so cumulative = true takes no expected_counts or error_rate"
+            )
+        if self.axes and (len(set(self.axes)) < len(self.axes) or set(self.axes) - {"record", "basis", "intensity"}):
+            raise ValueError('axes takes "record", "basis" and "intensity", each at most once')
+        for prefix, (one, other) in product(("X.", "Z.", ""), (("detections", "correct"), ("errors", "error_rate"))):
+            if {prefix + one, prefix + other} <= self.names.keys():
+                raise ValueError(f"names takes {prefix}{one} or {prefix}{other}, not both")
         return self

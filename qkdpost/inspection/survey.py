@@ -22,7 +22,8 @@ from qkdpost.inspection.guesses import brightness_rank, guess_names
 from qkdpost.intake import Memory, read_table
 from qkdpost.intake.guards.undeclared_totals import RunningTotals
 from qkdpost.intake.layouts.cells import cell, vector
-from qkdpost.intake.layouts.names import Found, Scopes, listed
+from qkdpost.intake.layouts.found import listed
+from qkdpost.intake.layouts.names import Found, Scopes
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Column, Table, plain_name
 from qkdpost.readers import opening

@@ -6,24 +6,29 @@ from typing import Any
 from pydantic_core import SchemaValidator, ValidationError
 from pydantic_core import core_schema as schema
 
-from qkdpost.config import Config
+from qkdpost.config import BASES, Config
 from qkdpost.config.input import Input
 from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
-from qkdpost.model.table import DocumentTable, plain_name
+from qkdpost.model.table import DocumentTable, Table, plain_name
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.validation import shown
 
 
-def holds_records(table: DocumentTable, settings: Input) -> bool:
+def holds_records(table: Table, settings: Input) -> bool:
     """Whether a table's rows are to be read as records, and not through a layout."""
     paths = [column.path for column in table.columns]
     if table.stamped or not paths:
         return True
-    if settings.names or settings.path or settings.cumulative or ("X", "correct") in paths:
+    if settings.names or settings.path or settings.cumulative or settings.row_labels or settings.expected_counts:
+        return False
+    if any(
+        (basis, "correct") in paths or ((basis, "error_rate") in paths and (basis, "errors") not in paths)
+        for basis in BASES
+    ):
         return False
     return any(len(path) > 1 and plain_name(path[0]) in ("x", "z") for path in paths)
 

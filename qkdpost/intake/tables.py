@@ -1,21 +1,25 @@
 """A whole table, through its layout and the guards."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from qkdpost.config import Config
 from qkdpost.config.input import Input
-from qkdpost.intake.guards.repeats import Repeats
+from qkdpost.intake.guards.leftovers import refuse_late_field
+from qkdpost.intake.guards.repeats import CopiedGroups, Repeats
 from qkdpost.intake.guards.stated_settings import StatedSettings
-from qkdpost.intake.guards.sum_rows import refuse_sum_rows
+from qkdpost.intake.guards.sum_rows import SumRows
 from qkdpost.intake.guards.undeclared_totals import Openings, refuse_running_totals
 from qkdpost.intake.layouts.events import read_events
-from qkdpost.intake.layouts.names import Found, Scopes, refuse_late_field
+from qkdpost.intake.layouts.expected import Remainders
+from qkdpost.intake.layouts.labels import with_labels_in_names
+from qkdpost.intake.layouts.names import Found, Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
-from qkdpost.model.batch import Item
+from qkdpost.model.batch import Batch, Invalid, Item
 from qkdpost.model.table import Column, DocumentTable, Table
 from qkdpost.model.vocabulary import names_leakage, statement_in
 from qkdpost.support.errors import InputError
@@ -28,17 +32,31 @@ class Memory:
     totals: Totals = field(default_factory=Totals)
     openings: Openings = field(default_factory=dict)
     repeats: Repeats = field(default_factory=Repeats)
+    sums: SumRows = field(default_factory=SumRows)
+    remainders: Remainders = field(default_factory=dict)
 
 
 def recognise(table: Table, config: Config) -> Found:
     """The table's layout. Raises an InputError if none fits, or if the table contradicts the config."""
-    found = Scopes(table, config.input).choose()
+    found, *others = recognise_parts(table, config)
+    if others:
+        raise InputError("[input] path matches several groups, which can be joined only in a finished file")
+    return found
+
+
+def recognise_parts(table: Table, config: Config) -> list[Found]:
+    """The same for each of the groups that [input] path joins, in order."""
+    parts = Scopes(with_labels_in_names(table, config.input), config.input).choose()
     if isinstance(table, DocumentTable):
         table.check_late_field = partial(refuse_late_field, config.input)
-    found.stated = StatedSettings(table, found.unused, config)
-    found.stated.check_names(found.columns)
-    table.check_later_columns = partial(_check_later_columns, table.columns, found, config.input)
-    return found
+    holders = Counter(found.table for found in parts)
+    if (table.live and "*" in (config.input.path or "")) or any(n > 1 and not t.rereadable for t, n in holders.items()):
+        raise InputError("a [input] path with * joins the groups of a finished file, and not those within its lines")
+    for found in parts:
+        found.stated = StatedSettings(found.table, found.unused, config)
+        found.stated.check_names(found.columns)
+    table.check_later_columns = partial(_check_later_columns, table.columns, parts[0], config.input)
+    return parts
 
 
 def _check_later_columns(
@@ -58,19 +76,47 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
     """A table's records or events in order, with an Invalid in the place of each bad one."""
     if table.stamped:  # [input] describes the lab's files, and not ours
         config = config.model_copy(update={"input": Input(cumulative=False, transpose=False)})
-    if isinstance(table, DocumentTable) and holds_records(table, config.input):
+    settings, may_hold_sums = config.input, table.spreadsheet
+    if isinstance(table, DocumentTable) and holds_records(table, settings):
         batches = read_native(table, config)
     else:
-        found = recognise(table, config)
-        if found.layout == "events":
-            yield from read_events(table, found, config)
+        parts = recognise_parts(table, config)
+        if len({found.layout == "events" for found in parts}) > 1:
+            raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
+        if parts[0].layout == "events":
+            for found in parts:
+                yield from read_events(table, found, config)
             return
-        rows = read_rows(table, found, config)
-        if config.input.cumulative:
-            rows = rows._replace(slabs=intervals(rows.slabs, table, rows.unit, config, memory.totals, rows.source))
-        batches = screened(table, rows, config)
-    if table.spreadsheet and not config.input.cumulative:
-        batches = refuse_sum_rows(batches)
-    if config.input.cumulative is None:
+        batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
+        may_hold_sums |= len(parts) > 1
+    if may_hold_sums and not settings.cumulative:
+        batches = memory.sums.refuse(batches, skip=settings.skip_summaries)
+    if settings.cumulative is None:
         batches = refuse_running_totals(batches, table.live, memory.openings)
     yield from memory.repeats.refuse(batches, table.name)
+
+
+def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
+    table = found.table
+    rows = read_rows(table, found, config, memory.remainders)
+    if config.input.cumulative:
+        rows = rows._replace(slabs=intervals(rows.slabs, table, rows.unit, config, memory.totals, rows.source))
+    return screened(table, rows, config)
+
+
+def _read_parts(parts: Sequence[Found], config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
+    """Groups one after another, as the files of a run are. Messages name the group."""
+    copies = CopiedGroups()
+    for number, found in enumerate(parts):
+        name, group = found.table.name, "/".join(found.scope)
+        place = name if name.endswith(group) else f"{name}, {group}"
+        try:
+            for index, item in enumerate(_read_part(found, config, memory)):
+                if isinstance(item, Invalid):
+                    yield replace(item, message=item.message.replace(name, place, 1))
+                    continue
+                if index == 0 and item.seq is None and not config.input.cumulative:
+                    copies.refuse(item, group)
+                yield replace(item, origin=item.origin.replace(name, place, 1), progress=(number + 1) / len(parts))
+        except InputError as error:
+            raise type(error)(f"{group}: {error}") from None

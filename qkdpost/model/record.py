@@ -22,6 +22,7 @@ MAX_SEQ = 2**62
 MAX_SOURCE_LENGTH = 200
 MAX_TIME = 1e19
 """Room for a clock in nanoseconds, though rates per second assume seconds."""
+NOT_RATES = "These must be counts, not rates or probabilities. For a simulator's, set [input] expected_counts = true."
 
 _NAMES = ("X", "Z", "source", "seq", "time", "leaked_bits", "sent", "detections", "errors")
 _reported_fields: set[str] = set()

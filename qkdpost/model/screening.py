@@ -9,44 +9,48 @@ from numpy.typing import NDArray
 
 from qkdpost.config.protocol import Protocol
 from qkdpost.model.batch import ABSENT, Batch, Counters, Invalid, split_around
-from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, checked_count, excess
+from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, excess
 
 
-def screen(raw: Batch, protocol: Protocol, *, absences: bool = False) -> Iterator[Batch | Invalid]:
+def screen(
+    raw: Batch, protocol: Protocol, *, absences: bool = False, wrapped: bool = False
+) -> Iterator[Batch | Invalid]:
     """Split a batch into stretches of valid records, as int64, and an Invalid in the place of each other one.
 
     The arrays of `raw` may have any integer or float type, and must have the protocol's number of intensities.
     With `absences`, ABSENT in an optional column is not a negative count, as in a batch from `Batch.of`.
+    With `wrapped`, the counts are running totals that may have wrapped, so none need be below another.
     """
     bad = np.zeros(len(raw), bool)
-    for _, values, most, optional in _columns(raw):
+    for _, values, most, optional in _columns(raw, wrapped):
         _mark(bad, _not_counts(values, most, optional and absences))
     if raw.time is not None:
         _mark(bad, np.abs(raw.time) > MAX_TIME)
-    for counts in raw.counters.values():
+    for counts in () if wrapped else raw.counters.values():
         _mark(bad, counts.errors > counts.detections)
         if counts.sent is not None:
             over = counts.detections > counts.sent
             _mark(bad, over & (counts.sent != ABSENT) if absences else over)
 
     def message(row: int) -> str:
-        return raw.blame(row, _fault(raw[row : row + 1], protocol, absences))
+        return raw.blame(row, _fault(raw[row : row + 1], protocol, absences, wrapped))
 
     for part in split_around(raw, np.flatnonzero(bad).tolist(), message):
         yield part if isinstance(part, Invalid) else _as_integers(part)
 
 
-def _columns(batch: Batch) -> Iterator[tuple[str, NDArray[Any], int, bool]]:
+def _columns(batch: Batch, wrapped: bool) -> Iterator[tuple[str, NDArray[Any], int, bool]]:
     """Each array of counts with its name, its limit and whether it is optional."""
+    most = MAX_SENT if wrapped else MAX_COUNT
     for basis, counts in batch.counters.items():
-        yield f"{basis} detections", counts.detections, MAX_COUNT, False
-        yield f"{basis} errors", counts.errors, MAX_COUNT, False
+        yield f"{basis} detections", counts.detections, most, False
+        yield f"{basis} errors", counts.errors, most, False
         if counts.sent is not None:
             yield f"{basis} sent", counts.sent, MAX_SENT, True
     if batch.seq is not None:
         yield "seq", batch.seq, MAX_SEQ, True
     if batch.leaked_bits is not None:
-        yield "leaked_bits", batch.leaked_bits, MAX_COUNT, True
+        yield "leaked_bits", batch.leaked_bits, most, True
 
 
 def _exact_up_to(values: NDArray[Any], most: int) -> int:
@@ -75,7 +79,7 @@ def _as_integers(raw: Batch) -> Batch:
         return None if values is None else np.ascontiguousarray(values, kind)
 
     counters = {
-        basis: Counters(cast(counts.detections), cast(counts.errors), cast(counts.sent))
+        basis: Counters(cast(counts.detections), cast(counts.errors), cast(counts.sent), cast(counts.error_slack))
         for basis, counts in raw.counters.items()
     }
     return replace(
@@ -83,13 +87,13 @@ def _as_integers(raw: Batch) -> Batch:
     )
 
 
-def _fault(record: Batch, protocol: Protocol, absences: bool) -> str:
+def _fault(record: Batch, protocol: Protocol, absences: bool, wrapped: bool) -> str:
     """What is wrong with a batch of one record that failed the screen."""
 
     def place(name: str, index: int) -> str:
         return f"intensity {protocol.intensities_of('X' if name[0] == 'X' else 'Z')[index]:g}"
 
-    for name, values, most, optional in _columns(record):
+    for name, values, most, optional in _columns(record, wrapped):
         for index, value in enumerate(values.ravel().tolist()):
             if value == ABSENT and optional and absences:
                 continue
@@ -98,10 +102,10 @@ def _fault(record: Batch, protocol: Protocol, absences: bool) -> str:
                 checked_count(value, most)
             except ValueError as error:
                 rate = values.ndim == 2 and 0 < value < most and value % 1
-                return f"{where}: {error}" + (". These must be counts, not rates or probabilities." if rate else "")
+                return f"{where}: {error}" + (f". {NOT_RATES}" if rate else "")
             if value > _exact_up_to(values, most):
                 return f"{where}: {value:.0f} overflows the digits of {values.dtype.name}. Save counts as integers."
-    for basis, counts in record.counters.items():
+    for basis, counts in () if wrapped else record.counters.items():
         detections, errors = counts.detections[0].tolist(), counts.errors[0].tolist()
         for index, (detected, wrong) in enumerate(zip(detections, errors, strict=True)):
             if wrong > detected:

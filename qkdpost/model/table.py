@@ -150,6 +150,8 @@ class Table(ABC):
     """Whether qkdpost wrote it."""
     spreadsheet = False
     """Whether people may have added rows to it by hand."""
+    rereadable = True
+    """Whether `slabs` may be called more than once."""
     attributes: Sequence[Column] = ()
     """Named values that belong to no row, such as "mu = 0.5" in a title. No layout reads them, but the guards do."""
     check_later_columns: Callable[[Sequence[Column], int], None] = staticmethod(lambda columns, start: None)
@@ -158,6 +160,10 @@ class Table(ABC):
     @abstractmethod
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         """The rows of some columns, in order."""
+
+    def holder(self, column: Column) -> "Table":
+        """The table whose `slabs` give a column's rows."""
+        return self
 
     def unit(self, row: str) -> str:
         """What messages call a row."""
@@ -172,10 +178,30 @@ class Table(ABC):
         log.log(level, "%s: %s", self.name, remark)
 
 
+class Sheets(Table):
+    """Several tables side by side, each with rows of its own."""
+
+    def __init__(self, name: str, container: str, sheets: Sequence[Table]) -> None:
+        self.name, self.container = name, container
+        self._holders = {column: sheet.holder(column) for sheet in sheets for column in sheet.columns}
+        self.columns = list(self._holders)
+        self.attributes = [column for sheet in sheets for column in sheet.attributes]
+        self.textual = all(sheet.textual for sheet in sheets)
+        self.live = any(sheet.live for sheet in sheets)
+        self.spreadsheet = any(sheet.spreadsheet for sheet in sheets)
+        self.decimal = next((sheet.decimal for sheet in sheets if sheet.decimal), None)
+
+    def holder(self, column: Column) -> Table:
+        return self._holders[column]
+
+    def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
+        return self.holder(picks[0].column).slabs(picks)
+
+
 class DocumentTable(Table):
     """A table whose rows are JSON objects, which need not all have the same fields."""
 
-    textual = True
+    textual, rereadable = True, False
     check_late_field: Callable[[str], None] = staticmethod(lambda name: None)
     """Is given the name of each field that the first rows lacked, and raises an InputError if it matters."""
 

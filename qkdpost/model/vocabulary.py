@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
-from qkdpost.config.protocol import Basis
+from qkdpost.config.protocol import BASES, Basis
 
 Level = Literal["signal", "decoy", "vacuum"]
 
@@ -35,6 +35,7 @@ _AMBIGUOUS_LEVELS = frozenset("u v w".split())
 _FILLERS = frozenset(
     "mean avg average number numbers per pulse k state states level levels alice source set nominal".split()
 )
+_LABEL_KEYS = frozenset("basis intensity state level name label type setting kind".split())
 _RUN_TOGETHER = re.compile(r"^(p|mu)(mu|nu|omega|signal|sig|decoy|dec|vacuum|vac)$")
 
 
@@ -99,6 +100,17 @@ def statement_in(name: str) -> Statement | None:
 def _is_about_source(word: str) -> bool:
     known = (_INTENSITY, _PROBABILITY, _LEVELS, _AMBIGUOUS_LEVELS, _FILLERS, ("x", "z"))
     return (word.isdecimal() and len(word) == 1) or any(word in words for words in known)
+
+
+def label_of(item: Mapping[str, Any]) -> str:
+    """What an object in a list says of its own basis and intensity, such as "Z signal". It may be nothing."""
+    texts = [value for key, value in item.items() if isinstance(value, str) and key.casefold() in _LABEL_KEYS]
+    means = [f"{value:g}" for key, value in item.items() if key.casefold() in _INTENSITY and _is_mean(value)]
+    return " ".join(texts if any(text.upper() not in BASES for text in texts) else texts + means)
+
+
+def _is_mean(value: Any) -> bool:
+    return isinstance(value, int | float) and 0 <= value <= 10
 
 
 def fields_of(data: Mapping[Any, Any], above: str = "", depth: int = 16) -> Iterator[tuple[str, Any]]:

@@ -66,7 +66,7 @@ def stored_rows(pick: Pick) -> int:
 
 
 def are_events(picks: Sequence[Pick]) -> bool:
-    return not any(pick.role.endswith(("errors", "count")) for pick in picks)
+    return not any(pick.role.endswith(("errors", "error_rate", "count")) for pick in picks)
 
 
 def read_slabs(picks: Sequence[Pick], start: int, stop: int) -> Iterator[Slab]:

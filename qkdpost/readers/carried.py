@@ -18,7 +18,7 @@ def embedded_config(path: Path) -> Config | None:
     if str(path) == "-" or (os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)):
         return None
     with naming(path), open_source(path) as source:
-        if superblock(path):
+        if not source.packed and superblock(path):
             load_hdf5()
             from qkdpost.readers.hdf5 import carried_config
 

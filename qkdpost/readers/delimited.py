@@ -2,14 +2,15 @@
 
 import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import chain, islice
 
 import numpy as np
 
-from qkdpost.config.input import NAMES, Input
+from qkdpost.config.input import NAMES, SUMMARY_ADVICE, Input
 from qkdpost.model.batch import Invalid
-from qkdpost.model.table import Column, Pick, Slab, Table, plain_name
+from qkdpost.model.table import Column, Pick, Slab, Table, Where, plain_name
 from qkdpost.readers.header import (
     HEAD_LINES,
     SEPARATORS,
@@ -31,21 +32,33 @@ _SUMMARY = re.compile(r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|mean|ave
 
 class TextTable(Table):
     textual = spreadsheet = True
+    rereadable = False
 
-    def __init__(self, source: Source, blocks: Iterator[Lines], settings: Input) -> None:
+    def __init__(
+        self,
+        source: Source,
+        blocks: Iterator[Lines],
+        settings: Input,
+        *,
+        group: Where = (),
+        separators: Collection[str] = SEPARATORS,
+    ) -> None:
         self.name, self.live, self._source = source.name, source.live, source
-        self._header, head, self._blocks = _opening(blocks, settings, source.live)
+        self._header, head, self._blocks = _opening(blocks, settings, source.live, separators)
         self._plain_names = [plain_name(name) for name in self._header.names]
         self._open_cell: list[tuple[int, str]] = []
+        self._skip_summaries = settings.skip_summaries
+        self._labels = {plain_name(name) for name in settings.row_labels}
         self.container = f"a text table, separated by {SEPARATORS[self._header.separator]}"
-        self.attributes = list(noted_values(head[: max(0, self._header.skip - 1)], self._header.separator))
+        noted = noted_values(head[: self._header.titles], self._header.separator)
+        self.attributes = [replace(column, path=(*group, *column.path)) for column in noted]
         width = len(self._header.names)
         first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
         sample = [cells for _, cells in self._rows(first_lines) if isinstance(cells, list)]
         self._open_cell = []
         self.decimal = settings.decimal or decimal_mark(set(chain.from_iterable(sample)))
         cells = np.array(sample, object).reshape(-1, width)
-        self.columns = [Column.of((name,), cells[:, n], row_axis=0) for n, name in enumerate(self._header.names)]
+        self.columns = [Column.of((*group, name), cells[:, n], row_axis=0) for n, name in enumerate(self._header.names)]
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         places = {pick: self.columns.index(pick.column) for pick in picks}
@@ -68,12 +81,12 @@ class TextTable(Table):
                     numbers.append(number)
                 else:
                     yield from slab()
-                    yield Invalid(f"{self.name}, line {number}: {cells}")
+                    yield Invalid(f"{self.origin('')} {number}: {cells}")
                     rows, numbers = [], []
             yield from slab()
         if self._open_cell:
             number = self._open_cell[0][0]
-            yield Invalid(f"{self.name}, line {number}: a quote is never closed", len(self._open_cell))
+            yield Invalid(f"{self.origin('')} {number}: a quote is never closed", len(self._open_cell))
 
     def _rows(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
         """Each row's line number, with its cells or else what is wrong with it."""
@@ -118,18 +131,26 @@ class TextTable(Table):
                 return None
             if len(set(again) & set(self._plain_names)) > max(1, width // 2):
                 raise InputError(f"a second header, starting with {word!r}, has other columns. Save each table apart.")
-        if _SUMMARY.fullmatch(first):
-            return f"this row is a summary ({first.strip()}), which would count the others again. Delete it."
+        if _SUMMARY.fullmatch(first) and not self._is_label(cells.index(first), cells):
+            if self._skip_summaries:
+                return None
+            return f"this row is a summary ({first.strip()}), which would count the others again. {SUMMARY_ADVICE}"
         if width > 2 and not others and len(cells) >= width and not cells[0].strip() and not is_number(first):
             return None  # a note beside an empty row
         if len(cells) < width or any(cell.strip() for cell in islice(cells, width, None)):
             return f"{len(cells)} cell{'s' * (len(cells) != 1)}, but the table has {width} columns"
         return cells[:width]
 
+    def _is_label(self, place: int, cells: list[str]) -> bool:
+        """Whether a cell names its row, which is then read only if [input.names] asks for it."""
+        return place < len(self._plain_names) == len(cells) and self._plain_names[place] in self._labels
 
-def _opening(blocks: Iterator[Lines], settings: Input, live: bool) -> tuple[Header, list[str], Iterator[Lines]]:
+
+def _opening(
+    blocks: Iterator[Lines], settings: Input, live: bool, separators: Collection[str]
+) -> tuple[Header, list[str], Iterator[Lines]]:
     """The header, the first lines, and all the blocks again."""
-    wanted = {plain_name(name) for name in (*NAMES, *settings.their_names)} - {""}
+    wanted = {plain_name(name) for name in (*NAMES, *settings.their_names, *settings.row_labels)} - {""}
     seen: list[Lines] = []
     head: list[str] = []
     for block in blocks:
@@ -137,11 +158,11 @@ def _opening(blocks: Iterator[Lines], settings: Input, live: bool) -> tuple[Head
         head += block.texts
         if len(head) >= HEAD_LINES or sum(map(len, head)) > 2**21:
             break
-        if live and (header := find_header(head, wanted)) and header.certain:
+        if live and (header := find_header(head, wanted, separators)) and header.certain:
             break
     if len(head) < HEAD_LINES and not any(line.strip() for line in head):
         raise InputError("it is empty")
-    if (header := find_header(head, wanted)) is None:
+    if (header := find_header(head, wanted, separators)) is None:
         raise InputError(
             f"this is not HDF5, MAT or JSON Lines, and its first {HEAD_LINES} lines show no table of numbers"
         )

@@ -12,7 +12,7 @@ from typing import Any
 from qkdpost.config.input import Input
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Array, Pick, Slab
-from qkdpost.readers.arrays import ArrayTable, frontier, read_slabs, stored_rows, unused_tail
+from qkdpost.readers.arrays import ArrayTable, are_events, frontier, read_slabs, stored_rows, unused_tail
 from qkdpost.readers.hdf5 import hdf5_columns, is_stamped
 from qkdpost.readers.hdf5_state import LOCKED, Unavailable, is_locked, open_hdf5
 from qkdpost.readers.source import POLL_SECONDS
@@ -192,7 +192,7 @@ class Hdf5Table(ArrayTable):
     def _closed_rows(picks: Sequence[Pick], done: int, stored: int) -> int:
         """Once the writer has closed the file, zero errors are data. Rows without detections are room to spare."""
         detections = [pick for pick in picks if pick.role.endswith(("detections", "correct", "count"))]
-        if not detections:
+        if are_events(picks) or not detections:
             return done if unused_tail(picks, stored) else stored
         roles = {pick.role for pick in detections}
         return min(frontier([pick for pick in detections if pick.role == role], done, stored) for role in roles)

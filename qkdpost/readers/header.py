@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Collection, Iterator, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,17 @@ COMMENT_MARKS = ("#", "%", "//")
 HEAD_LINES = 200
 """The header must be among this many lines."""
 
-_UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|-*", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|:?-*:?", re.IGNORECASE)
 _NOTED_NAME = re.compile(r"([^\W\d][\w ()]{0,40}?) *[=:]")
 _LONGEST_TITLE = 2000
+_MOST_TIERS = 3
+"""A basis, a counter and an intensity."""
 _MOST_CELLS = 3 * MOST_COLUMNS
 """Bounds the work of the search, whatever the lines hold."""
+
+
+Row = tuple[int, list[str], int]
+"""A line's place, its cells, and how many of those are numbers."""
 
 
 class Header(NamedTuple):
@@ -27,6 +34,8 @@ class Header(NamedTuple):
     names: list[str]
     skip: int
     """How many lines come before the first row."""
+    titles: int
+    """How many lines come before the header."""
     certain: bool = False
     """Whether it has names that we know, and a row that fits it."""
 
@@ -59,10 +68,12 @@ def _trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
-def find_header(lines: Sequence[str], wanted: Collection[str]) -> Header | None:
+def find_header(
+    lines: Sequence[str], wanted: Collection[str], separators: Collection[str] = SEPARATORS
+) -> Header | None:
     """The line that holds most of the `wanted` plain names, or else that looks most like a header."""
     lines, best, bare = lines[:HEAD_LINES], None, None
-    for rank, separator in enumerate(SEPARATORS):
+    for rank, separator in enumerate(separators):
         rows, cells_left = [], _MOST_CELLS
         for index, line in enumerate(lines):
             cells = names_in(line, separator)
@@ -79,25 +90,74 @@ def find_header(lines: Sequence[str], wanted: Collection[str]) -> Header | None:
             if known > 1 or (fits and words > max(numbers, 1) and fits >= len(below) - 1):
                 score = (known if known > 1 else 0, fits > 0, -rank if known > 1 else 0, words, -index)
                 if best is None or score > best[0]:
-                    best = score, _completed(Header(separator, names, index + 1, known > 1 and fits > 0), below)
+                    header = Header(separator, names, index + 1, index, known > 1 and fits > 0)
+                    best = score, header, below, rows
         for index, cells, numbers in data:
             if numbers > 1 and len(cells) == len(data[-1][1]) and (bare is None or numbers > bare[0]):
-                bare = numbers, Header(separator, [""] * len(cells), index)
+                bare = numbers, Header(separator, [""] * len(cells), index, index)
+                if _lists_intensities(cells, [row for row in data if row[0] > index]):
+                    bare = numbers + 1, Header(separator, cells, index + 1, index)
                 break
-    header = best[1] if best else bare[1] if bare else None
-    if header is None:
+    if best:
+        _, header, below, rows = best
+        header = (None if header.certain and _distinct(header.names) else _tiered(header, rows)) or _completed(
+            header, below
+        )
+    elif bare:
+        header = bare[1]
+    else:
         return None
     return header._replace(names=[name or f"column {place}" for place, name in enumerate(header.names, 1)])
 
 
-def _completed(header: Header, below: Sequence[tuple[int, list[str], int]]) -> Header:
+def _completed(header: Header, below: Sequence[Row]) -> Header:
     """Allow for a row of units, and for R, which gives its column of row numbers no heading."""
     if below and all(_UNIT.fullmatch(cell) for cell in below[0][1]):
         return header._replace(skip=below[0][0] + 1)
     numbered = [(len(cells), cells[0]) for _, cells, _ in below]
-    if len(below) > 1 and numbered == [(len(header.names) + 1, str(n + 1)) for n in range(len(below))]:
+    labelled = all(size == len(header.names) + 1 and first[:1].isalpha() for size, first in numbered)
+    if len(below) > 1 and (labelled or numbered == [(len(header.names) + 1, str(n + 1)) for n in range(len(below))]):
         return header._replace(names=["", *header.names])
     return header
+
+
+def _distinct(names: Sequence[str]) -> bool:
+    return len(set(filter(None, names))) == len(list(filter(None, names)))
+
+
+def _tiered(header: Header, rows: Sequence[Row]) -> Header | None:
+    """A header of several rows, such as a basis above each three intensities, as names with slashes."""
+    place = next(place for place, row in enumerate(rows) if row[0] == header.titles)
+    last = place
+    while last + 1 < len(rows) and last - place < _MOST_TIERS - 1 and _is_tier(rows[last + 1], rows[last][0] + 1):
+        last += 1
+    for first in range(last, max(last - _MOST_TIERS, -1), -1):
+        tiers = [cells for _, cells, _ in rows[first : last + 1]]
+        if not _is_tier(rows[first], rows[last][0] - (last - first)) or (first == last and _distinct(tiers[0])):
+            break
+        width = max(map(len, tiers))
+        *upper, lowest = (cells + [""] * (width - len(cells)) for cells in tiers)
+        filled = [list(accumulate(cells, _latest_given)) for cells in upper]  # a merged cell is blank after its first
+        names = ["/".join(filter(None, parts)) for parts in zip(*filled, lowest, strict=True)]
+        if _distinct(names):
+            return Header(header.separator, names, rows[last][0] + 1, rows[first][0])
+    return None
+
+
+def _latest_given(before: str, cell: str) -> str:
+    return cell or before
+
+
+def _is_tier(row: Row, index: int) -> bool:
+    """Whether a row is on a given line, and holds several names or intensities, and no counts."""
+    cells = [cell for cell in row[1] if cell]
+    return row[0] == index and len(cells) > 1 and not any(cell.isdigit() and cell != "0" for cell in cells)
+
+
+def _lists_intensities(cells: list[str], below: Sequence[Row]) -> bool:
+    """Whether a row of fractions heads the columns of rows that each begin with a name."""
+    fractions = [cell for cell in cells[1:] if re.fullmatch(r"\d[.,]\d+|\d([.,]\d+)?[eE]-\d+|0", cell)]
+    return len(fractions) == len(cells) - 1 and not any(is_number(row[0]) for row in (cells, *(r[1] for r in below)))
 
 
 def noted_values(titles: Sequence[str], separator: str) -> Iterator[Column]:

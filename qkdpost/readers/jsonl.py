@@ -34,8 +34,6 @@ class JsonLines(DocumentTable):
     def __init__(self, source: Source, first: Lines, blocks: Iterator[Lines], settings: Input) -> None:
         self.name, self.live, self._source = source.name, source.live, source
         self._blocks, self.decimal = chain([first], blocks), settings.decimal
-        if next(line.strip() for line in first.texts if line.strip()) in ("{", "[", "[{"):
-            raise InputError("this JSON is spread over many lines. Write one record a line, as `jq -c` does.")
         objects: list[dict[str, Any]] = []
         for line in first.texts[:_SAMPLE_LINES]:
             with suppress(InputError):
@@ -87,7 +85,7 @@ class JsonLines(DocumentTable):
                     if block.unfinished:
                         self._source.note_unfinished(block)
                     else:
-                        yield Invalid(f"{self.name}, line {number}: {error}")
+                        yield Invalid(f"{self.origin('')} {number}: {error}")
                 else:
                     items += found
                     numbers += [number] * len(found)

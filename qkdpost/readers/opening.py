@@ -1,6 +1,7 @@
 """Containers, told apart by content. Each gives a Table, and knows nothing of what its columns mean."""
 
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import chain
@@ -9,28 +10,35 @@ from threading import Event
 
 from qkdpost.config.input import Input
 from qkdpost.model.table import Table
+from qkdpost.readers import numpy_files, parquet
 from qkdpost.readers.arrays import ArrayTable
+from qkdpost.readers.assignments import are_assignments, assignments_table
 from qkdpost.readers.delimited import TextTable
+from qkdpost.readers.documents import document_table, is_record, spans_lines, whole_text
 from qkdpost.readers.hdf5_state import SIGNATURE, load_hdf5, superblock
 from qkdpost.readers.jsonl import JsonLines, is_json
 from qkdpost.readers.matlab import mat5_columns
+from qkdpost.readers.packed import ZIP, is_compressed, members, undamaged
 from qkdpost.readers.plugins import plugin_table
 from qkdpost.readers.source import Lines, Source, open_source
+from qkdpost.readers.workbooks import workbook_table
 from qkdpost.support.errors import InputError
+from qkdpost.support.strict_json import load_json
 from qkdpost.support.text import encoding_of
 
 _CONTROL = re.compile("[\0-\x08\x0e-\x19]")
 _OTHER_FORMATS = {
-    b"\x1f\x8b": "compressed with gzip. Unpack it first.",
-    b"PK\x03\x04": "a zip archive, as .xlsx and .npz are. Save the counts as CSV or HDF5.",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV.",
+    b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first, or pack it with gzip, bzip2 or xz.",
+    b"7z\xbc\xaf": "a 7z archive. Unpack it first.",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook in the old format, or one with a password. Save it as .xlsx or CSV.",
     b"CDF\x01": "netCDF 3. Save it as netCDF-4.",
     b"CDF\x02": "netCDF 3. Save it as netCDF-4.",
-    b"\x93NUMPY": "a NumPy array without names. Save the counts as HDF5.",
-    b"PAR1": "Parquet. Save the table with to_hdf or to_csv.",
     b"\x89HDF": "HDF5, but truncated or damaged in its first bytes. Copy it again, in binary mode.",
     b"MATLAB 7.3": "a MAT file, but truncated. Copy or save it again.",
 }
+_NEED_A_PATH = (SIGNATURE[:4], b"MATLAB 5.0", b"MATLAB 7.3", numpy_files.MAGIC, parquet.MAGIC + b"\x15")
+_TAR = slice(257, 262)
+_LINES_TO_TELL_BY = 1000
 
 
 @contextmanager
@@ -38,13 +46,21 @@ def open_table(path: Path, settings: Input, follow: Event | None = None) -> Iter
     with open_source(path, follow) as source:
         if not source.head:
             raise InputError("it is empty")
-        is_mat5 = source.head.startswith(b"MATLAB 5.0")
-        if not source.is_file:
-            if source.head.startswith((SIGNATURE[:4], b"MATLAB 5.0", b"MATLAB 7.3")):
-                raise InputError("HDF5 and MAT files cannot come through a pipe. Give the file's own path.")
-            yield _text(source, settings)
+        if source.packed or not source.is_file:
+            if source.head.startswith(_NEED_A_PATH) or is_compressed(source.head) or source.head[_TAR] == b"ustar":
+                if source.packed:
+                    raise InputError("only text is read while it is compressed. Unpack this file first.")
+                raise InputError("only plain text can come through a pipe. Give the file's own path.")
+            yield (source.packed and plugin_table(path)) or _text(source, settings)
         elif table := plugin_table(path):
             yield _finished(table, follow)
+        elif source.head.startswith(ZIP):
+            yield _archive(path, settings)
+        elif source.head.startswith(numpy_files.MAGIC):
+            yield _finished(numpy_files.npy_table(path), follow)
+        elif source.head.startswith(parquet.MAGIC + b"\x15"):
+            with parquet.parquet_table(path) as table:
+                yield _finished(table, follow)
         elif superblock(path):
             load_hdf5()
             from qkdpost.readers.growing import Hdf5Table
@@ -52,7 +68,7 @@ def open_table(path: Path, settings: Input, follow: Event | None = None) -> Iter
             with closing(Hdf5Table(path, settings, follow)) as hdf5:
                 hdf5.container = "MAT 7.3" if source.head.startswith(b"MATLAB") else "HDF5"
                 yield hdf5
-        elif is_mat5:
+        elif source.head.startswith(b"MATLAB 5.0"):
             yield _finished(ArrayTable(source.name, "MAT 5", mat5_columns(path)), follow)
         else:
             yield _text(source, settings)
@@ -64,17 +80,60 @@ def _finished(table: Table, follow: Event | None) -> Table:
     return table
 
 
+def _archive(path: Path, settings: Input) -> Table:
+    with undamaged("zip archive"):
+        archive = zipfile.ZipFile(path)
+    with archive:
+        names = [member.filename for member in members(archive)]
+        if "xl/workbook.xml" in names:
+            return workbook_table(path, archive, settings)
+        if all(name.endswith(".npy") for name in names):
+            return numpy_files.npz_table(path, archive)
+    if "content.xml" in names or "xl/workbook.bin" in names:
+        raise InputError("this is a workbook in another format than .xlsx. Save it as .xlsx or CSV.")
+    raise InputError("this is a zip archive of several files. Unpack it, and give the folder.")
+
+
 def _text(source: Source, settings: Input) -> Table:
     for magic, what in _OTHER_FORMATS.items():
         if source.head.startswith(magic):
             raise InputError(f"this is {what}")
-    if len(_CONTROL.findall(source.head[:512].decode(encoding_of(source.head), "replace"))) > 16:
+    head = source.head.decode(encoding_of(source.head), "replace")
+    if len(_CONTROL.findall(head[:512])) > 16:
         raise InputError("this is not HDF5, MAT, JSON Lines or a text table. A reader plugin can add its format.")
+    if not source.live and _is_one_json_value(head, is_all=source.progress == 1):
+        return document_table(source, whole_text(source.text()), settings)
     blocks, first = source.lines(), Lines(1, [])
     for block in blocks:
         first = Lines(1, first.texts + block.texts, block.unfinished and not first.texts)
-        if len(first.texts) > 1000 or any(line.strip() and not line.startswith("#") for line in block.texts):
+        if len(first.texts) > _LINES_TO_TELL_BY or any(line.strip() and line[0] != "#" for line in block.texts):
             break
+    if not source.live and (second := next(blocks, None)):  # the last line comes alone if it has no end
+        first = Lines(1, first.texts + second.texts)
+
+    def everything() -> str:
+        return whole_text("\n".join([*block.texts, ""]) for block in chain([first], blocks))
+
     if is_json(first.texts):
-        return JsonLines(source, first, blocks, settings)
+        if not spans_lines(first.texts):
+            return JsonLines(source, first, blocks, settings)
+        if source.follow is not None:
+            raise InputError("this JSON is spread over many lines. To follow it, write one record a line.")
+        return document_table(source, everything(), settings)
+    if not source.live and are_assignments(first.texts[:_LINES_TO_TELL_BY]):
+        return assignments_table(source.name, everything(), settings)
     return TextTable(source, chain([first], blocks), settings)
+
+
+def _is_one_json_value(head: str, is_all: bool) -> bool:
+    """Whether a file that starts so is all one line of JSON, as json.dump writes, and no record of ours."""
+    line, _, rest = head.strip().replace("\r", "\n").partition("\n")
+    if rest or not is_json([line]):
+        return False
+    if not is_all:
+        return True
+    try:
+        data = load_json(line.encode(errors="replace"))
+    except InputError:
+        return False
+    return isinstance(data, dict) and not is_record(data)

@@ -15,6 +15,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any, NamedTuple
 
+from qkdpost.readers.packed import is_compressed, unpacked
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import encoding_of
 
@@ -64,14 +65,22 @@ def open_source(path: Path, follow: Event | None = None) -> Iterator["Source"]:
         raise InputError(f"cannot read it: {getattr(error, 'strerror', error)}") from None
     with file:
         status = os.fstat(file.fileno())
-        yield Source(path, file, status.st_size if stat.S_ISREG(status.st_mode) else None, follow)
+        size = status.st_size if stat.S_ISREG(status.st_mode) else None
+        if size and is_compressed(head := file.peek(16)):
+            if follow is not None:
+                raise InputError("a compressed file cannot be followed. Leave out --follow.")
+            if text := unpacked(file, head, size):
+                yield Source(path, *text, None, packed=True)
+                return
+            file.seek(0)
+        yield Source(path, file, size, follow)
 
 
 class Source:
     """`head` is the start of the input, and looking at it consumes nothing."""
 
-    def __init__(self, path: Path, file: Any, size: int | None, follow: Event | None) -> None:
-        self.path, self.name, self.follow = path, name_of(path), follow
+    def __init__(self, path: Path, file: Any, size: int | None, follow: Event | None, *, packed: bool = False) -> None:
+        self.path, self.name, self.follow, self.packed = path, name_of(path), follow, packed
         self.is_file = size is not None
         self.live = follow is not None or not self.is_file
         self._file, self._size = file, size
@@ -85,14 +94,20 @@ class Source:
     def progress(self) -> float | None:
         return min(1.0, self._position / self._size) if self._size and not self.live else None
 
-    def lines(self) -> Iterator[Lines]:
-        """The text, in whatever encoding and with whatever line ends, as soon as each line is whole."""
+    def text(self) -> Iterator[str]:
+        """The text in pieces, in whatever encoding and with whatever line ends."""
         characters = codecs.getincrementaldecoder(encoding_of(self.head))("replace")
         decoder = io.IncrementalNewlineDecoder(characters, translate=True)
-        number, rest = 1, ""
         for chunk in chain([self.head], iter(self._next, b""), [b""]):
-            text = rest + decoder.decode(chunk, final=not chunk)
-            *texts, rest = text.replace("\ufeff", "").split("\n")  # files joined end to end keep their marks
+            yield decoder.decode(chunk, final=not chunk).replace(
+                "\ufeff", ""
+            )  # files joined end to end keep their marks
+
+    def lines(self) -> Iterator[Lines]:
+        """The text, as soon as each line is whole."""
+        number, rest = 1, ""
+        for piece in self.text():
+            *texts, rest = (rest + piece).split("\n")
             if len(texts[0] if texts else rest) > MAX_LINE:
                 raise InputError(f"line {number}: longer than the limit of {MAX_LINE:,} characters")
             if texts:

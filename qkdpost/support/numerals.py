@@ -35,9 +35,8 @@ def is_number(text: str) -> bool:
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that some cells show, if they agree."""
-    shown_marks = {
-        mark for cell in cells if not cell.isdigit() and len(found := _readings(cell)) == 1 for mark in found
-    }
+    numbers = (cell.strip().removesuffix("%") for cell in cells if not cell.isdigit())
+    shown_marks = {mark for cell in numbers if len(found := _readings(cell)) == 1 for mark in found}
     return shown_marks.pop() if len(shown_marks) == 1 else None
 
 

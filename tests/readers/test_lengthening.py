@@ -83,7 +83,7 @@ def test_a_fill_value_is_missing(tmp_path, attribute, mark):
     leakage = result_of(saved("leaked_bits", np.array([9000.0] * 10 + [np.nan] * 2))).leakage
     assert (leakage.reported_bits, leakage.measured) == (90_000, False)
     assert leakage.unreported.detections == COUNTS["X/detections"][10:].sum(axis=0).tolist()
-    errors = COUNTS["Z/errors"] + 8.0
+    errors = np.full((12, 3), 1.0)
     errors[5, 1] = np.nan
     with pytest.raises(InputError, match="record 5: Z_errors is missing"):
         totals_of(saved("Z_errors", errors))

@@ -25,6 +25,20 @@ def _distinctive_counts(batch: Batch) -> Array:
     return np.asarray(counts * (counts[:, : counts.shape[1] // 2].sum(axis=1, dtype=float) >= _DISTINCTIVE)[:, None])
 
 
+class CopiedGroups:
+    """The groups of one file that are joined into a run."""
+
+    def __init__(self) -> None:
+        self._openings: dict[bytes, str] = {}
+
+    def refuse(self, opening: Batch, group: str) -> None:
+        """Raise an InputError if a group's first record is that of an earlier group, with no other time."""
+        first = _distinctive_counts(opening[:1])
+        time = b"" if opening.time is None else opening.time[:1].tobytes()
+        if first.any() and (other := self._openings.setdefault(first.tobytes() + time, group)) != group:
+            raise InputError(f"it opens with the same counts as {other}, so they would count twice.")
+
+
 class Repeats:
     """What the files of one run have held so far."""
 

@@ -12,7 +12,7 @@ import numpy as np
 from qkdpost.config.input import Input
 from qkdpost.intake.guards.ceilings import Ceilings
 from qkdpost.model.batch import ABSENT
-from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, checked_count
+from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, NOT_RATES, checked_count
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
@@ -48,6 +48,7 @@ class Cells:
         self.absences = table.textual or not settings.cumulative
         """Whether an optional value that is missing becomes ABSENT. An array's running totals may be negative."""
         self._ceilings = Ceilings(settings.counter_bits)
+        self._expected = settings.expected_counts
         self._warned = False
 
     def counts(self, slab: Slab, pick: Pick) -> Array:
@@ -62,7 +63,7 @@ class Cells:
                     slab.faults.setdefault(int(place[0]), f"{name}: {values[*place]:.10g} is negative")
             if values.dtype.kind != "f":
                 return values
-            if values.itemsize < 8:
+            if values.itemsize < 8 and not self._expected:
                 rounded = np.isfinite(values) & (values >= 2 ** (np.finfo(values.dtype).nmant + 1))
                 for row in np.nonzero(rounded)[0].tolist():
                     slab.faults[row] = f"{name} overflows the digits of {values.dtype.name}. Save counts as integers."
@@ -80,20 +81,21 @@ class Cells:
                 numbers = np.array(list(map(int, flat)), np.int64)
                 if numbers.min() >= 0:
                     return numbers.reshape(values.shape)
-        return self._each(slab, pick, lambda value: self._count(value, optional, pick.role), np.int64)
+        kind = np.float64 if self._expected and pick.role != "seq" else np.int64
+        return self._each(slab, pick, lambda value: self._count(value, optional, pick.role), kind)
 
-    def _count(self, value: Any, optional: bool, role: str) -> int:
+    def _count(self, value: Any, optional: bool, role: str) -> float:
         if value is None or value != value or (optional and isinstance(value, str) and value.casefold() in _BLANKS):
             if optional:
                 return ABSENT
             raise ValueError("the cell is empty")
         number = parse_number(value, self._table.decimal) if isinstance(value, str) else value
+        if self._expected and role != "seq" and isinstance(number, float) and 0 <= number < MAX_SENT:
+            return number
         if isinstance(number, float) and 0 < number < 2**53 and number % 1 and role not in _OPTIONAL[1:]:
             grouped = isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", value)
             hint = " If that mark separates thousands, set [input] decimal to the other." if grouped else ""
-            raise ValueError(
-                f"{shown(value)} is not a whole number. These must be counts, not rates or probabilities.{hint}"
-            )
+            raise ValueError(f"{shown(value)} is not a whole number. {NOT_RATES}{hint}")
         if self._bits and role != "seq" and type(number) is int and -(2 ** (self._bits - 1)) <= number < 0:
             number += 2**self._bits  # a signed counter that has wrapped
         return checked_count(number, MAX_SENT)
@@ -175,4 +177,16 @@ class PerRecord:
 
     def values(self, slab: Slab) -> dict[str, Array]:
         convert = {"time": self._cells.seconds, "source": self._cells.sources}
-        return {pick.role: convert.get(pick.role, self._cells.counts)(slab, pick).reshape(-1) for pick in self.picks}
+        values: dict[str, Array] = {}
+        for pick in self.picks:
+            column = convert.get(pick.role, self._cells.counts)(slab, pick).reshape(-1)
+            values[pick.role] = _sum_of_parts(values[pick.role], column, slab) if pick.role in values else column
+        return values
+
+
+def _sum_of_parts(first: Array, second: Array, slab: Slab) -> Array:
+    """Leakage that is given in several columns."""
+    first, second = widened(first), widened(second)
+    for row in np.flatnonzero((first < 0) != (second < 0)).tolist():
+        slab.faults.setdefault(row, "leaked_bits is empty in some of its columns")
+    return np.where(first < 0, first, np.minimum(first, MAX_SENT // 2) + np.minimum(second, MAX_SENT // 2))

@@ -75,6 +75,18 @@ class Codes:
             raise InputError(f"the basis is {value}, and qkdpost never guesses whether that is X or Z. {advice}")
         raise ValueError(f"the basis is {value}, not X or Z. {advice}")
 
+    def state(self, value: Value) -> tuple[int, int]:
+        """A state's basis and bit."""
+        if (given := self._settings.state_codes) is None:
+            raise InputError(
+                f"the state is {value}, and qkdpost never guesses its basis. Say so under [input], such as "
+                'state_codes = { Z = ["H", "V"], X = ["D", "A"] }.'
+            )
+        for place, code in enumerate([*given.X, *given.Z]):
+            if value.matches(code):
+                return divmod(place, 2)
+        raise ValueError(f"the state is {value}, which is none of [input] state_codes")
+
     def see_intensities(self, values: Iterable[Value]) -> None:
         """Settle, from the first that come, whether numbers are mean photon numbers or places in [protocol]."""
         numbers = [value for value in values if value.number is not None and value.number == value.number]

@@ -11,6 +11,7 @@ from qkdpost.config.input import COUNTERS, PER_BASIS
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
 from qkdpost.intake.layouts.codes import Codes, Value
 from qkdpost.intake.layouts.names import Found
+from qkdpost.intake.layouts.rates import read_rates
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Array, Axis, Column, Pick, Slab, Table, plain_name
 from qkdpost.support.errors import InputError
@@ -27,14 +28,20 @@ class _Counter:
 def read_counters(
     table: Table, found: Found, config: Config, cells: Cells, extras: PerRecord
 ) -> Iterator[Slab | Invalid]:
-    shapes = _Shapes(table, found, config)
+    shapes, unit = _Shapes(table, found, config), config.input.error_rate_unit
     counters = dict(shapes.labelled() if found.layout == "labelled" else shapes.native())
     picks = [pick for counter in counters.values() for pick in counter.picks]
     for slab in found.stated.slabs(picks + extras.picks):
         if isinstance(slab, Invalid):
             yield slab
             continue
-        values = {role: c.arrange(*(cells.counts(slab, pick) for pick in c.picks)) for role, c in counters.items()}
+        values = {}
+        for role, counter in counters.items():
+            if role.endswith("error_rate"):
+                rates, steps = zip(*(read_rates(slab, pick, unit) for pick in counter.picks), strict=True)
+                values[role], values[f"{role[0]}.half_step"] = counter.arrange(*rates), counter.arrange(*steps)
+            else:
+                values[role] = counter.arrange(*(cells.counts(slab, pick) for pick in counter.picks))
         values |= extras.values(slab)
         yield from Slab(values, slab.numbers, slab.progress, slab.faults).sound_parts(table.origin("record"))
 
@@ -61,7 +68,7 @@ class _Shapes:
     def _array(self, role: str, column: Column) -> _Counter:
         axis = self._record_axis(role, column)
         named = self._axis(column, "intensity")
-        scale = column.axes[named].scale if named is not None else None
+        scale = column.axes[named].scale if named is not None and column.axes else None
         beside = self._columns.get("intensity")
         if scale is None and beside and not self._table.textual and math.prod(beside[0].shape) == self._size:
             scale = beside[0]
@@ -104,7 +111,9 @@ class _Shapes:
         return axis
 
     def _axis(self, column: Column, ours: str) -> int | None:
-        name = plain_name(str(self._settings.names.get(ours, ours)))
+        name, given = plain_name(str(self._settings.names.get(ours, ours))), self._settings.axes
+        if given and len(given) == len(column.shape) and not any(axis.name for axis in column.axes):
+            return given.index(ours) if ours in given else None
         return next((index for index, axis in enumerate(column.axes) if plain_name(axis.name) == name), None)
 
     def _coordinates(self, scale: Column, count: int) -> list[Value]:
@@ -146,7 +155,7 @@ class _Shapes:
             raise InputError(
                 f"{column.name} has the shape {column.shape} and the dimensions {names}, but needs dimensions named "
                 "basis and intensity, and at most one more. Attach dimension scales (those with other names go in "
-                "[input.names]), or save each basis as its own (records, intensities) array."
+                '[input.names]), or name them in order under [input], such as axes = ["record", "basis", "intensity"].'
             )
         if (column.shape[bases], column.shape[levels]) != (2, self._size):
             raise InputError(
@@ -154,11 +163,16 @@ class _Shapes:
                 f"but needs 2 bases, and [protocol] lists {self._size}"
             )
         basis_scale, level_scale = (
-            column.axes[axis].scale or next(iter(self._columns.get(name, ())), None)
+            (column.axes[axis].scale if column.axes else None) or next(iter(self._columns.get(name, ())), None)
             for axis, name in ((bases, "basis"), (levels, "intensity"))
         )
+        if basis_scale is None and self._settings.basis_codes:
+            basis_scale = Column.of(("the basis dimension",), np.arange(2))
         if basis_scale is None:
-            raise InputError(f"the basis dimension of {column.name} has no coordinates to say which is X and which Z")
+            raise InputError(
+                f"the basis dimension of {column.name} has no coordinates to say which is X and which Z. "
+                "Give their places under [input], such as basis_codes = { X = 0, Z = 1 }."
+            )
         places = self._places(basis_scale, self._coordinates(basis_scale, 2), self._codes.basis)
         records = next((axis for axis in range(len(column.shape)) if axis not in (bases, levels)), None)
         for index, basis in enumerate(BASES):

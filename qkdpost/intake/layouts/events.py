@@ -19,21 +19,24 @@ def read_events(table: Table, found: Found, config: Config) -> Iterator[Events |
         raise InputError("it has a row for each detection, so [input] cumulative = true cannot apply to it")
     if config.block.pulses:
         raise InputError("a row for each detection does not show the pulses sent. Use [block] sifted_bits, not pulses.")
+    table = found.table
     codes, size, origin = Codes(config, table), config.protocol.size, table.origin("row")
 
-    def sifted(basis: Value, intensity: Value, error: Value) -> int:
-        index = codes.basis(basis)
-        return 2 * size * index + 2 * codes.intensity(intensity, index) + codes.bit(error, "error")
-
-    def unsifted(alice_basis: Value, bob_basis: Value, alice_bit: Value, bob_bit: Value, intensity: Value) -> int:
-        index = codes.basis(alice_basis)
-        level = codes.intensity(intensity, index)
-        if index != codes.basis(bob_basis):
+    def cell_of(intensity: Value, **row: Value) -> int:
+        if "alice_state" in row:
+            (basis, sent), (measured, bit) = codes.state(row["alice_state"]), codes.state(row["bob_state"])
+            level = codes.intensity(intensity, basis)
+            return 2 * size * basis + 2 * level + (sent ^ bit) if basis == measured else 4 * size
+        basis = codes.basis(row["basis"] if "basis" in row else row["alice_basis"])
+        level = codes.intensity(intensity, basis)
+        if "bob_basis" in row and basis != codes.basis(row["bob_basis"]):
             return 4 * size
-        return 2 * size * index + 2 * level + (codes.bit(alice_bit, "alice_bit") ^ codes.bit(bob_bit, "bob_bit"))
+        # An error flag stands alone, two bits differ, and a flag for "correct" is the opposite of one for "error".
+        ones = sum(codes.bit(row[role], role) for role in ("error", "correct", "alice_bit", "bob_bit") if role in row)
+        return 2 * size * basis + 2 * level + (ones + ("correct" in row)) % 2
 
     picks = [vector(role, columns[0]) for role, columns in found.columns.items()]
-    classify = Classifier(picks, codes, sifted if "basis" in found.columns else unsifted, table.unit("row"))
+    classify = Classifier(picks, codes, cell_of, table.unit("row"))
     for slab in found.stated.slabs(picks):
         if isinstance(slab, Invalid):
             yield slab

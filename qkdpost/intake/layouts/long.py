@@ -9,6 +9,7 @@ from qkdpost.config import BASES, Config
 from qkdpost.intake.layouts.cells import Cells, PerRecord, cell, vector, widened
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
 from qkdpost.intake.layouts.names import Found
+from qkdpost.intake.layouts.rates import read_rates
 from qkdpost.model.batch import ABSENT, Invalid
 from qkdpost.model.table import Array, Slab, Table
 from qkdpost.support.errors import InputError
@@ -27,7 +28,7 @@ class LongTable:
         self._origin, self._size = table.origin("row"), config.protocol.size
         self._stated = found.stated
         self._zero = config.input.missing_rows == "zero"
-        roles = ("basis", "intensity", "error", "record", *_COUNTS)
+        roles = ("basis", "intensity", "error", "record", "error_rate", *_COUNTS)
         self._picks = {role: vector(role, found.columns[role][0]) for role in roles if role in found.columns}
         self._outcomes = 2 if "count" in self._picks else 1
         self._rows = 2 * self._size * self._outcomes
@@ -85,6 +86,9 @@ class LongTable:
             self._stated.check_places(slab, places // self._outcomes)
             slab.faults.update({row: fault(row) for row in np.flatnonzero(places == BAD).tolist()})
             values = {role: widened(self._cells.counts(slab, picks[role])).ravel() for role in _COUNTS if role in picks}
+            if "error_rate" in picks:
+                rates = read_rates(slab, picks["error_rate"], self._config.input.error_rate_unit)
+                values["error_rate"], values["half_step"] = (part.ravel() for part in rates)
             values |= self._extras.values(slab)
             records = [0] * len(slab) if key is None else _identities(slab.values[key])
             if self._zero and None in records:
@@ -123,7 +127,7 @@ class LongTable:
             return full.reshape(len(order), 2, self._size, self._outcomes)
 
         values = {role: rows.values[role][first_rows] for role in ("seq", "time", "source") if role in rows.values}
-        for role in _COUNTS:
+        for role in (*_COUNTS, "error_rate", "half_step"):
             for index, basis in enumerate(BASES if role in rows.values else ()):
                 counts = grid(rows.values[role])[:, index]
                 if role == "count":

@@ -1,68 +1,29 @@
 """Finding the group, and the columns in it, that our names stand for."""
 
-import logging
-import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import chain, product
+from fnmatch import fnmatchcase
+from itertools import chain
 
-from qkdpost.config.input import NAMES, PER_RECORD, UNSIFTED, Input
-from qkdpost.intake.guards.stated_settings import StatedSettings
+from qkdpost.config.input import NAMES, Input
+from qkdpost.intake.guards.leftovers import note_leftovers
+from qkdpost.intake.layouts.found import LAYOUTS, listed
+from qkdpost.intake.layouts.found import Found as Found
 from qkdpost.model.table import Column, Table, Where, plain_name
-from qkdpost.model.vocabulary import names_leakage, statement_in
 from qkdpost.support.errors import InputError
+from qkdpost.support.text import natural_key
 from qkdpost.support.validation import nearest, shown
 
-_LONG_EXTRAS = ("sent", "record", *PER_RECORD)
-LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
-    *(
-        ("native", (f"X.{x}", "X.errors", f"Z.{z}", "Z.errors"), ("X.sent", "Z.sent", "intensity", *PER_RECORD))
-        for x, z in product(("detections", "correct"), repeat=2)
-    ),
-    *(("labelled", (n, "errors"), ("sent", "basis", "intensity", *PER_RECORD)) for n in ("detections", "correct")),
-    *(("long", ("basis", "intensity", n, "errors"), _LONG_EXTRAS) for n in ("detections", "correct")),
-    ("long", ("basis", "intensity", "error", "count"), _LONG_EXTRAS),
-    ("events", ("basis", "intensity", "error"), ()),
-    ("events", (*UNSIFTED, "intensity"), ()),
-]
-"""Each with the names that it needs and those that it may have. The first that fits is taken."""
-
+_STANDS_IN = {
+    prefix + one: prefix + other
+    for prefix in ("X.", "Z.", "")
+    for one, other in (("detections", "correct"), ("errors", "error_rate"))
+}
 _SEE_INSPECT = "`qkdpost inspect` lists what the file holds, and proposes an [input] section."
 
 
-@lru_cache(maxsize=2**12)
-def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, "X.sent", "Z.sent", "sent")) -> str | None:
-    """The one of our names that a name may be meant for."""
-    plain = plain_name(re.sub(r"\s*[\[(].*", "", name[:100]))
-    if "leaked_bits" in ours and names_leakage(name):
-        return "leaked_bits"
-    spellings = {plain_name(our): our for our in ours}
-    return spellings.get(nearest(plain, spellings, cutoff=0.75) or "")
-
-
-def refuse_late_field(settings: Input, name: str) -> None:
-    """A field that the first rows lacked has no column, so it would be dropped unseen."""
-    if not settings.ignores(name) and (resemblance(name) or statement_in(name)):
-        raise InputError(f"{shown(name)} is not in the first lines. Write it in every line, or null.")
-
-
-def listed(names: Collection[str], most: int = 8) -> str:
-    return ", ".join(shown(name) for name in list(names)[:most]) + (", …" if len(names) > most else "")
-
-
-@dataclass
-class Found:
-    """A layout, and the columns of each of its names."""
-
-    layout: str
-    scope: Where
-    columns: dict[str, list[Column]]
-    unused: list[Column] = field(default_factory=list)
-    """The columns and attributes near them that the layout does not read."""
-    stated: StatedSettings = field(init=False)
-    """Gives the rows, with the settings that they state checked. `recognise` sets it."""
+def _matches(scope: Where, pattern: list[str]) -> bool:
+    return len(scope) == len(pattern) and all(map(fnmatchcase, scope, pattern))
 
 
 class Scopes:
@@ -96,17 +57,21 @@ class Scopes:
         taken = {column for ours in mapped for name in self._theirs(ours) for column in self._lookup(scope, name)}
         for ours in NAMES:
             matches = [self._lookup(scope, name) for name in self._theirs(ours)]
-            replaced = ours.endswith("detections") and ours.replace("detections", "correct") in mapped
+            replaced = _STANDS_IN.get(ours) in mapped
             if all(matches) and (ours in mapped or not (replaced or taken.intersection(matches[0]))):
                 present[ours] = matches
         return present
+
+    def columns_for(self, scope: Where, ours: str) -> list[Column]:
+        """The columns that stand for one of our names in a scope, whatever the layout."""
+        return [matches[0] for matches in self._present(scope).get(ours, [])]
 
     def fits(self, scope: Where) -> Found | None:
         present = self._present(scope)
         for layout, needed, optional in LAYOUTS:
             if not present.keys() >= set(needed):
                 continue
-            if layout == "labelled" and not self._has_basis_axis(present["errors"][0][0]):
+            if layout == "labelled" and not self._has_basis_axis(present[needed[1]][0][0]):
                 continue
             columns: dict[str, list[Column]] = {}
             for ours in (*needed, *optional):
@@ -117,15 +82,22 @@ class Scopes:
                             "Rename one, or give its exact name in [input.names]."
                         )
                     columns[ours] = [*columns.get(ours, []), matches[0]]
-            return Found(layout, scope, columns)
+            found = Found(layout, scope, columns)
+            found.table = self._table.holder(columns[needed[0]][0])
+            return found
         return None
 
     def _has_basis_axis(self, column: Column) -> bool:
         basis = plain_name(self._theirs("basis")[0])
-        return len(column.shape) > 2 or any(plain_name(axis.name) == basis for axis in column.axes)
+        named = "basis" in (self._settings.axes or ())
+        return named or len(column.shape) > 2 or any(plain_name(axis.name) == basis for axis in column.axes)
 
     def _rivals(self, scope: Where, ours: str, matches: list[Column]) -> list[Column]:
         return matches if ours in self._settings.names else self.within[scope][plain_name(ours)]
+
+    @property
+    def joins_groups(self) -> bool:
+        return "*" in (self._settings.path or "")
 
     def candidates(self) -> list[Where]:
         path = self._settings.path
@@ -134,6 +106,9 @@ class Scopes:
         wanted = "/".join(part for part in path.split("/") if part)
         scopes = [scope for scope in self.within if "/".join(scope) == wanted]
         scopes = scopes or [scope for scope in self.within if plain_name("".join(scope)) == plain_name(wanted)]
+        if not scopes and self.joins_groups:
+            scopes = [scope for scope in self.within if _matches(scope, wanted.split("/"))]
+            scopes.sort(key=lambda scope: [natural_key(part) for part in scope])
         if not scopes:
             self._refuse_unreadable(lambda column: f"{wanted}/".startswith(f"{column.name}/"))
             groups = ["/".join(scope) for scope in self.within if scope]
@@ -146,22 +121,32 @@ class Scopes:
             if matters(column):
                 column.check()
 
-    def choose(self) -> Found:
-        """The one layout that fits, with nothing that matters left out of it."""
+    def choose(self) -> list[Found]:
+        """The layout that fits, with nothing that matters left out of it: once, or in each group to be joined."""
         scopes = self.candidates()
         fitting = [found for scope in scopes if (found := self.fits(scope))]
-        if len({found.columns[next(iter(found.columns))][0] for found in fitting}) > 1:
-            groups = ["/".join(found.scope) or "/" for found in fitting]
-            raise InputError(
-                f"several groups hold counts: {listed(groups)}. Choose one with [input] path. "
-                "Groups are not joined into one run."
-            )
         if not fitting:
             raise self._no_fit(max(scopes, key=lambda scope: len(self._present(scope))))
-        found = fitting[-1]
-        self._complete(found)
-        self._refuse_leftovers(found)
-        return found
+        if self.joins_groups:
+            for scope in sorted({*scopes} - {found.scope for found in fitting}):
+                raise InputError(f"the group {'/'.join(scope)} matches [input] path, but {self._no_fit(scope)}")
+        elif len({found.columns[next(iter(found.columns))][0] for found in fitting}) > 1:
+            groups = ["/".join(found.scope) or "/" for found in fitting]
+            raise InputError(
+                f"several groups hold counts: {listed(groups)}. Choose one with [input] path, "
+                'or join them into one run with a pattern such as path = "acq_*".'
+            )
+        else:
+            fitting = fitting[-1:]
+        for found in fitting:
+            self._complete(found)
+        note_leftovers(self._table, fitting, self._unused(fitting), self._settings)
+        return fitting
+
+    def _unused(self, fitting: list[Found]) -> list[Column]:
+        used = {column for found in fitting for columns in found.columns.values() for column in columns}
+        attributes = [column for column in self._table.attributes if not self._settings.ignores(column.name)]
+        return [column for column in dict.fromkeys(chain(*self.within[()].values(), attributes)) if column not in used]
 
     def _missing(self, scope: Where, names: Collection[str]) -> Iterator[InputError]:
         for ours in names:
@@ -205,6 +190,8 @@ class Scopes:
         for ours, columns in found.columns.items():
             for column in columns:
                 column.check()
+                if ours != "source" and self._table.holder(column) is not found.table:
+                    raise InputError(f"{column.name} is in another table than the counts, so it cannot be {ours}")
                 if (
                     column in owners
                     and not {ours, owners[column]} <= {"X.sent", "Z.sent"}
@@ -212,36 +199,3 @@ class Scopes:
                 ):
                     raise InputError(f"[input.names] gives {shown(column.name)} twice, for {owners[column]} and {ours}")
                 owners[column] = ours
-
-    def _refuse_leftovers(self, found: Found) -> None:
-        """A misspelt optional name must not be dropped: without leaked_bits, the key may be too long."""
-        used = {column for columns in found.columns.values() for column in columns}
-        optional = next(row[2] for row in LAYOUTS if row[0] == found.layout) or ("count", "leaked_bits")
-        wanted = [name for name in optional if name not in found.columns and name not in ("basis", "intensity")]
-        scope, leftovers = found.scope, []
-        attributes = [column for column in self._table.attributes if not self._settings.ignores(column.name)]
-        for column in dict.fromkeys(chain(*self.within[()].values(), attributes)):
-            inside = column.path[: len(scope)] == scope
-            # With a path, other groups may be other runs, with leakage of their own.
-            near = inside or self._settings.path is None or scope[: len(column.path) - 1] == column.path[:-1]
-            if column in used or not near:
-                continue
-            found.unused.append(column)
-            inside = inside and column not in attributes
-            name = "/".join(column.path[len(scope) :]) if inside else f"/{column.name}"
-            ours = resemblance(name, tuple(our for our in wanted if inside or our == "leaked_bits"))
-            if inside and "count" in wanted and plain_name(name) in ("n", "detections", "clicks"):
-                ours = "count"
-            if ours:
-                remedy = f'If so, add "{ours}" = "{name}" to [input.names]. If not,'
-                if ours == "leaked_bits" and found.layout == "events":
-                    remedy = "Events cannot carry that: pass it to `amplify --leaked-bits`, and"
-                raise InputError(f'{shown(name)} may be meant as {ours}. {remedy} set [input] ignore = ["{name}"].')
-            if (
-                inside
-                and not statement_in(name)
-                and not re.fullmatch(r"index|column1|record|unnamed0", plain_name(name))
-            ):
-                leftovers.append(name)
-        if leftovers:
-            self._table.note(f"not using {listed(leftovers)}.", logging.INFO)

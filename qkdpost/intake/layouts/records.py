@@ -1,11 +1,13 @@
 """From any layout with counts to screened batches."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from qkdpost.config import BASES, Config
+from qkdpost.intake.layouts import expected, rates
 from qkdpost.intake.layouts.cells import Cells, PerRecord, widened
 from qkdpost.intake.layouts.counters import read_counters
 from qkdpost.intake.layouts.long import LongTable
@@ -13,6 +15,7 @@ from qkdpost.intake.layouts.names import Found
 from qkdpost.model.batch import ABSENT, Batch, Counters, Invalid
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Slab, Table
+from qkdpost.support.errors import InputError
 
 
 class Rows(NamedTuple):
@@ -23,15 +26,32 @@ class Rows(NamedTuple):
     """What messages call one."""
     source: str | None
     """The source that the table gives for all of them."""
+    remarks: tuple[str, ...] = ()
+    """What a result must say of such counts."""
 
 
-def read_rows(table: Table, found: Found, config: Config) -> Rows:
-    """The counters as the table has them, whether they are running totals or each interval's own."""
-    cells = Cells(table, config.input)
+def read_rows(table: Table, found: Found, config: Config, remainders: expected.Remainders | None = None) -> Rows:
+    """The counters as the table has them, whether they are running totals or each interval's own.
+
+    Pass the same `remainders` for all the tables of a run of expected counts.
+    """
+    table, settings = found.table, config.input
+    cells = Cells(table, settings)
     extras = PerRecord(found.columns, table, cells)
     if found.layout == "long":
-        return Rows(LongTable(table, found, config, cells, extras).slabs(), "row", extras.source)
-    return Rows(read_counters(table, found, config, cells, extras), "record", extras.source)
+        slabs, unit = LongTable(table, found, config, cells, extras).slabs(), "row"
+    else:
+        slabs, unit = read_counters(table, found, config, cells, extras), "record"
+    remarks: tuple[str, ...] = ()
+    if any(role.endswith("error_rate") for role in found.columns):
+        if settings.cumulative:
+            raise InputError("running totals must be whole counts, so cumulative = true takes no error_rate")
+        slabs = (s if isinstance(s, Invalid) else rates.with_errors(s, settings.expected_counts) for s in slabs)
+        remarks = (rates.REMARK,)
+    if settings.expected_counts:
+        slabs = expected.whole_counts(slabs, table.origin(unit), {} if remainders is None else remainders)
+        remarks = (expected.REMARK,)
+    return Rows(slabs, unit, extras.source, remarks)
 
 
 def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Invalid]:
@@ -50,7 +70,10 @@ def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Inval
             if isinstance(part, Invalid):
                 yield part
             else:
-                yield from screen(as_batch(part, origin, rows.source), config.protocol, absences=True)
+                batch = as_batch(part, origin, rows.source)
+                yield from screen(
+                    replace(batch, remarks=rows.remarks) if rows.remarks else batch, config.protocol, absences=True
+                )
 
 
 def as_batch(slab: Slab, origin: str, source: str | None) -> Batch:
@@ -61,7 +84,7 @@ def as_batch(slab: Slab, origin: str, source: str | None) -> Batch:
         if detections is None:
             with np.errstate(all="ignore"):
                 detections = widened(values[f"{basis}.correct"]) + widened(errors)
-        counters[basis] = Counters(detections, errors, values.get(f"{basis}.sent"))
+        counters[basis] = Counters(detections, errors, values.get(f"{basis}.sent"), values.get(f"{basis}.error_slack"))
     sources, index = {source: 0}, None
     if "source" in values:
         sources = {}

@@ -1,0 +1,86 @@
+"""Names that no layout reads. None that matters may be dropped: without leaked_bits, the key may be too long."""
+
+import logging
+import re
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
+
+from qkdpost.config.input import PER_RECORD, Input
+from qkdpost.intake.layouts.cells import cell
+from qkdpost.intake.layouts.found import LAYOUTS, Found, listed
+from qkdpost.model.table import Column, Table, plain_name
+from qkdpost.model.vocabulary import names_leakage, statement_in
+from qkdpost.support.errors import InputError
+from qkdpost.support.validation import nearest, shown
+
+_ROW_NUMBERS = re.compile(r"index|column1|record|unnamed0")
+
+
+class NearMiss(InputError):
+    """A name that no layout reads may be meant as one of ours."""
+
+    def __init__(self, message: str, theirs: str = "", ours: str = "") -> None:
+        super().__init__(message)
+        self.theirs, self.ours = theirs, ours
+
+
+@lru_cache(maxsize=2**12)
+def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, "X.sent", "Z.sent", "sent")) -> str | None:
+    """The one of our names that a name may be meant for."""
+    plain = plain_name(re.sub(r"\s*[\[(].*", "", name[:100]))
+    if "leaked_bits" in ours and names_leakage(name):
+        return "leaked_bits"
+    spellings = {plain_name(our): our for our in ours}
+    return spellings.get(nearest(plain, spellings, cutoff=0.75) or "")
+
+
+def refuse_late_field(settings: Input, name: str) -> None:
+    """A field that the first rows lacked has no column, so it would be dropped unseen."""
+    if not settings.ignores(name) and (resemblance(name) or statement_in(name)):
+        raise InputError(f"{shown(name)} is not in the first lines. Write it in every line, or null.")
+
+
+def note_leftovers(table: Table, parts: Sequence[Found], unused: Sequence[Column], settings: Input) -> None:
+    """Give each part its unused columns, and the first also those near them all. Raises NearMiss if one may matter."""
+    first, attributes = parts[0], set(table.attributes)
+    by_scope = {found.scope: (found, _lacking(found)) for found in parts}
+    outside_wanted = ("leaked_bits",) * any("leaked_bits" in wanted for _, wanted in by_scope.values())
+    leftovers: dict[str, None] = {}
+    for column in unused:
+        owner, wanted = by_scope.get(column.path[: len(first.scope)], (None, outside_wanted))
+        # With a path, other groups may be other runs, with leakage and settings of their own.
+        if not (owner or settings.path is None or first.scope[: len(column.path) - 1] == column.path[:-1]):
+            continue
+        (owner or first).unused.append(column)
+        inside = owner is not None and column not in attributes
+        name = "/".join(column.path[len(first.scope) :]) if owner else f"/{column.name}"
+        ours = resemblance(name, wanted if inside else tuple(our for our in wanted if our == "leaked_bits"))
+        if inside and "count" in wanted and plain_name(name) in ("n", "detections", "clicks"):
+            ours = "count"
+        if ours and not (column.path[-1].count("/") and _is_blank(column, all)):  # an empty cell of a labelled row
+            remedy = f'If so, add "{ours}" = "{name}" to [input.names]. If not,'
+            if ours == "leaked_bits" and (first.layout == "events" or column in attributes):
+                remedy = "It belongs to no record: pass it to `amplify --leaked-bits`, and"
+            raise NearMiss(
+                f'{shown(name)} may be meant as {ours}. {remedy} set [input] ignore = ["{name}"].', name, ours
+            )
+        if inside and not statement_in(name) and not _ROW_NUMBERS.fullmatch(plain_name(name)):
+            leftovers[name] = None
+    if leftovers:
+        first.table.note(f"not using {listed(leftovers)}.", logging.INFO)
+
+
+def _lacking(found: Found) -> tuple[str, ...]:
+    """The optional names that a layout has no column for, and leaked_bits also if some of its first cells are blank."""
+    optional = next(row[2] for row in LAYOUTS if row[0] == found.layout) or ("count", "leaked_bits")
+    has = found.columns.keys() | {"basis", "intensity"}
+    leakage = found.columns.get("leaked_bits", ())
+    if found.table.textual and found.layout != "long" and any(_is_blank(column, any) for column in leakage):
+        has.discard("leaked_bits")
+    return tuple(name for name in optional if name not in has)
+
+
+def _is_blank(column: Column, how_many: Callable[[Iterable[bool]], bool]) -> bool:
+    if column.problem or (values := column.whole()).dtype.kind != "O":
+        return False
+    return how_many(cell(value) is None for value in values.flat)

@@ -1,0 +1,48 @@
+"""The layouts, and what is known of a table once one fits."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from itertools import product
+
+from qkdpost.config.input import PER_RECORD, STATES, UNSIFTED
+from qkdpost.intake.guards.stated_settings import StatedSettings
+from qkdpost.model.table import Column, Table, Where
+from qkdpost.support.validation import shown
+
+_LONG_EXTRAS = ("sent", "record", *PER_RECORD)
+_COUNTER_PAIRS = (("detections", "errors"), ("correct", "errors"), ("detections", "error_rate"))
+LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
+    *(
+        ("native", (*(f"X.{n}" for n in x), *(f"Z.{n}" for n in z)), ("X.sent", "Z.sent", "intensity", *PER_RECORD))
+        for x, z in product(_COUNTER_PAIRS, repeat=2)
+    ),
+    *(("labelled", pair, ("sent", "basis", "intensity", *PER_RECORD)) for pair in _COUNTER_PAIRS),
+    *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
+    ("long", ("basis", "intensity", "error", "count"), _LONG_EXTRAS),
+    ("events", ("basis", "intensity", "error"), ()),
+    ("events", (*UNSIFTED, "intensity"), ()),
+    ("long", ("basis", "intensity", *_COUNTER_PAIRS[2]), _LONG_EXTRAS),
+    ("events", ("basis", "intensity", "alice_bit", "bob_bit"), ()),
+    ("events", ("basis", "intensity", "correct"), ()),
+    ("events", (*STATES, "intensity"), ()),
+]
+"""Each with the names that it needs and those that it may have. The first that fits is taken."""
+
+
+@dataclass
+class Found:
+    """A layout, and the columns of each of its names."""
+
+    layout: str
+    scope: Where
+    columns: dict[str, list[Column]]
+    unused: list[Column] = field(default_factory=list)
+    """The columns and attributes near them that the layout does not read."""
+    table: Table = field(init=False)
+    """The table that holds those columns: a sheet of the file's, say, or the file's once it is reshaped."""
+    stated: StatedSettings = field(init=False)
+    """Gives the rows, with the settings that they state checked. `recognise` sets it."""
+
+
+def listed(names: Collection[str], most: int = 8) -> str:
+    return ", ".join(shown(name) for name in list(names)[:most]) + (", …" if len(names) > most else "")

@@ -1,0 +1,71 @@
+"""A folder as the files of one run."""
+
+import logging
+import re
+from collections import Counter
+from pathlib import Path
+
+from qkdpost.support.errors import InputError
+from qkdpost.support.text import natural_key
+
+log = logging.getLogger(__name__)
+
+MOST_FILES = 100_000
+_PACKED = (".gz", ".bz2", ".xz", ".zip")
+_NOT_DATA = frozenset(
+    ".toml .md .rst .html .pdf .png .jpg .jpeg .svg .fig .py .pyc .ipynb .m .r .sh .bat .docx .pptx .ini .db .bak .tmp "
+    ".crc .md5 .sha256".split()
+)
+_ABOUT_THE_RUN = re.compile(
+    r"readme|licen[cs]e|notes?|summary|totals?|sum|all|merged|combined|results?|settings|config|meta(data)?", re.I
+)
+_MOST_NAMED = 8
+
+
+def data_files(path: Path) -> list[Path]:
+    """The data files in a folder and those below it, with run_2 before run_10. Any other path stands for itself.
+
+    Files that are not of the run's series are left out with a warning. Raises an InputError if no file remains,
+    or if the folder holds several series, which may be copies of each other.
+    """
+    if str(path) == "-" or not path.is_dir():
+        return [path]
+    files = []
+    for file in path.rglob("*"):
+        if file.is_file() and not any(part.startswith((".", "~$", "_")) for part in file.relative_to(path).parts):
+            files.append(file)
+        if len(files) > MOST_FILES:
+            raise InputError(f"{path}: it has more than the limit of {MOST_FILES:,} files")
+    files.sort(key=lambda file: ([natural_key(part) for part in file.with_name(_stem(file)).parts], file.name))
+    data = [file for file in files if _kind(file) not in _NOT_DATA and not _ABOUT_THE_RUN.fullmatch(_stem(file))]
+    if not data:  # each acquisition's folder may hold its own results.csv
+        data = [file for file in files if _kind(file) not in _NOT_DATA and file.parent != path]
+    if not data:
+        raise InputError(f"{path}: this folder holds no data files")
+    (kind, count), *others = Counter(map(_kind, data)).most_common()
+    if others and (count == 1 or others[0][1] > 1):
+        raise InputError(
+            f"{path}: it has files of several kinds ({kind or 'no suffix'} and {others[0][0] or 'no suffix'}), which "
+            f"may hold the same counts. Name the run's own files, such as {path / f'*{kind}'}."
+        )
+    data = [file for file in data if _kind(file) == kind]
+    if len({file.with_name(_stem(file)) for file in data}) < len(data):
+        raise InputError(f"{path}: it has a file both packed and unpacked, which would count twice. Remove one.")
+    if left := sorted(str(file.relative_to(path)) for file in {*files} - {*data}):
+        more = ", …" if len(left) > _MOST_NAMED else ""
+        log.warning("%s: reading %d of its files, and not %s%s.", path, len(data), ", ".join(left[:_MOST_NAMED]), more)
+    return data
+
+
+def _unpacked(file: Path) -> Path:
+    return file.with_suffix("") if file.suffix.casefold() in _PACKED else file
+
+
+def _kind(file: Path) -> str:
+    """Its suffix, unless that only numbers it."""
+    suffix = _unpacked(file).suffix.casefold()
+    return "" if suffix[1:].isdigit() else suffix
+
+
+def _stem(file: Path) -> str:
+    return _unpacked(file).stem if _kind(file) else _unpacked(file).name

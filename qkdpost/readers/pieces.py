@@ -1,0 +1,34 @@
+"""A table that comes in pieces, each with the same columns."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+
+from qkdpost.model.batch import Invalid
+from qkdpost.model.table import Column, Pick, Slab, Table
+from qkdpost.readers.arrays import common_length, read_slabs
+from qkdpost.support.errors import InputError
+
+
+class PiecewiseTable(Table):
+    """Its `columns` are those of the first piece."""
+
+    rereadable = False
+
+    def __init__(self, name: str, container: str, pieces: Iterator[list[Column]]) -> None:
+        self.name, self.container, self._later = name, container, pieces
+        self.columns = next(pieces, [])
+
+    def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
+        done, paths = 0, {column.path for column in self.columns}
+        for piece in chain([self.columns], self._later):
+            columns = {column.path: column for column in piece}
+            if columns.keys() != paths or any(columns[p.column.path].shape[1:] != p.column.shape[1:] for p in picks):
+                raise InputError(f"row {done}: the reader's pieces must all have the same columns")
+            self.check_later_columns(piece, 0)
+            now = {replace(pick, column=columns[pick.column.path]): pick for pick in picks}
+            rows = common_length(list(now))
+            for slab in read_slabs(list(now), 0, rows):
+                numbers = range(done + slab.numbers[0], done + slab.numbers[-1] + 1)
+                yield Slab({now[pick]: values for pick, values in slab.values.items()}, numbers)
+            done += rows
