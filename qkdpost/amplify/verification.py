@@ -4,6 +4,7 @@ import math
 
 from qkdpost.bounds import Assessment
 from qkdpost.bounds.comparison import reassess
+from qkdpost.bounds.renyi.checker import CertificateError
 from qkdpost.model import Result
 from qkdpost.model.record import MAX_SENT
 from qkdpost.model.result import PrivacyAmplification, seed_length
@@ -14,14 +15,18 @@ def verify(result: Result) -> Assessment:
     """The recomputation of a result, or an InputError if the result does not agree with it.
 
     The id covers only the inputs, and anyone can recompute it, so every figure that a hash rests on is compared too.
+    A renyi result is held to its own certificate, and no solver runs.
     """
+
+    def refusal(complaint: str) -> InputError:
+        return InputError(
+            f"Block {result.block} was edited or damaged: {complaint}. Use the result as qkdpost wrote it, or "
+            "process the records again."
+        )
 
     def require(holds: bool, complaint: str) -> None:
         if not holds:
-            raise InputError(
-                f"Block {result.block} was edited or damaged: {complaint}. Use the result as qkdpost wrote it, or "
-                "process the records again."
-            )
+            raise refusal(complaint)
 
     require(result.id == result.computed_id(), "its id does not match its settings, counts and records")
     require(_possible_counts(result), "its counts contradict one another")
@@ -30,8 +35,15 @@ def verify(result: Result) -> Assessment:
     counted = sum(result.observed[result.settings.protocol.key_basis].detections)
     require(sifted == counted, f"sifted_length is {sifted:,}, but its key basis has {counted:,} detections")
 
-    verdict = reassess(result)
-    slack = 8 + sifted // 100_000  # another platform or release may round differently
+    certified = security.bound == "renyi"
+    require(certified or not result.certificate, f"it has a certificate, which {security.bound} does not give")
+    require(not (certified and length) or bool(result.certificate), "its certificate is missing")
+    try:
+        verdict = reassess(result)
+    except CertificateError as error:
+        raise refusal(f"its certificate is not valid, because {error}") from None
+    # Another platform or release may round differently. Checking a certificate takes only sums, which hardly differ.
+    slack = 1 + sifted // 10**13 if certified else 8 + sifted // 100_000
     require(
         abs(length - verdict.length) <= slack, f"secure_length is {length:,}, but its counts give {verdict.length:,}"
     )

@@ -15,6 +15,8 @@ class Asymptote(NamedTuple):
     vacuum_bits: float
     single_photon_bits: float
     phase_error: float
+    proven: float = 0.0
+    """The secret bits by the bound's own account, where it has one. They can exceed what the figures above leave."""
 
     @property
     def secret_bits(self) -> float:
@@ -44,9 +46,10 @@ def asymptote(key: Sample, test: Sample, bounds: Estimate) -> Asymptote:
 
 def budget(sifted: int, length: int, leakage: float, bounds: Estimate, limit: Asymptote) -> dict[str, int]:
     """Whole bits that sum to the sifted length. Finite size takes what the other costs leave."""
+    unseen = limit.vacuum_bits + limit.single_photon_bits
     costs = {
-        "multi_photon": round(sifted - limit.vacuum_bits - limit.single_photon_bits),
-        "phase_errors": round(limit.single_photon_bits * entropy(limit.phase_error)),
+        "multi_photon": round(sifted - max(unseen, limit.proven)),
+        "phase_errors": round(min(limit.single_photon_bits * entropy(limit.phase_error), unseen - limit.proven)),
         "error_correction": math.ceil(leakage),
         "fixed_costs": math.floor(bounds.fixed_costs),
     }

@@ -5,6 +5,12 @@ from itertools import pairwise
 
 from qkdpost.bounds.decoy import Decoy, Sample, Vector
 from qkdpost.bounds.length import Estimate
+from qkdpost.config import Protocol
+
+
+def basis_names(protocol: Protocol) -> tuple[str, str]:
+    """What a complaint calls the key basis and the test basis."""
+    return f"key-basis ({protocol.key_basis})", f"test-basis ({protocol.test_basis})"
 
 
 def listed(decoy: Decoy, counts: Vector) -> str:
@@ -28,6 +34,15 @@ def unexplained(name: str, decoy: Decoy, counts: Vector) -> str:
             "intensities differently."
         )
     return f"No photon-number distribution explains the {name} ({listed(decoy, counts)}). {cause}"
+
+
+def unexplained_errors(name: str, sample: Sample) -> str:
+    """The complaint about errors that do not fit their detections, although some distribution explains those."""
+    return (
+        f"No photon-number distribution explains the {name} errors ({listed(sample.decoy, sample.errors)}) among their "
+        f"detections ({listed(sample.decoy, sample.detections)}), given that half of all dark counts are wrong. "
+        "An error counter may be dead or swapped, or an intensity may lie outside its range."
+    )
 
 
 def silent_counter(name: str, sample: Sample, error_rate: float) -> str | None:

@@ -38,6 +38,10 @@ class Decoy:
         """Counts given in the config's order, sorted to match the weights."""
         return Sample(self, [detections[j] for j in self.order], [errors[j] for j in self.order])
 
+    def as_configured(self, counts: Vector) -> list[float]:
+        """Sorted counts, back in the config's order."""
+        return [counts[self.order.index(j)] for j in range(len(counts))]
+
 
 class Sample(NamedTuple):
     """One basis's counts, by falling intensity."""
@@ -47,6 +51,10 @@ class Sample(NamedTuple):
     """n_j, errors included."""
     errors: Vector
     """m_j."""
+
+    def times(self, factor: float) -> "Sample":
+        """The same rates in a longer block."""
+        return Sample(self.decoy, [factor * n for n in self.detections], [factor * m for m in self.errors])
 
 
 def decoy_weights(intensities: Vector, probabilities: Vector) -> Decoy:

@@ -1,26 +1,39 @@
 """Why a block has no key, in terms that a physicist can act on. Nothing here feeds into a length."""
 
 import math
+from bisect import bisect_left
+from collections.abc import Callable
 
 from qkdpost.bounds.budget import Asymptote, noiseless_singles
 from qkdpost.bounds.concentration import dot
 from qkdpost.bounds.decoy import Sample, Vector
-from qkdpost.bounds.formulas import Formula
 from qkdpost.bounds.leakage import entropy, shannon_limit
-from qkdpost.bounds.length import Estimate, estimate
+from qkdpost.bounds.length import Estimate
+from qkdpost.bounds.method import Evidence
 from qkdpost.config import Security
 
 _KL_HINT = ' For future runs, bound = "kl" needs fewer counts; it is not peer reviewed.'
 _FEWEST_FOR_RATES = 100
 """With fewer detections than this in a basis, its rates say nothing about a longer block."""
+LONGEST_FACTOR = 10**6
+_FACTORS = [
+    round(digits * 10**power, 1)
+    for power in range(6)
+    for digits in (1.1, 1.3, 1.5, 1.7, 2, 2.3, 2.6, 3, 3.5, 4, 4.5, 5, 5.5, 6, 7, 8, 9, 10)
+]
+"""Round numbers up to LONGEST_FACTOR, each less than 20% above the one before."""
 _WIDE_WEIGHTS = 200
 """Well-chosen settings give single-photon weights that span about 5 to 50."""
 
 
 def why_no_key(
-    formula: Formula, security: Security, key: Sample, test: Sample, leakage: float, bounds: Estimate, limit: Asymptote
+    security: Security, block: Evidence, bounds: Estimate, limit: Asymptote, gives_key: Callable[[float], bool] | None
 ) -> str:
-    """Tell what more counts cannot cure (errors, leakage, multi-photon pulses) from what they can."""
+    """Tell what more counts cannot cure (errors, leakage, multi-photon pulses) from what they can.
+
+    `gives_key` says whether a block so many times as long would, at the same rates.
+    """
+    key, test, leakage = block
     sifted, tested = sum(key.detections), sum(test.detections)
     if sifted == 0:
         return f"No key-basis detections (and {tested:,} in the test basis). Check the link and [protocol] key_basis."
@@ -30,7 +43,8 @@ def why_no_key(
             "test basis is measured and its counters are read."
         )
     doubtful = sifted >= _FEWEST_FOR_RATES and limit.secret_bits <= leakage
-    if doubtful and (lasting := _lasting_cause(security, key, test, leakage, limit)):
+    lasting = doubtful and _lasting_cause(security, key, test, leakage, limit)
+    if lasting and not (gives_key and limit.proven > leakage and gives_key(LONGEST_FACTOR)):
         return lasting
     if bounds.phase_error is None:
         return (
@@ -52,8 +66,8 @@ def why_no_key(
             f"{max(0.0, bounds.secret_bits):,.0f} secret bits, against {costs:,.0f} for error correction and fixed "
             "costs. Use longer blocks."
         )
-    if min(sifted, tested) >= _FEWEST_FOR_RATES:
-        reason += _outlook(formula, security, key, test, leakage, bounds.eps_sec)
+    if gives_key and min(sifted, tested) >= _FEWEST_FOR_RATES:
+        reason += _outlook(key, test, gives_key)
     if any(max(sample.decoy.single) - min(sample.decoy.single) > _WIDE_WEIGHTS for sample in (key, test)):
         reason += " Intensities that are close together, or rarely sent, need far more counts: see `qkdpost plan`."
     return reason + (_KL_HINT if security.bound == "mcdiarmid" else "")
@@ -111,17 +125,15 @@ def _at_best(key: Sample, test: Sample) -> Asymptote:
     return Asymptote(min(vacuum, sum(key.detections) - singles), singles, min(max(by_decoys, by_total, 0.0), 0.5))
 
 
-def _outlook(formula: Formula, security: Security, key: Sample, test: Sample, leakage: float, eps_sec: float) -> str:
-    """The first of a few factors by which scaling all counts gives key."""
-
-    def scaled(sample: Sample, factor: int) -> Sample:
-        return Sample(sample.decoy, [factor * n for n in sample.detections], [factor * m for m in sample.errors])
-
-    for factor in (2, 5, 10, 30, 100, 1000, 10**4, 10**5, 10**6):
-        bounds = estimate(formula, security, scaled(key, factor), scaled(test, factor), eps_sec)
-        if bounds.length(factor * leakage) > 0:
+def _outlook(key: Sample, test: Sample, gives_key: Callable[[float], bool]) -> str:
+    """The least factor by which scaling all counts gives key."""
+    first = 0
+    for last in map(_FACTORS.index, (3, 30, 1000, LONGEST_FACTOR)):
+        if gives_key(_FACTORS[last]):
+            factor = _FACTORS[bisect_left(_FACTORS, True, first, last, key=gives_key)]
             sifted = factor * sum(key.detections)
-            return f" At these rates, a block {factor:,} times as long ({sifted:,} sifted bits) would give key."
+            return f" At these rates, a block {factor:,.7g} times as long ({sifted:,.0f} sifted bits) would give key."
+        first = last + 1
     return (
         f" That may not be enough: at exactly these rates, with {sum(key.errors) / sum(key.detections):.2%} errors in "
         f"the key basis and {sum(test.errors) / sum(test.detections):.2%} in the test basis, a block a million times "

@@ -3,9 +3,14 @@
 import json
 import logging
 from collections import Counter
+from typing import TYPE_CHECKING
 
 from qkdpost.cli.options import Files, Flush, Json, OptionalConfigFile, SkipInvalid
 from qkdpost.cli.process import report_remainder, run_results
+
+if TYPE_CHECKING:
+    from qkdpost.bounds import Assessment
+    from qkdpost.model import Result
 
 log = logging.getLogger(__name__)
 
@@ -13,6 +18,9 @@ _REMINDER = (
     "Choose the bound before you see the data: taking the longest afterwards voids eps_sec. These lengths are for "
     "comparison only, and come with no privacy-amplification parameters."
 )
+_EXACT = "renyi, exact"
+"""The column that shows what the tolerances cost."""
+_IGNORED = "Only renyi allows for the tolerances. The other lengths take the intensities as exact."
 
 
 def compare(
@@ -22,18 +30,25 @@ def compare(
     flush: Flush = False,
     skip_invalid: SkipInvalid = False,
 ) -> None:
-    """Show the same blocks under every bound that applies."""
-    from qkdpost.bounds import FORMULAS
+    """Show the same blocks under every bound that applies, and what any tolerances cost."""
+    from qkdpost.bounds import FORMULAS, Judge
     from qkdpost.bounds.comparison import every_bound, reassess
+    from qkdpost.bounds.renyi.method import UNREVIEWED
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
     from qkdpost.pipeline.files import FileRun, config_for
 
     settings = config_for(files, config)
-    judges, objections = every_bound(settings.protocol, settings.security)
+    protocol = settings.protocol
+    judges, objections = every_bound(protocol, settings.security)
     # Blocks are cut alike under every bound, and the default covers all settings.
-    default = settings.security.model_copy(update={"bound": "mcdiarmid"})
-    run = FileRun(files, settings.model_copy(update={"security": default}), skip_invalid=skip_invalid)
+    with_renyi = "renyi" in judges and (settings.security.bound == "renyi" or protocol.states_tolerance)
+    own = "renyi" if with_renyi else "mcdiarmid"
+    own_settings = {"protocol": judges[own].protocol, "security": judges[own].security}
+    run = FileRun(files, settings.model_copy(update=own_settings), skip_invalid=skip_invalid)
+    if with_renyi and protocol.states_tolerance:
+        exact = Judge(protocol.without_tolerances(), judges[own].security)
+        judges = {own: judges[own], _EXACT: exact} | judges
     headings = ("block", "sifted bits", *judges)
     totals: Counter[str] = Counter()
     epsilons = EpsilonTotal()
@@ -46,28 +61,43 @@ def compare(
     for result in run_results(run, flush=flush):
         verdicts = {name: reassess(result, judge=judge) for name, judge in judges.items()}
         if as_json:
-            for name, verdict in verdicts.items():
-                line = {"block": result.block, "bound": name, "status": verdict.status, "reason": verdict.reason}
-                lengths = {"secure_length": verdict.length, "sifted_length": result.sifted_length}
-                warnings = list(dict.fromkeys(verdict.warnings + result.warnings))
-                print(json.dumps(line | lengths | {"estimates": verdict.estimates, "warnings": warnings}), flush=True)
+            _print_lines(result, verdicts, protocol.states_tolerance)
             continue
         if not totals:
             row(*headings)
         row(result.block, result.sifted_length, *(verdict.length or verdict.status for verdict in verdicts.values()))
         for remark in filter(None, (result.reason, *result.warnings)):
-            say(remark, indent=7)
+            if remark != UNREVIEWED:  # the footnote says so
+                say(remark, indent=7)
         epsilons.add(result)
         totals.update({"sifted bits": result.sifted_length} | {name: v.length for name, v in verdicts.items()})
     if totals:
         row("all", *totals.values())
         print()
         say(str(epsilons))
-        approximate = [name for name, formula in FORMULAS.items() if name in judges and not formula.rigorous]
-        say("kl is qkdpost's own, and not peer reviewed.")
-        if approximate:
+        if totals[_EXACT]:
+            cost = max(0, totals[_EXACT] - totals["renyi"])
+            say(f"The tolerances cost {cost:,} bits: {cost / totals[_EXACT]:.1%} of what renyi gives without them.")
+        if protocol.states_tolerance:
+            say(_IGNORED)
+        say("kl is qkdpost's own, and not peer reviewed." + " So is renyi." * ("renyi" in judges))
+        if approximate := [name for name, formula in FORMULAS.items() if name in judges and not formula.rigorous]:
             say(f"Published formulas, whose sampling step is approximate and not a bound: {', '.join(approximate)}.")
         for objection in objections:
             say(f"Left out: {objection}.")
     report_remainder(run)
     log.warning(_REMINDER)
+
+
+def _print_lines(result: "Result", verdicts: dict[str, "Assessment"], tolerant: bool) -> None:
+    own = verdicts[result.settings.security.bound]
+    of_the_records = [warning for warning in result.warnings if warning not in own.warnings]
+    for name, verdict in verdicts.items():
+        if name == _EXACT:
+            continue
+        line = {"block": result.block, "bound": name, "status": verdict.status, "reason": verdict.reason}
+        lengths = {"secure_length": verdict.length, "sifted_length": result.sifted_length}
+        if name == "renyi" and tolerant:
+            lengths["secure_length_without_tolerances"] = verdicts[_EXACT].length
+        warnings = verdict.warnings + of_the_records + [_IGNORED] * (tolerant and name != "renyi")
+        print(json.dumps(line | lengths | {"estimates": verdict.estimates, "warnings": warnings}), flush=True)

@@ -45,9 +45,11 @@ def demo(
     for result in results:
         printer.show(result)
     printer.finish()
-    judge = every_bound(settings.protocol, settings.security)[0]["kl"]
-    more = sum(reassess(result, judge=judge).length for result in results)
-    say(f'bound = "kl" (our own, not peer reviewed) would have given {more:,}: {more / printer.secure - 1:.0%} more.')
+    judges = every_bound(settings.protocol, settings.security)[0]
+    for name in ("kl", "renyi"):
+        more = sum(reassess(result, judge=judges[name]).length for result in results)
+        gain = f"{more:,}: {more / printer.secure - 1:.0%} more"
+        say(f'bound = "{name}" (our own, not peer reviewed) would have given {gain}.')
     print(
         f"""
 Try next:

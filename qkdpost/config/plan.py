@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from qkdpost.config.channel import BasisProbability
-from qkdpost.config.protocol import MOST_INTENSITIES, Probabilities
+from qkdpost.config.protocol import MOST_INTENSITIES, Probabilities, Tolerance, Tolerances
 from qkdpost.support.validation import Number, Section, plain, shown, whole
 
 LEAST_PROBABILITY = 1e-6
@@ -54,6 +54,10 @@ class PlanLimits(Section):
     """The dimmest intensity, unless that is pinned. With two intensities it is only a lower limit."""
     max_intensity: Annotated[Number, Field(ge=1e-4, le=10)] = 1.0
     """The upper limit of the brightest intensity, unless that is pinned."""
+    intensity_tolerance: Tolerances | None = None
+    """For renyi: as in [protocol], whose own applies without this. A list runs from the brightest down."""
+    power_tolerance: Tolerance | None = None
+    """Likewise."""
     key_probability: BasisProbability | None = None
     """Pins how often the sender chooses the key basis."""
     receiver_key_probability: BasisProbability | None = None

@@ -3,17 +3,20 @@
 import logging
 import math
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from qkdpost.support.validation import Number, Numbers, Section
+from qkdpost.support.validation import Number, Numbers, Section, plain, shown
 
 log = logging.getLogger(__name__)
 
 Basis = Literal["X", "Z"]
 BASES: tuple[Basis, Basis] = ("X", "Z")
 MOST_INTENSITIES = 10
+FAINT_SHARE = 0.05
+"""Below this share of the brightest, the weakest intensity is only an upper limit. It is then a modulator's leak, which
+labs know poorly, and taking it as exact would credit dark counts to single photons."""
 _DEFAULT_LABELS = {2: ["signal", "decoy"], 3: ["signal", "decoy", "vacuum"]}
 
 
@@ -47,8 +50,40 @@ def _normalised_probabilities(values: list[float]) -> list[float]:
     return [value / total for value in values]
 
 
+def _checked_tolerances(value: Any) -> Any:
+    value = plain(value)
+    for tolerance in value if isinstance(value, list | tuple) else [value]:
+        if type(plain(tolerance)) not in (int, float) or not 0 <= tolerance < 1:
+            raise ValueError(f"{shown(tolerance)} is not a relative error from 0 to below 1. For 5%, write 0.05")
+    return value
+
+
+def _checked_range(ends: list[float]) -> list[float]:
+    if len(ends) != 2 or not 0 <= ends[0] <= ends[1] <= 20:
+        raise ValueError(f"{shown(ends)} is not a range [least, most] of mean photon numbers from 0 to 20")
+    return ends
+
+
+Range = tuple[float, float]
+Tolerance = Annotated[Number, BeforeValidator(_checked_tolerances)]
+Tolerances = Annotated[Number | list[Number], BeforeValidator(_checked_tolerances)]
+Ranges = Annotated[list[Annotated[Numbers, AfterValidator(_checked_range)]], BeforeValidator(plain)]
 Intensities = Annotated[Numbers, AfterValidator(_checked_intensities)]
 Probabilities = Annotated[Numbers, AfterValidator(_normalised_probabilities)]
+
+
+def ranges_around(intensities: list[float], tolerance: float | list[float] | None) -> list[Range]:
+    """The least and the most that each intensity may be, given a relative tolerance for all or for each."""
+    tolerances = tolerance if isinstance(tolerance, list) else [tolerance or 0.0] * len(intensities)
+    return [
+        (0.0 if mu == min(intensities) < FAINT_SHARE * max(intensities) else mu * (1 - error), mu * (1 + error))
+        for mu, error in zip(intensities, tolerances, strict=True)
+    ]
+
+
+def overlap(ranges: list[Range]) -> tuple[Range, Range] | None:
+    """Two ranges that share a value, if any do."""
+    return next(((dim, bright) for dim, bright in pairwise(sorted(ranges)) if dim[1] >= bright[0]), None)
 
 
 class BasisSettings(Section):
@@ -56,6 +91,8 @@ class BasisSettings(Section):
 
     intensities: Intensities | None = None
     probabilities: Probabilities | None = None
+    intensity_tolerance: Tolerances | None = None
+    intensity_ranges: Ranges | None = None
 
 
 class Protocol(Section):
@@ -65,6 +102,12 @@ class Protocol(Section):
     """Mean photon numbers, in any order."""
     probabilities: Probabilities | None = None
     """How often each intensity is chosen."""
+    intensity_tolerance: Tolerances | None = None
+    """For bound = "renyi": how far any pulse's intensity may be off, relative. One number, or one for each."""
+    intensity_ranges: Ranges | None = None
+    """In place of intensity_tolerance: [least, most] for each intensity."""
+    power_tolerance: Tolerance | None = None
+    """For bound = "renyi": a further relative error that is common to all intensities, such as the power meter's."""
     labels: list[str] | None = None
     """The intensities' names in files. By falling intensity, the default is signal, decoy and vacuum."""
     key_basis: Basis = "X"
@@ -80,7 +123,10 @@ class Protocol(Section):
             intensities, probabilities = self.intensities_of(basis), self.probabilities_of(basis)
             if not intensities or not probabilities:
                 missing = "probabilities" if intensities else "intensities"
-                raise ValueError(f"{missing} is missing: give it under [protocol], or [protocol.X] and [protocol.Z]")
+                hint = ". To plan without it, put the tolerances under [plan]" if self.states_tolerance else ""
+                raise ValueError(
+                    f"{missing} is missing: give it under [protocol], or [protocol.X] and [protocol.Z]{hint}"
+                )
             if len(intensities) != len(probabilities):
                 raise ValueError(f"{len(intensities)} intensities but {len(probabilities)} probabilities in {basis}")
         if len(self.intensities_of("X")) != len(self.intensities_of("Z")):
@@ -90,6 +136,57 @@ class Protocol(Section):
             if not len(distinct) == len(self.labels) == self.size:
                 raise ValueError(f"labels must be {self.size} different names, one for each intensity")
         return self
+
+    @model_validator(mode="after")
+    def _ranges_fit_the_intensities(self) -> Self:
+        for section in self._sections():
+            if section.intensity_tolerance is not None and section.intensity_ranges is not None:
+                raise ValueError("give intensity_tolerance or intensity_ranges, not both")
+            for name in ("intensity_tolerance", "intensity_ranges"):
+                if isinstance(values := getattr(section, name), list) and len(values) != self.size:
+                    raise ValueError(f"{name} has {len(values)} entries, but there are {self.size} intensities")
+        for basis in BASES:
+            ranges = self.ranges_of(basis)
+            for mu, (least, most) in zip(self.intensities_of(basis), ranges, strict=True):
+                if not least <= mu <= most:
+                    raise ValueError(
+                        f"the intensity {mu:g} of {basis} is outside its range [{least:g}, {most:g}]. "
+                        "intensity_ranges follows the order of intensities"
+                    )
+            if pair := overlap(ranges):
+                both = " and ".join(f"[{least:g}, {most:g}]" for least, most in pair)
+                raise ValueError(f"the intensity ranges {both} of {basis} overlap, so the two cannot be told apart")
+        return self
+
+    def _sections(self) -> list["Protocol | BasisSettings"]:
+        return [self, *filter(None, (self.X, self.Z))]
+
+    def ranges_of(self, basis: Basis) -> list[Range]:
+        """The least and the most that each intensity may be, before `power_tolerance`, as `renyi` takes them."""
+        own = self.X if basis == "X" else self.Z
+        section = own if own and (own.intensity_ranges or own.intensity_tolerance is not None) else self
+        if section.intensity_ranges:
+            return [(least, most) for least, most in section.intensity_ranges]
+        return ranges_around(self.intensities_of(basis), section.intensity_tolerance)
+
+    @property
+    def states_tolerance(self) -> bool:
+        """Whether any setting says that an intensity may differ from its configured value."""
+        for section in self._sections():
+            tolerance = section.intensity_tolerance
+            if any(tolerance if isinstance(tolerance, list) else [tolerance]):
+                return True
+            if any(least < most for least, most in section.intensity_ranges or ()):
+                return True
+        return bool(self.power_tolerance)
+
+    def without_tolerances(self) -> "Protocol":
+        """The same source, taken to have exactly its configured intensities."""
+        exact = {"intensity_tolerance": None, "intensity_ranges": None}
+        bases: dict[str, Any] = {
+            basis: own.model_copy(update=exact) for basis in BASES if (own := getattr(self, basis))
+        }
+        return self.model_copy(update={**exact, **bases, "power_tolerance": None})
 
     def intensities_of(self, basis: Basis) -> list[float]:
         own = self.X if basis == "X" else self.Z

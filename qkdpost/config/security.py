@@ -6,7 +6,9 @@ from pydantic import Field, StrictBool, model_validator
 
 from qkdpost.support.validation import Number, Section
 
-BoundName = Literal["mcdiarmid", "kl", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff", "rusca2018"]
+BoundName = Literal[
+    "mcdiarmid", "kl", "renyi", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff", "rusca2018"
+]
 HashFamily = Literal["toeplitz", "modified-toeplitz"]
 Epsilon = Annotated[Number, Field(ge=1e-300, lt=1)]
 
@@ -31,13 +33,17 @@ class Security(Section):
     """Give key although the measured leakage is far below the Shannon limit, as when the syndrome is encrypted."""
     vacuum_key: StrictBool | None = None
     """Whether detections of empty pulses give key, which limits what error correction may announce. Left out, it is
-    true, as in the publications."""
+    false for renyi, and true for the other bounds, as in their publications."""
     hash_family: HashFamily = "toeplitz"
 
     @property
     def has_vacuum_key(self) -> bool:
         """`vacuum_key`, or the bound's default for it."""
-        return self.vacuum_key is not False
+        return self.bound != "renyi" if self.vacuum_key is None else self.vacuum_key
+
+    def under(self, bound: BoundName) -> "Security":
+        """The same settings for another bound. renyi has its own accounting, which covers both of the others."""
+        return self.model_copy(update={"bound": bound} | ({"accounting": "lim"} if bound == "renyi" else {}))
 
     @model_validator(mode="before")
     @classmethod

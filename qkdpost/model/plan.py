@@ -39,6 +39,11 @@ class Plan(_Document):
     """The pulses that one block takes."""
     intensities: list[float] | None = None
     probabilities: list[float] | None = None
+    intensity_tolerance: float | list[float] | None = None
+    """The tolerances that the plan allows for."""
+    power_tolerance: float | None = None
+    eps_sec: float | None = None
+    """The block's. Under kappa, this is the value to configure for renyi, which runs only with a fixed one."""
     key_probability: float | None = None
     """How often the sender chooses the key basis."""
     receiver_key_probability: float | None = None

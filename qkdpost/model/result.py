@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationErr
 
 from qkdpost.config.protocol import BASES, Basis, Protocol
 from qkdpost.config.security import HashFamily, Security
+from qkdpost.model.certificate import Certificate
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import describe, shown
 
@@ -134,6 +135,8 @@ class Result(_Part):
     reason: str | None
     """Why there is no key."""
     warnings: list[str]
+    advice: str | None = None
+    """For a block with key, how future runs could give much more. It weakens nothing, and so is not a warning."""
     secure_length: NonNegativeInt
     sifted_length: NonNegativeInt
     eps_sec: float
@@ -156,6 +159,8 @@ class Result(_Part):
     """False once a record of this block or an earlier one was missing, skipped or out of order."""
     withheld: str | None = None
     """A reason to give no key that the counts alone do not show, such as records that may be running totals."""
+    certificate: Certificate | None = None
+    """For renyi, the weights that prove the length. A block without key keeps them, as less leakage may leave some."""
     settings: Settings
 
     @classmethod

@@ -62,8 +62,10 @@ def show_plan(plan: Plan) -> None:
     if plan.fit:
         print("\n" + _section("channel", channel.model_dump(exclude_none=True)))
     if plan.seconds:
-        keys = ("intensities", "probabilities", "key_basis", "receiver_key_probability")
-        print("\n" + _section("protocol", {key: getattr(plan, key) for key in keys}))
+        if plan.bound == "renyi":
+            print("\n" + _section("security", {"bound": plan.bound, "eps_sec": plan.eps_sec}))
+        keys = "intensities probabilities intensity_tolerance power_tolerance key_basis receiver_key_probability"
+        print("\n" + _section("protocol", {key: value for key in keys.split() if (value := getattr(plan, key))}))
         print(f"# The sender chooses {plan.key_basis} with probability {plan.key_probability}.")
         if plan.key_probability != (channel.key_probability or plan.receiver_key_probability):
             print("# To simulate that, set key_probability to it in [channel].")

@@ -100,6 +100,8 @@ def budget_table(result: Result) -> str:
             continue
         if name == "error_correction":
             label += " (measured)" if result.leakage.measured else " (estimated)"
+        if name == "finite_size" and result.settings.protocol.states_tolerance:
+            label += " and tolerances"
         rows.append((label, f"{bits:,}", f"{bits / max(result.sifted_length, 1):.1%}"))
     return aligned(rows)
 
@@ -110,7 +112,7 @@ class ResultPrinter:
     def __init__(self, *, as_json: bool = False, details: bool = False) -> None:
         self._as_json, self._details = as_json, details
         self._latest: Result | None = None
-        self._estimated = False
+        self._estimated = self._advised = False
         self._epsilons = EpsilonTotal()
         self.blocks = self.with_key = self.sifted = self.secure = 0
 
@@ -164,6 +166,9 @@ class ResultPrinter:
             # A warning about the settings would otherwise come under every row.
             if self._latest is None or warning not in self._latest.warnings or result.gaps or result.skipped:
                 say(f"Warning: {warning}", indent=7)
+        if result.advice and not self._advised:
+            say(result.advice, indent=7)
+            self._advised = True
         if self._details:
             self._show_details(result)
             print()

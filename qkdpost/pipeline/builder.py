@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any
 
 from qkdpost.bounds import Judge
+from qkdpost.bounds.advice import Advisor
 from qkdpost.config import BASES, Basis, Block, Config
 from qkdpost.model import Result, Settings
 from qkdpost.model.result import result_id, seed_length
@@ -19,6 +20,7 @@ class ResultBuilder:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.judge = Judge(settings.protocol, settings.security)
+        self._advisor = Advisor(settings.protocol, settings.security)
         self._canonical = settings.canonical()
         self._key, self._test = settings.protocol.key_basis, settings.protocol.test_basis
         self._probabilities = {basis: settings.protocol.probabilities_of(basis) for basis in BASES}
@@ -56,6 +58,7 @@ class ResultBuilder:
         test = tally.detections[self._test], tally.errors[self._test]
         unreported = (tally.unreported[0], tally.unreported[1]) if tally.unreported else None
         verdict = self.judge.assess(key, test, tally.reported_bits, unreported, withheld=block.withheld)
+        verdict = self._advisor.advised(verdict, key, test, tally.reported_bits, unreported)
         sifted, length, pulses = sum(key[0]), verdict.length, tally.pulses
         hashing = {
             "family": security.hash_family,
@@ -63,12 +66,13 @@ class ResultBuilder:
             "output_length": length,
             "seed_length": seed_length(security.hash_family, sifted, length),
         }
-        seconds = _duration(tally)
+        seconds = _duration(tally) if block.continuous else 0.0
         data = {
             "block": block.number,
             "status": verdict.status,
             "reason": verdict.reason,
             "warnings": verdict.warnings + self._warnings(block, rule),
+            "advice": verdict.advice,
             "secure_length": length,
             "sifted_length": sifted,
             "eps_sec": verdict.eps_sec,
@@ -94,6 +98,7 @@ class ResultBuilder:
             "sifted_offset": block.sifted_offset,
             "sifted_offset_exact": block.unbroken,
             "withheld": block.withheld,
+            "certificate": verdict.certificate,
             "settings": self.settings,
         }
         data["id"] = result_id(self._canonical, data)

@@ -58,6 +58,10 @@ class _Block(NamedTuple):
 class Objective:
     """Three functions of the settings. Each has a slope where the next one is −∞."""
 
+    most_starts: int | None = None
+    precision = 1e-6
+    """The relative gain at which the last climb stops."""
+
     def __init__(self, formula: Formula, security: Security, channel: Channel, block: Block) -> None:
         step = smooth_tail if formula.sampling is exact else partial(_well_defined, formula.sampling)
         self._formula = replace(formula, sampling=step)

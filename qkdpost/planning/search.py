@@ -6,15 +6,16 @@ from itertools import pairwise
 
 from qkdpost.planning.ascent import Function, Point, climb
 from qkdpost.planning.objective import Objective
+from qkdpost.planning.renyi_objective import RenyiObjective
 from qkdpost.planning.space import Choice, Space
 
-_ROUGH, _FINE = 2e-3, 1e-6
-"""Tolerances on logarithms, so relative ones."""
+_ROUGH = 2e-3
+"""A tolerance on logarithms, so a relative one."""
 _POLISHED = 2
 _ASIDE = 0.003
 
 
-def peaks(space: Space, objective: Objective) -> Iterator[Choice]:
+def peaks(space: Space, objective: Objective | RenyiObjective) -> Iterator[Choice]:
     """The settings at the top of each climb that found key, best first."""
 
     def on_points(merit: Callable[[Choice], float]) -> Function:
@@ -25,11 +26,16 @@ def peaks(space: Space, objective: Objective) -> Iterator[Choice]:
         return function
 
     stages = [on_points(merit) for merit in (objective.evidence, objective.solvency, objective.log_rate)]
-    starts = dict.fromkeys(map(tuple, space.starts()))  # pins can make starts coincide
+    starts = list(dict.fromkeys(map(tuple, space.starts())))  # pins can make starts coincide
+    if objective.most_starts:
+        merits = {start: [stage(list(start)) for stage in reversed(stages)] for start in starts}
+        starts = sorted(starts, key=merits.__getitem__, reverse=True)[: objective.most_starts]
     rough = [_top(stages[-1], _with_key(stages, list(start)), _ROUGH) for start in starts]
     rough = sorted((peak for peak in rough if peak[0] > -math.inf), reverse=True)
     # A climb can stall on a crest, where differences mislead, so the second one starts a little to the side.
-    fine = [max(peak, _top(stages[-1], [x + _ASIDE for x in peak[1]], _FINE)) for peak in rough[:_POLISHED]]
+    fine = [
+        max(peak, _top(stages[-1], [x + _ASIDE for x in peak[1]], objective.precision)) for peak in rough[:_POLISHED]
+    ]
     for _, point in sorted(fine, reverse=True) + rough[_POLISHED:]:
         yield space.choice(point)
 

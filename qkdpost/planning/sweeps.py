@@ -4,10 +4,11 @@ import math
 import signal
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 from qkdpost.config import PartialConfig
 from qkdpost.config.channel import Channel
+from qkdpost.config.security import BoundName
 from qkdpost.model.plan import Plan
 from qkdpost.planning.planner import Planner
 from qkdpost.support.errors import InputError
@@ -29,7 +30,7 @@ def variants(
     channels = [_with_loss(channel, loss) for loss in losses_db] + [_with_length(channel, km) for km in lengths_km]
     unit = "pulses" if config.block.pulses else "sifted_bits"
     axes: list[Sequence[Any]] = [
-        [dict(config.security) | {"bound": bound} for bound in bounds] or [config.security],
+        [dict(config.security.under(cast(BoundName, bound))) for bound in bounds] or [config.security],
         intensities or [None],
         [{unit: size} for size in blocks] or [config.block],
         channels or [dict(channel)],

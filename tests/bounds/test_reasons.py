@@ -28,7 +28,7 @@ CAUSES = {
 }
 
 
-@pytest.mark.parametrize("bound", ["mcdiarmid", "kl"])
+@pytest.mark.parametrize("bound", ["mcdiarmid", "kl", "renyi"])
 @pytest.mark.parametrize("name", CAUSES)
 def test_the_reason_names_the_cause(name, bound):
     link, reason = CAUSES[name]
@@ -58,12 +58,18 @@ def test_a_good_link_is_never_told_that_longer_blocks_are_useless():
         assert result.status == "key" or result.reason.startswith(("Too short", "Too few test"))
 
 
-@pytest.mark.parametrize(("sifted", "tested"), [(1e4, 3e3), (1e7, 1e4)])
-def test_the_block_length_that_a_reason_suggests_gives_key(sifted, tested):
-    reason = judged(record(sifted, tested)).reason
-    factor = int(re.search(r"a block ([\d,]+) times as long", reason)[1].replace(",", ""))
-    assert judged(record(factor * sifted, factor * tested)).status == "key"
-    assert judged(record(factor * sifted / 5, factor * tested / 5)).status == "no_key"
+@pytest.mark.parametrize("bound", ["mcdiarmid", "kl", "renyi"])
+@pytest.mark.parametrize(("sifted", "tested"), [(1e3, 300), (2e3, 1e3), (3e3, 150), (1e5, 300), (1e7, 500)])
+def test_the_block_length_that_a_reason_suggests_is_right_within_a_fifth(sifted, tested, bound):
+    block = record(sifted, tested, dark=3e-5, error_rate=0.02)
+    reason = judged(block, bound=bound).reason
+    factor = float(re.search(r"a block ([\d,.]+) times as long", reason)[1].replace(",", ""))
+
+    def longer(times):
+        scaled = {b: {name: [round(times * n) for n in row] for name, row in block[b].items()} for b in "XZ"}
+        return judged(scaled, bound=bound).status
+
+    assert (longer(factor / 1.22), longer(factor * 1.02)) == ("no_key", "key")  # 2% for rounding the counts
 
 
 def test_a_short_block_with_doubtful_rates_is_promised_nothing():

@@ -46,7 +46,7 @@ def test_compare_gives_each_bound_its_own_length_and_no_parameters(cli, tmp_path
     path = write_jsonl(tmp_path / "run.jsonl", [record])
     outcome = cli("compare", path, "-c", "link.toml", "--json")
     lengths = {line["bound"]: line["secure_length"] for line in map(json.loads, outcome.out.splitlines())}
-    bounds = ["mcdiarmid", "kl", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff"]
+    bounds = ["mcdiarmid", "kl", "renyi", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff"]
     assert lengths == {b: secure_length(record, make_config(security={"bound": b})).secure_length for b in bounds}
     assert "seed" not in outcome.out
     assert "before you see the data" in outcome.err

@@ -31,7 +31,8 @@ def render_report(results: Iterable[Result], name: str) -> str:
     )
     pages.filters |= {"number": _number, "counted": counted, "date": _date, "duration": _duration}
     whole, protocol = run.timeline.whole(), run.settings.protocol
-    budget = zip(BUDGET_LABELS.values(), BUDGET_COLOURS.values(), whole.budget, strict=True)
+    labels = BUDGET_LABELS | ({"finite_size": "finite size and tolerances"} if protocol.states_tolerance else {})
+    budget = zip(labels.values(), BUDGET_COLOURS.values(), whole.budget, strict=True)
     with style.context(["default", STYLE, {"svg.hashsalt": "qkdpost"}]):  # whatever the user's own matplotlibrc says
         return pages.get_template("page.html").render(
             run=run,

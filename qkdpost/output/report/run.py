@@ -31,6 +31,8 @@ class Run:
         self.blocks = self.with_key = self.estimated = self.sifted = self.secure = 0
         self.records = self.skipped = self.gap_count = self.missing = 0
         self.epsilons = EpsilonTotal()
+        self.advice: tuple[int, str] | None = None
+        """The first block that had any, and its advice."""
         self.pulses: int | None = 0
         self.period = (first.time.first, first.time.last) if first.time else None
         """None unless every block has a time, and the clock never goes back."""
@@ -67,6 +69,8 @@ class Run:
             self.estimated += not result.leakage.measured
         else:
             self.reasons.add(block, result.reason or result.status)
+        if result.advice and not self.advice:
+            self.advice = block, result.advice[:1000]
         for warning in result.warnings:
             self.warnings.add(block, warning)
 

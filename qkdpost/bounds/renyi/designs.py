@@ -1,0 +1,97 @@
+"""The three families of bets. Each member is a pure function of the settings and its index.
+
+**No count of a block may reach this module.** Weights that were fitted to a block's counts void the proof, and no check
+of a certificate can reveal it. So every solve starts cold, and a cache only saves repeating one.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from qkdpost.bounds.renyi import priors
+from qkdpost.bounds.renyi.checker import MAIN_SHARE, ODDS_SHARE, CertificateError, Counts, check_bet
+from qkdpost.bounds.renyi.interior_point import minimise
+from qkdpost.bounds.renyi.laws import Array
+from qkdpost.bounds.renyi.odds import highest_odds, lowest_odds
+from qkdpost.bounds.renyi.priors import Link
+from qkdpost.bounds.renyi.programs import GOAL, PHASE, Conditions, Program, Role, T
+from qkdpost.bounds.renyi.source import Emission, Source
+from qkdpost.model.certificate import Bet, Weights
+
+CACHED_BETS = 4096
+"""About 2 kB each, with three intensities."""
+_USUAL_MISALIGNMENT = 0.02
+"""High and Low hardly depend on the error rate, so they are designed for this one."""
+
+_conditions = lru_cache(maxsize=24)(Conditions)
+
+
+def shares(source: Source, basis: Emission, background: int, saturation: int) -> tuple[Array, Array]:
+    """The parts of a basis's detections that light and background cause at each setting. Together they sum to 1."""
+    eta, intensities = saturation / 4, np.array([*basis.intensities, max(source.key.intensities)])
+    gains = -np.expm1(-eta * intensities) / eta if eta else intensities
+    chosen = np.array(basis.probabilities)
+    light, dark = chosen * gains[:-1], chosen * gains[-1] * 1e-4 * 4.0**background
+    total = light.sum() + dark.sum()
+    return light / total, dark / total
+
+
+def design_counts(source: Source, link: Link, misalignment: float) -> Counts:
+    """The made-up counts that a member is solved for."""
+
+    def labels(basis: Emission, total: float) -> list[float]:
+        light, dark = shares(source, basis, link.background, link.saturation)
+        return [
+            total * share for rate in (1 - misalignment, misalignment) for share in (rate * light + dark / 2).tolist()
+        ]
+
+    sifted = priors.key_detections(link)
+    return Counts(labels(source.key, sifted), labels(source.test, sifted / priors.ratio(link)))
+
+
+@lru_cache(maxsize=CACHED_BETS)
+def design(source: Source, eps_sec: float, role: Role, index: tuple[int, ...]) -> Bet | None:
+    """The valid bet with this index, or None if the index is outside the grid or the solver fails."""
+    prior = priors.prior(index)
+    if not prior:
+        return None
+    link = Link(*index[:4])
+    odds = [priors.ratio(link)]
+    if role == "main":
+        counts = design_counts(source, link, math.sin(index[4] * priors.angle_step(link)) ** 2)
+        high, low = (design(source, eps_sec, other, link) for other in ("high", "low"))
+        most = (high and highest_odds(high, counts, eps_sec)) or 4 * odds[0]
+        odds = [min(lowest_odds(low, counts, eps_sec), most) if low else 0.0, most]
+    else:
+        counts = design_counts(source, link, _USUAL_MISALIGNMENT)
+    threshold = -math.log((MAIN_SHARE if role == "main" else ODDS_SHARE) * prior) - math.log(eps_sec)
+    try:
+        with np.errstate(all="ignore"):
+            program = Program(source, _conditions(source, role), role, counts, odds, threshold)
+            point = minimise(program).point
+            weights = program.weights(point)
+        goal, stake = float(point[GOAL]), 1 / float(point[T])
+        if role == "main":
+            terms = {"order": min(stake, 0.5), "phase": float(point[PHASE]), "odds": odds[-1]}
+        else:
+            terms = {"order": 0.0, "phase": 0.5, "odds": odds[0] * (goal if role == "high" else 1 / goal)}
+        return _made_valid(source, terms | {"design": index, "prior": prior}, weights, stake)
+    except (ArithmeticError, ValueError):
+        return None
+
+
+def _made_valid(source: Source, terms: dict[str, object], weights: Array, stake: float) -> Bet | None:
+    """Shrink every 1 + x by one factor, until the checker accepts the bet with room for another machine's rounding."""
+
+    def shrunk(share: float) -> Bet:
+        vectors = (weights - share * (1 + weights)).reshape(4, -1).tolist()
+        return Bet.model_validate(terms | {"weights": dict(zip(Weights.model_fields, vectors, strict=True))})
+
+    for power in range(-8, 0):
+        try:
+            check_bet(source, shrunk(stake * 10.0**power))
+        except CertificateError:
+            continue
+        return shrunk(2 * stake * 10.0**power)
+    return None

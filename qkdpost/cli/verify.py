@@ -1,0 +1,61 @@
+"""qkdpost verify"""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from qkdpost.cli.options import Json
+
+
+def verify(
+    results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A result file or a service's journal.")],
+    block: Annotated[int | None, typer.Option(min=0, metavar="N", help="Check only this block.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Recheck saved results from their own counts, settings and certificates.
+
+    It runs no solver, and exits with status 2 if any result does not hold.
+    """
+    from qkdpost.amplify.verification import verify as recomputed
+    from qkdpost.cli.saved_results import one_result, saved_results
+    from qkdpost.output.epsilons import EpsilonTotal
+    from qkdpost.output.terminal import say
+    from qkdpost.output.text import counted
+    from qkdpost.support.errors import InputError
+
+    epsilons, seen = EpsilonTotal(), set()
+    failed = secure = estimated = 0
+    for result in saved_results(results) if block is None else [one_result(results, block)]:
+        length = problem = None
+        try:
+            length = min(recomputed(result).length, result.secure_length)
+        except InputError as error:
+            problem = str(error)
+        if not problem and result.id in seen:
+            length, problem = None, f"Block {result.block} appears twice, and its key counts only once."
+        if length is None:
+            failed += 1
+        else:
+            seen.add(result.id)
+            epsilons.add(result)
+            secure += length
+            estimated += bool(length) and not result.leakage.measured
+        if as_json:
+            line = {"block": result.block, "id": result.id, "bound": result.settings.security.bound}
+            print(json.dumps(line | {"verified": not problem, "secure_length": length, "problem": problem}), flush=True)
+        elif problem:
+            say(problem)
+        elif length != result.secure_length:
+            say(f"Block {result.block} states {result.secure_length:,} bits, and {length:,} here. The lower counts.")
+    blocks = counted(epsilons.blocks + failed, "result")
+    if failed:
+        raise InputError(f"{results}: {failed:,} of {blocks} did not hold.")
+    if not epsilons.blocks:
+        raise InputError(f"{results}: holds no result.")
+    if not as_json:
+        say(f"Verified {blocks}: their counts and settings give {secure:,} secure bits.")
+        say(str(epsilons))
+        if estimated:
+            say(f"Leakage is estimated in {counted(estimated, 'block')} with key, so the real key may be shorter.")
