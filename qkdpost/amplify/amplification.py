@@ -18,6 +18,18 @@ from qkdpost.model.result import seed_length
 from qkdpost.support.errors import InputError
 
 
+class NoKeyError(InputError):
+    """The result is sound, and with this leakage it gives no key."""
+
+
+class UnknownLeakageError(InputError):
+    """The result's leakage is an estimate, and no real figure was given."""
+
+
+class LowLeakageError(InputError):
+    """The figure given for the leakage is far below the Shannon limit."""
+
+
 @dataclass(frozen=True)
 class Amplification:
     """One block's hash, as `check_result` gives it. It holds no key material."""
@@ -63,22 +75,27 @@ def check_result(
     accept_estimate: bool = False,
     accept_low_leakage: bool = False,
     length: int | None = None,
+    discarded_bits: int = 0,
 ) -> Amplification:
     """Verify a result and give its hash, or raise an InputError that says why it yields no key.
 
     `leaked_bits` is all that error correction disclosed about the block, and replaces the result's figure. Estimated
     leakage needs it, or `accept_estimate`. `length` asks for a key shorter than the secure length.
+    `discarded_bits` is the number of the block's bits that both parties set to zero. Each counts as leaked.
     """
     if leaked_bits is not None and accept_estimate:
         raise InputError("Give the real leakage (--leaked-bits) or accept the estimate (--accept-estimate), not both.")
     verdict = original = verify(result)
+    discarded_bits = _count(discarded_bits, "discarded_bits")
+    allowed = accept_low_leakage or result.settings.security.allow_low_leakage
     if leaked_bits is not None:
         leaked_bits = _count(leaked_bits, "leaked_bits")
-        allowed = accept_low_leakage or result.settings.security.allow_low_leakage
-        _check_leakage(result, leaked_bits, allowed)
-        verdict = reassess(result, leaked_bits, allow_low_leakage=allowed)
+        _check_leakage(result, leaked_bits, discarded_bits, allowed)
+        verdict = reassess(result, leaked_bits + discarded_bits, allow_low_leakage=allowed)
+    elif discarded_bits and original.status != "inconsistent":
+        verdict = reassess(result, math.ceil(original.leakage) + discarded_bits, allow_low_leakage=allowed)
     if verdict.status == "inconsistent":
-        raise InputError(f"Block {result.block} has no key: {verdict.reason}")
+        raise NoKeyError(f"Block {result.block} has no key: {verdict.reason}")
 
     # Where this qkdpost is more generous than the one that wrote the result, the difference is given up.
     secure = verdict.length - max(0, original.length - result.secure_length)
@@ -86,9 +103,9 @@ def check_result(
     if secure <= 0:
         reason = verdict.reason or result.reason or "The leakage leaves none."
         hint = "" if measured else " Its leakage is an estimate: the real figure (--leaked-bits) may leave some."
-        raise InputError(f"Block {result.block} has no key: {reason}{hint}")
+        raise NoKeyError(f"Block {result.block} has no key: {reason}{hint}")
     if not measured and not accept_estimate:
-        raise InputError(
+        raise UnknownLeakageError(
             f"The leakage of block {result.block} ({result.leakage.bits:,} bits) is only an estimate. Give the bits "
             "that error correction disclosed with --leaked-bits, or rely on the estimate with --accept-estimate."
         )
@@ -127,7 +144,7 @@ def _count(value: int, name: str) -> int:
         raise InputError(f"{name}: {error}") from None
 
 
-def _check_leakage(result: Result, leaked_bits: int, accept_low: bool) -> None:
+def _check_leakage(result: Result, leaked_bits: int, discarded_bits: int, accept_low: bool) -> None:
     reported, rest = result.leakage.reported_bits, result.leakage.unreported
     if leaked_bits < reported:
         raise InputError(
@@ -135,8 +152,12 @@ def _check_leakage(result: Result, leaked_bits: int, accept_low: bool) -> None:
             "already reported. Give the total for the block."
         )
     least = shannon_limit(sum(rest.detections), sum(rest.errors)) if rest else 0.0
+    if discarded_bits:  # they would hide a low figure from the bound's own check, so make it here, for the bits kept
+        key = result.observed[result.settings.protocol.key_basis]
+        kept = max(0, 1 - discarded_bits / max(result.sifted_length, 1))
+        reported, least = 0, kept * shannon_limit(sum(key.detections), sum(key.errors))
     if is_far_below(leaked_bits - reported, least) and not accept_low:
-        raise InputError(
+        raise LowLeakageError(
             f"A leakage of {leaked_bits:,} bits is far below the Shannon limit: correcting block {result.block} takes "
             f"about {reported + least:,.0f} or more. Give the total for the block, in bits. If the figure is right, "
             "as when the syndrome was encrypted, add --accept-low-leakage."

@@ -15,12 +15,17 @@ from qkdpost.support.errors import InputError
 def read_raw_key(path: Path, result: Result, *, at_offset: bool = False) -> Bits:
     """A block's corrected bits: the whole file, or with `at_offset` the block's place in the file of the whole run."""
     check_size(result.sifted_length)
-    if at_offset and (not result.sifted_offset_exact or result.gaps or result.skipped):
+    return read_bits(path, result.sifted_length, place_in_run(path, result) if at_offset else None)
+
+
+def place_in_run(path: Path, result: Result) -> int:
+    """Where a block's bits start in the file of the whole run, or an InputError if that cannot be told."""
+    if not result.sifted_offset_exact or result.gaps or result.skipped:
         raise InputError(
             f"The place of block {result.block} in {path} is ambiguous: records of this block or an earlier one were "
             "missing, skipped or out of order. Give a file with just the bits of the records that its result lists."
         )
-    return read_bits(path, result.sifted_length, result.sifted_offset if at_offset else None)
+    return result.sifted_offset
 
 
 def write_key(

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from qkdpost.support.errors import InputError, QkdpostError
 
@@ -42,13 +43,23 @@ def atomic_path(target: Path, *, replace: bool = True, private: bool = False) ->
             os.replace(draft, target) if replace else _claim(draft, target)
         except FileExistsError:
             raise exists from None
-        _sync_folder(target.parent)
+        sync_folder(target.parent)
     except (OSError, RuntimeError) as error:  # HDF5 raises either, with the cause only in its text
         if os.strerror(errno.ENOSPC) not in str(error):
             raise
         raise QkdpostError(f"{target}: the disk is full, so nothing was saved") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def private_file(path: Path) -> Iterator[BinaryIO]:
+    """Yield a new file that is its owner's alone from the start, and is synced when the block ends."""
+    path.unlink(missing_ok=True)
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _claim(draft: Path, target: Path) -> None:
@@ -61,7 +72,8 @@ def _claim(draft: Path, target: Path) -> None:
         os.replace(draft, target)
 
 
-def _sync_folder(folder: Path) -> None:
+def sync_folder(folder: Path) -> None:
+    """Make a folder's new and changed names survive a power cut."""
     with suppress(OSError):  # Windows cannot open a folder
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -1,0 +1,264 @@
+"""The sender: a ticket for each block with key, and its key's fate from the receipt."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+
+from qkdpost.amplify.amplification import Amplification, NoKeyError, UnknownLeakageError, check_result
+from qkdpost.amplify.bits import packed, random_bits
+from qkdpost.amplify.keys.entries import KeyEntry, named_blocks
+from qkdpost.amplify.keys.exchange import Item, Task
+from qkdpost.amplify.keys.leakage import BlockLeakage, LeakageSource, bits_in
+from qkdpost.amplify.keys.messages import Receipt, Ticket
+from qkdpost.amplify.keys.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
+from qkdpost.amplify.keys.raw import BlockBits
+from qkdpost.amplify.tag import tag_length, verification_tag
+from qkdpost.amplify.toeplitz import toeplitz_hash
+from qkdpost.model import Result
+from qkdpost.support.errors import InputError
+
+
+class KeyMaker(Party):
+    """The sender's side, for a program that stays running. Call `step` as results and receipts arrive.
+
+    The arguments are those of `make_keys`. With `follow`, the leakage file may be missing or still being written.
+    `on_progress` gets a block's number and the fraction of it that is hashed.
+    """
+
+    def __init__(
+        self,
+        *,
+        raw: Place,
+        store: Place,
+        tickets: Place,
+        leakage: LeakageSource | None = None,
+        accept_estimate: bool = False,
+        accept_low_leakage: bool = False,
+        follow: bool = True,
+        on_progress: OnHashing | None = None,
+    ) -> None:
+        super().__init__("sender", raw, store, tickets, leakage, follow, on_progress)
+        self._accept_estimate, self._accept_low_leakage = accept_estimate, accept_low_leakage
+        self._open: dict[str, tuple[Result, Task]] = {}
+        self._ids: dict[int, str] = {}
+
+    def step(self, results: Iterable[Result] = ()) -> Iterator[KeyEvent]:
+        """Read the receipts, try the blocks that were waiting, and then these results.
+
+        The work is done as the events are taken, and may be left between any two. Each problem is reported once.
+        """
+        try:
+            self._exchange.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{self._exchange.folder}: cannot hold the tickets: {error.strerror}") from None
+        yield from self._look_around()
+        for item in self._exchange.of_kind("receipt"):
+            yield from self._attempt(item.task, None, partial(self._settle, item))
+        yield from self._watch_pending()
+        for result in chain([result for result, _ in self._open.values()], results):
+            _, task = self._open.setdefault(result.id, (result, Task()))
+            self._open[result.id] = result, task
+            events = self._attempt(task, result.block, partial(self._make, result))
+            if task.done and not self._may_gain_key(result):
+                del self._open[result.id]
+            task.done = False
+            yield from events
+        yield from self._audit_new_rows()
+
+    def outstanding(self) -> list[KeyEvent]:
+        """A note that names the blocks without a receipt, if there are any."""
+        blocks = [block for (block,) in self._database.run("SELECT block FROM blocks WHERE status = 'pending'")]
+        advice = "Carry the tickets to the receiver and its receipts back, then run `qkdpost keys make` again."
+        return [KeyEvent("note", None, f"No receipt yet for {named_blocks(blocks)}. {advice}")] if blocks else []
+
+    def _make(self, result: Result) -> Iterator[KeyEvent]:
+        if self._leakages.given:
+            self._ids[result.block] = result.id
+        if entry := self.store.find(result.id):
+            yield from self._audit(entry)
+            return
+        row = self._leakages.of(result.block)
+        figures = repr((row, self._accept_low_leakage))
+        if self._database.value("SELECT figures FROM keyless WHERE id = ?", result.id) == figures:
+            return
+        for item in self._exchange.about(result.id):
+            raise InputError(
+                f"{item.path} shows that it had a ticket, which this store did not make or has forgotten. A second "
+                "tag would leak more than its length pays for. Use the store that made the first."
+            )
+        stated = row or BlockLeakage()
+        discarded = stated.ranges(result.sifted_length)
+        try:
+            hashing = check_result(
+                result,
+                leaked_bits=stated.leaked_bits,
+                accept_estimate=self._accept_estimate and stated.leaked_bits is None,
+                accept_low_leakage=self._accept_low_leakage,
+                discarded_bits=bits_in(discarded),
+            )
+        except NoKeyError as error:
+            self._count_keyless(result, figures)
+            yield KeyEvent("no_key", result.block, str(error).replace("--leaked-bits", "--leakage"))
+            return
+        except UnknownLeakageError:
+            raise UnknownLeakageError(
+                "Its leakage is only an estimate. Give the bits that error correction disclosed in a row of the "
+                "--leakage file, or rely on the estimate with --accept-estimate."
+            ) from None
+        raw = self._raw.read(result, discarded)
+        if self._leakages.of(result.block) != row:  # so a row that was written before its bits is never missed
+            raise NotYetError("Its leakage changed while its bits were read.")
+        self._refuse_reuse(raw.fingerprints.sought, self._database.id, result.id)
+        if entry := self._issue(result, hashing, raw, BlockLeakage(stated.leaked_bits, discarded)):
+            self._publish(entry)
+            yield from self._new_warnings(hashing)
+            yield status_event(entry)
+
+    def _issue(self, result: Result, hashing: Amplification, raw: BlockBits, stated: BlockLeakage) -> KeyEntry | None:
+        """Draw the seeds and commit the block. If another process was quicker, no one ever sees these."""
+        tag_seed, seed = random_bits(len(raw.bits) + tag_length(hashing.eps_cor) - 1), hashing.new_seed()
+        tag = verification_tag(raw.bits, tag_seed)
+        progress = self._progress(result.block)
+        key = toeplitz_hash(raw.bits, seed, hashing.output_length, hashing.family, on_progress=progress)
+        with self._database.locked():
+            if self.store.find(result.id):
+                return None
+            self._refuse_reuse(raw.fingerprints.sought, self._database.id, result.id)
+            self._database.run("DELETE FROM keyless WHERE id = ?", result.id)
+            last = next(iter(self.store.select("ORDER BY serial DESC LIMIT 1")), None)
+            ticket = Ticket(
+                sender=self._database.id,
+                block=result.block,
+                id=result.id,
+                serial=last.serial + 1 if last else 0,
+                previous_block=last.block if last else None,
+                bits=hashing.output_length,
+                leaked_bits=None if stated.leaked_bits is None else int(stated.leaked_bits),
+                discarded=list(stated.discarded),
+                keyless=self.store.keyless(),
+                result=result,
+                tag=packed(tag),
+                tag_seed=packed(tag_seed),
+                seed=packed(seed),
+            )
+            data, checksum = ticket.encode()
+            entry = entry_of(ticket, checksum, hashing, "pending")
+            self.store.add(entry, raw.fingerprints.stored, packed(key), data)
+        return entry
+
+    def _count_keyless(self, result: Result, figures: str) -> None:
+        with self._database.locked():
+            if not self.store.find(result.id):
+                values = result.id, figures, result.eps_sec, result.eps_cor
+                self._database.run("INSERT OR REPLACE INTO keyless VALUES (?, ?, 1, ?, ?)", *values)
+
+    def _may_gain_key(self, result: Result) -> bool:
+        """Whether a block has no key only under estimated leakage, and its row may still come."""
+        if not self._leakages.given or result.leakage.measured or not result.budget.error_correction:
+            return False
+        figures = self._database.value("SELECT figures FROM keyless WHERE id = ?", result.id)
+        return result.status == "no_key" and figures == repr((None, self._accept_low_leakage))
+
+    def _publish(self, entry: KeyEntry) -> str | None:
+        """Copy a pending block's one ticket out of the store. Returns what was wrong with the folder's copy."""
+        with self._database.locked():
+            if self.store.find(entry.id) != entry:
+                return None
+            return self._exchange.put(self._exchange.path(entry.name, "ticket"), self.store.held_ticket(entry))
+
+    def _watch_pending(self) -> Iterator[KeyEvent]:
+        """Put back tickets that are missing or damaged, and name receipts that later ones have overtaken."""
+        settled = self.store.select("WHERE status != 'pending' ORDER BY serial DESC LIMIT 1")
+        for entry in self.store.select("WHERE status = 'pending' ORDER BY serial"):
+            path = self._exchange.path(entry.name, "ticket")
+            item = self._exchange.items.get(path.name)
+            try:
+                if not (item and item.task.done) and (fault := self._publish(entry)):
+                    yield from self._once("note", entry.block, f"{path}: was {fault}. The same ticket is there again.")
+                elif item:
+                    item.task.done = True
+            except InputError as error:
+                yield from self._once("refused", entry.block, str(error))
+            if settled and entry.serial < settled[0].serial:
+                message = f"The receipt of block {entry.block} is missing, although later ones have come."
+                yield from self._once("note", entry.block, message)
+
+    def _settle(self, item: Item) -> Iterator[KeyEvent]:
+        receipt, _ = Receipt.decode(item.read(), item.path)
+        with self._database.locked():
+            entry = self.store.find(receipt.id)
+            if not entry or entry.ticket != receipt.ticket:
+                raise InputError(
+                    f"{item.path}: is a foreign receipt: it answers a ticket for block {receipt.block} that this store "
+                    "did not make. Take it out of the folder."
+                )
+            if fresh := entry.status == "pending":
+                failed = replace(entry, status="failed", bits=0, reason=receipt.reason)
+                self.store.update(entry := replace(entry, status="ready") if receipt.matched else failed)
+        if fresh:
+            self.store.place_files(entry)
+            yield status_event(entry)
+        elif receipt.matched == (entry.status == "failed"):
+            raise InputError(
+                f"{item.path}: contradicts the first receipt of block {entry.block}, which stands. Two receivers' "
+                "stores have answered one ticket."
+            )
+        if item.path != self._exchange.path(entry.name, "receipt") and len(self._receipts_for(entry)) > 1:
+            yield KeyEvent("note", entry.block, f"{item.path}: repeats the receipt of block {entry.block}.")
+
+    def _receipts_for(self, entry: KeyEntry) -> list[Item]:
+        return [item for item in self._exchange.about(entry.id) if item.kind == "receipt"]
+
+    def _audit_new_rows(self) -> Iterator[KeyEvent]:
+        try:
+            self._leakages.refresh()
+            while self._leakages.changed:
+                if entry := self.store.find(self._ids.get(self._leakages.changed.pop(), "")):
+                    yield from self._audit(entry)
+        except InputError as error:
+            yield from self._once("waiting" if isinstance(error, UnknownLeakageError) else "refused", None, str(error))
+
+    def _audit(self, entry: KeyEntry) -> Iterator[KeyEvent]:
+        """Complain of a block that is now said to have leaked more than its ticket charged."""
+        if entry.status == "failed" or not (row := self._leakages.of(entry.block)):
+            return
+        disclosed = entry.leaked_bits - entry.discarded_bits if row.leaked_bits is None else row.leaked_bits
+        if (total := disclosed + bits_in(row.ranges(entry.sifted_bits))) > entry.leaked_bits:
+            yield from self._once(
+                "refused",
+                entry.block,
+                f"Block {entry.block} is now said to have leaked {total:,} bits, but its ticket charged only "
+                f"{entry.leaked_bits:,}. If that is right, its key is too long: delete it on both sides.",
+            )
+
+
+def make_keys(
+    results: Iterable[Result],
+    *,
+    raw: Place,
+    store: Place,
+    tickets: Place,
+    leakage: LeakageSource | None = None,
+    accept_estimate: bool = False,
+    accept_low_leakage: bool = False,
+) -> list[KeyEvent]:
+    """Be the sender once: settle the blocks that have receipts, and write a ticket for each new block with key.
+
+    `raw` is the whole run's corrected bits, or a folder with a file for each block. `store` is this party's private
+    folder, and `tickets` the public one. `leakage` is a CSV file, or maps block numbers to disclosed bits or to
+    BlockLeakage. The two `accept_` options are those of `check_result`.
+
+    Returns what happened. A problem with one block or file is an event. One with the store, the folder of tickets or
+    the whole leakage file raises a QkdpostError.
+    """
+    with KeyMaker(
+        raw=raw,
+        store=store,
+        tickets=tickets,
+        leakage=leakage,
+        accept_estimate=accept_estimate,
+        accept_low_leakage=accept_low_leakage,
+        follow=False,
+    ) as maker:
+        return [*maker.step(results), *maker.outstanding()]

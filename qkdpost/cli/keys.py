@@ -1,0 +1,182 @@
+"""qkdpost keys"""
+
+import json
+import logging
+import re
+import sys
+from dataclasses import asdict, dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+log = logging.getLogger(__name__)
+
+keys = typer.Typer(
+    help="Turn each block's corrected bits into the same key on both sides, exactly once.\n\n"
+    "The sender runs `make`, the receiver `match`, and the sender `make` again. Between those, carry the folder of "
+    "tickets over your authenticated channel.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+Raw = Annotated[
+    Path,
+    typer.Option(
+        "--raw", metavar="RAW", help="The whole run's corrected bits, or a folder with a file for each block."
+    ),
+]
+Store = Annotated[Path, typer.Option("--store", metavar="DIR", help="This party's key store: a private folder.")]
+Tickets = Annotated[Path, typer.Option("--tickets", metavar="DIR", help="The public folder that is carried both ways.")]
+AcceptLow = Annotated[bool, typer.Option("--accept-low-leakage", help="Allow leakage far below the Shannon limit.")]
+Follow = Annotated[bool, typer.Option("--follow", help="Wait for more, until Ctrl-C.")]
+JsonEvents = Annotated[bool, typer.Option("--json", help="Print each event as a JSON object.")]
+
+
+@keys.command()
+def make(
+    result: Annotated[Path, typer.Option("--result", metavar="FILE", help="A result file, or a journal.")],
+    raw: Raw,
+    store: Store,
+    tickets: Tickets,
+    leakage: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="A row for each block: block, leaked_bits, discarded.")
+    ] = None,
+    accept_estimate: Annotated[
+        bool, typer.Option("--accept-estimate", help="Go ahead where the leakage is only an estimate.")
+    ] = False,
+    accept_low_leakage: AcceptLow = False,
+    follow: Follow = False,
+    as_json: JsonEvents = False,
+) -> None:
+    """The sender: write tickets for new blocks, and read receipts."""
+    from qkdpost.amplify import KeyMaker
+    from qkdpost.cli.key_runs import KeyRun
+
+    run = KeyRun(result, follow=follow, as_json=as_json)
+    with KeyMaker(
+        raw=raw,
+        store=store,
+        tickets=tickets,
+        leakage=leakage,
+        accept_estimate=accept_estimate,
+        accept_low_leakage=accept_low_leakage,
+        follow=follow,
+        on_progress=run.hashing,
+    ) as maker:
+        raise typer.Exit(run.drive(maker))
+
+
+@keys.command()
+def match(
+    tickets: Tickets,
+    raw: Raw,
+    store: Store,
+    config: Annotated[
+        Path | None, typer.Option("--config", "-c", metavar="TOML", help="Refuse tickets with other settings.")
+    ] = None,
+    result: Annotated[
+        Path | None,
+        typer.Option("--result", metavar="FILE", help="Your own results or journal: refuse tickets with other counts."),
+    ] = None,
+    leakage: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Your own figures: refuse tickets that charge less.")
+    ] = None,
+    accept_low_leakage: AcceptLow = False,
+    follow: Follow = False,
+    as_json: JsonEvents = False,
+) -> None:
+    """The receiver: check tickets, make keys, and write receipts."""
+    from qkdpost.amplify import KeyMatcher
+    from qkdpost.cli.key_runs import KeyRun
+    from qkdpost.config import Config
+
+    run = KeyRun(result, follow=follow, as_json=as_json)
+    with KeyMatcher(
+        raw=raw,
+        store=store,
+        tickets=tickets,
+        config=Config.load(config) if config else None,
+        own_results=result is not None,
+        leakage=leakage,
+        accept_low_leakage=accept_low_leakage,
+        follow=follow,
+        on_progress=run.hashing,
+    ) as matcher:
+        raise typer.Exit(run.drive(matcher))
+
+
+@keys.command("list")
+def list_keys(
+    store: Store,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line instead of a table.")] = False,
+    totals: Annotated[bool, typer.Option("--totals", help="Print only the totals.")] = False,
+) -> None:
+    """Show each block, and total the key, leakage and epsilon."""
+    from qkdpost.amplify import KeyStore
+    from qkdpost.cli.key_tables import print_entries, print_totals
+
+    with KeyStore(store) as opened:
+        if as_json:
+            for item in [opened.totals()] if totals else opened.entries():
+                print(json.dumps(asdict(item), default=str))
+            return
+        if not totals:
+            print_entries(opened.entries())
+        print_totals(opened.totals())
+
+
+class Format(StrEnum):
+    BYTES = "bytes"
+    HEX = "hex"
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    ranges: list[range]
+
+    def __contains__(self, block: object) -> bool:
+        return any(block in part for part in self.ranges)
+
+
+def _blocks(text: str) -> _Blocks:
+    parts = [re.fullmatch(r"\s*(\d{1,18})(?:-(\d{1,18}))?\s*", part) for part in text.split(",")]
+    ranges = [range(int(part[1]), int(part[2] or part[1]) + 1) for part in parts if part]
+    if len(ranges) < len(parts) or not all(ranges):
+        raise typer.BadParameter(f"{text!r} is not a list of blocks, such as 7 or 0-4,6")
+    return _Blocks(ranges)
+
+
+@keys.command()
+def export(
+    store: Store,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A new private file, or - for standard output.")
+    ],
+    form: Annotated[
+        Format, typer.Option("--format", help="The keys end to end, or lines of an identifier and 256 bits.")
+    ] = Format.BYTES,
+    blocks: Annotated[
+        _Blocks | None, typer.Option(parser=_blocks, metavar="LIST", help="Only these blocks, such as 0-4,6.")
+    ] = None,
+) -> None:
+    """Hand out the ready keys, once, and erase them from the store."""
+    from qkdpost.amplify import export_keys
+    from qkdpost.amplify.keys.entries import named_blocks
+    from qkdpost.support.errors import InputError
+
+    piped = str(output) == "-"
+    if piped and sys.stdout.isatty():
+        raise InputError("Keys are not shown on a terminal. Pipe them to their user, or give --output a file.")
+    written = export_keys(
+        store, sys.stdout.buffer if piped else output, format="hex" if form is Format.HEX else "bytes", blocks=blocks
+    )
+    if not written:
+        log.info("No key is ready%s, so nothing was written.", " among those blocks" if blocks else "")
+        return
+    bits, named = sum(entry.bits for entry in written), named_blocks(entry.block for entry in written)
+    amount = f"{bits // 256:,} keys of 256 bits" if form is Format.HEX else f"{bits // 8:,} bytes"
+    log.info("Exported %s from %s to %s.", amount, named, "standard output" if piped else output)
+    if form is Format.BYTES:
+        log.info("The other side gets the same bytes with --blocks %s.", named.split(" ", 1)[1].replace(" ", ""))
