@@ -62,6 +62,9 @@ def figures() -> Iterator[Figure]:
         yield Figure("A plan for three intensities, in Python", search, "s", name, tno, at_most=0.1)
         command = process_cost([*QKDPOST, "plan", "--config", config], repeats=3).seconds
         yield Figure("The same by `qkdpost plan`, start-up included", command, "s", name, tno, at_most=0.1)
+        config.write_text(_CONFIG + '[security]\nbound = "renyi"\n', "utf-8")
+        command = process_cost([*QKDPOST, "plan", "--config", config], repeats=2).seconds
+        yield Figure("The same for renyi", command, "s", name, tno, at_most=0.5)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,9 @@ from qkdpost.planning import sweep, variants
 
 ROOT = Path(__file__).parents[1]
 BOUNDS = ("chau2018", "chau2018-hoeffding", "mcdiarmid", "kl")
+OWN = ("mcdiarmid", "kl", "renyi")
+RENYI_TARGETS = {10**5: 0.39, 10**6: 0.85, 10**7: 1.30, 10**9: 2.12}
+"""With three intensities: about 98% of what a separate solver reached."""
 SIZES = (3, 4, 5, 6)
 POWERS = range(5, 12)
 UNIT = "×1e-5 bit/pulse"
@@ -26,7 +29,7 @@ Cell = tuple[str, int, int]
 @cache
 def planned() -> dict[Cell, float]:
     config = PartialConfig.load(ROOT / "docs/table1.toml")
-    planners = variants(config, bounds=BOUNDS, intensities=SIZES, blocks=[10**power for power in POWERS])
+    planners = variants(config, bounds=[*BOUNDS, "renyi"], intensities=SIZES, blocks=[10**power for power in POWERS])
     plans = sweep(planners, os.cpu_count() or 1)
     return {(plan.bound, plan.intensity_count, plan.block_size): plan.rate * 1e5 for plan in plans}
 
@@ -50,7 +53,7 @@ def tables() -> Iterator[str]:
     def change(bound: str, *place: int) -> str:
         return f"{rates[bound, *place] / rates['chau2018', *place] - 1:+.1%}".replace("-", "−")
 
-    for bound, show in [(bound, rate) for bound in BOUNDS] + [("mcdiarmid", change), ("kl", change)]:
+    for bound, show in [(bound, rate) for bound in (*BOUNDS, "renyi")] + [(bound, change) for bound in OWN]:
         yield f"| `{bound}`{' over `chau2018`' * (show is change)} | {' | '.join(f'k = {k}' for k in SIZES)} |"
         yield "|---" + "|--:" * len(SIZES) + "|"
         for power in POWERS:
@@ -69,6 +72,8 @@ def figures() -> Iterator[Figure]:
 
     for bound in BOUNDS:
         yield extreme(min, best, "best known", bound, SIZES, at_least=0.99)
+    targets = {("renyi", 3, size): rate for size, rate in RENYI_TARGETS.items()}
+    yield extreme(min, targets, "target", "renyi", SIZES[:1], at_least=1)
     yield extreme(min, printed, "printed", "chau2018", SIZES[:1], at_least=0.99)
     yield extreme(max, printed, "printed", "chau2018", SIZES[:1], at_most=1.01)
     yield extreme(min, printed, "printed", "chau2018", SIZES[1:], at_least=1)
