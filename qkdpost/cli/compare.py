@@ -32,11 +32,12 @@ def compare(
 ) -> None:
     """Show the same blocks under every bound that applies, and what any tolerances cost."""
     from qkdpost.bounds import FORMULAS, Judge
-    from qkdpost.bounds.comparison import every_bound, reassess
+    from qkdpost.bounds.comparison import every_bound
     from qkdpost.bounds.renyi.method import UNREVIEWED
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
     from qkdpost.pipeline.files import FileRun, config_for
+    from qkdpost.pipeline.judging import under_another_judge
 
     settings = config_for(files, config)
     protocol = settings.protocol
@@ -59,7 +60,7 @@ def compare(
         print("  ".join(map(str.rjust, texts, widths)), flush=True)
 
     for result in run_results(run, flush=flush):
-        verdicts = {name: reassess(result, judge=judge) for name, judge in judges.items()}
+        verdicts = {name: under_another_judge(result, judge) for name, judge in judges.items()}
         if as_json:
             _print_lines(result, verdicts, protocol.states_tolerance)
             continue

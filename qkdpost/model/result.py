@@ -142,6 +142,8 @@ class Result(_Part):
     eps_sec: float
     eps_cor: float
     observed: dict[Basis, Observed]
+    error_ranges: dict[Basis, list[tuple[NonNegativeInt, NonNegativeInt]]] | None = None
+    """Where errors came from rounded rates: the fewest and the most. `observed` has those that give the least key."""
     estimates: Estimates
     leakage: Leakage
     privacy_amplification: PrivacyAmplification | None

@@ -11,6 +11,7 @@ from qkdpost.model import Result, Settings
 from qkdpost.model.result import result_id, seed_length
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.coverage import MOST_GAPS
+from qkdpost.pipeline.judging import arguments, at_worst, error_ranges
 from qkdpost.pipeline.tally import Tally
 
 
@@ -22,7 +23,7 @@ class ResultBuilder:
         self.judge = Judge(settings.protocol, settings.security)
         self._advisor = Advisor(settings.protocol, settings.security)
         self._canonical = settings.canonical()
-        self._key, self._test = settings.protocol.key_basis, settings.protocol.test_basis
+        self._key = settings.protocol.key_basis
         self._probabilities = {basis: settings.protocol.probabilities_of(basis) for basis in BASES}
 
     @staticmethod
@@ -53,12 +54,9 @@ class ResultBuilder:
         return observed
 
     def build(self, block: OpenBlock, rule: Block) -> Result:
-        tally, security = block.tally, self.settings.security
-        key = tally.detections[self._key], tally.errors[self._key]
-        test = tally.detections[self._test], tally.errors[self._test]
-        unreported = (tally.unreported[0], tally.unreported[1]) if tally.unreported else None
-        verdict = self.judge.assess(key, test, tally.reported_bits, unreported, withheld=block.withheld)
-        verdict = self._advisor.advised(verdict, key, test, tally.reported_bits, unreported)
+        tally, security = at_worst(block.tally, self.judge), self.settings.security
+        key, _, _, unreported = counts = arguments(tally, self.judge)
+        verdict = self._advisor.advised(self.judge.assess(*counts, withheld=block.withheld), *counts)
         sifted, length, pulses = sum(key[0]), verdict.length, tally.pulses
         hashing = {
             "family": security.hash_family,
@@ -78,6 +76,7 @@ class ResultBuilder:
             "eps_sec": verdict.eps_sec,
             "eps_cor": security.eps_cor,
             "observed": self.observed(tally),
+            "error_ranges": error_ranges(block.tally),
             "estimates": verdict.estimates,
             "leakage": {
                 "bits": math.ceil(verdict.leakage),
