@@ -22,10 +22,10 @@ FALSE_ALARM = 1e-12
 DETECTOR_BIAS = 0.06
 """Sifted key may hold from 44% to 56% ones. Unequal detectors and their dead time give a few percent."""
 
-_LAGS = (1, 2, 3, 4, 8)
+_LAGS = (1, 2, 3, 4, 8, 16, 32, 64)
 _ROWS = 128
 """Words whose places are counted together. The sums must fit a byte."""
-_RULES = 1 + len(_LAGS) + 8 + WORD
+_SCORES = 1 + 8 + len(_LAGS) + 1
 _ONES = "of the bits are 1"
 _EVERY_BYTE = 0x0101010101010101
 
@@ -62,8 +62,8 @@ def find_pattern(bits: Bits, bias: float) -> str | None:
     words = as_words(bits[lead:])
     if not len(words):
         return None
-    # Half of FALSE_ALARM goes to the rules: to each one's two tails, for each size, in the last stretch and the rest.
-    allowance = FALSE_ALARM / 2 / (_RULES * 2 * (len(words).bit_length() + 1) * 2)
+    # Half of FALSE_ALARM goes to the scores: to each one's two tails, for each size, in the last stretch and the rest.
+    allowance = FALSE_ALARM / 2 / (_SCORES * 2 * (len(words).bit_length() + 1) * 2)
     for score in _scores(bits[lead:], words):
         if stretch := _unlikely_stretch(score, 0.5 + bias, allowance):
             first, stop, share = stretch
@@ -111,7 +111,7 @@ def _unlikely_stretch(score: _Score, luck: float, allowance: float) -> tuple[int
         for start, step in ((cells - size, size), (0, max(size // 2, 1))):
             hits = totals[start + size :: step] - totals[start : cells - size + 1 : step]
             for extreme in (int(hits.min()), int(hits.max())):
-                if _surprise(max(extreme, tries - extreme), tries, luck) > math.log(len(hits) / allowance):
+                if _surprise(max(extreme, tries - extreme), tries, luck) > math.log(hits.size / allowance):
                     first = start + step * int(np.argwhere(hits == extreme)[0, 0])
                     return first, first + size, extreme / tries
         size //= 2

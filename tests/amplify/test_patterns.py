@@ -47,6 +47,7 @@ NOT_KEY = {
     "a counter": bits_of(bytes(range(256)) * 300),
     "alternating": np.arange(SIZE) % 2,
     "each bit twice": np.repeat(coin(), 2)[:SIZE],
+    "each word twice": bits_of(np.repeat(np.frombuffer(NOISE[:40_000], np.uint64), 2).tobytes()),
     "a short cycle": np.resize(coin(size=127), SIZE),
     "ends in 64 zeros": with_part(SIZE - 64, coin(0, 64)),
     "ends in a tenth of zeros": with_part(SIZE - SIZE // 10, coin(0, SIZE // 10)),
@@ -70,6 +71,11 @@ def test_what_is_not_key_is_refused_by_the_command_and_by_extract(kind, cli, tmp
     assert outcome.status == 2
     assert re.match("error: raw: (block 0 is not sifted key|holds only zeros)", outcome.err)
     assert sorted(path.name for path in Path().iterdir()) == ["raw", "result.json"]
+
+
+def test_a_short_unwritten_end_shows_in_a_long_block():
+    bits = np.unpackbits(np.frombuffer(np.random.default_rng(4).bytes(12_500_000) + bytes(8), np.uint8))
+    assert "from bit 100,000,000 to 100,000,063, 0%" in patterns.find_pattern(bits, patterns.DETECTOR_BIAS)
 
 
 def test_a_refusal_gives_the_place():
