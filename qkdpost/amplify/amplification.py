@@ -26,10 +26,6 @@ class UnknownLeakageError(InputError):
     """The result's leakage is an estimate, and no real figure was given."""
 
 
-class LowLeakageError(InputError):
-    """The figure given for the leakage is far below the Shannon limit."""
-
-
 @dataclass(frozen=True)
 class Amplification:
     """One block's hash, as `check_result` gives it. It holds no key material."""
@@ -157,7 +153,7 @@ def _check_leakage(result: Result, leaked_bits: int, discarded_bits: int, accept
         kept = max(0, 1 - discarded_bits / max(result.sifted_length, 1))
         reported, least = 0, kept * shannon_limit(sum(key.detections), sum(key.errors))
     if is_far_below(leaked_bits - reported, least) and not accept_low:
-        raise LowLeakageError(
+        raise InputError(
             f"A leakage of {leaked_bits:,} bits is far below the Shannon limit: correcting block {result.block} takes "
             f"about {reported + least:,.0f} or more. Give the total for the block, in bits. If the figure is right, "
             "as when the syndrome was encrypted, add --accept-low-leakage."

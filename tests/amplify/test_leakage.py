@@ -41,6 +41,22 @@ def test_low_leakage_needs_both_sides_to_accept_it(link):
     assert of_kind(link.match(accept_low_leakage=True), "ready") == [0]
 
 
+def test_low_leakage_in_the_records_does_not_fail_a_block_that_the_sender_accepted(tmp_path):
+    link = Link(tmp_path, run_of(1, leaked=750))
+    assert of_kind(link.make(), "no_key") == [0]
+    link.make(leakage={0: 6000}, accept_low_leakage=True)
+    assert of_kind(link.match(), "refused") == of_kind(link.match(accept_low_leakage=True), "ready") == [0]
+
+
+def test_a_row_still_counts_while_its_file_is_written_anew(tmp_path):
+    link = Link(tmp_path)
+    with KeyMaker(**link.places("alice"), leakage=written(link, "block,leaked_bits\n0,70000\n")) as maker:
+        list(maker.step())
+        written(link, "")
+        list(maker.step(link.results[:1]))
+    assert link.ticket(0).leaked_bits == 70_000
+
+
 def test_discarded_bits_do_not_hide_low_leakage(link):
     discarded = [(0, 49_999)]
     assert "Shannon limit" in said(link.make(link.results[:1], leakage={0: BlockLeakage(6000, discarded)}))

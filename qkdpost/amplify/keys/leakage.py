@@ -64,6 +64,8 @@ class Leakages:
         self._signature: Signature | None = None
         self._lines: list[str] = []
         self._rows: dict[int, BlockLeakage | str] = {}
+        self._former: dict[int, BlockLeakage] = {}
+        """Rows that the file no longer has. They still count, since it may be in the middle of being written anew."""
         self._unfinished: int | None = None
         self.changed: set[int] = set()
         """Blocks whose rows were read since the caller last emptied this."""
@@ -76,7 +78,7 @@ class Leakages:
         self.refresh()
         if block == self._unfinished:
             raise UnknownLeakageError(f"{self._path}: its last line is not finished. End it with a line break.")
-        row = self._rows.get(block)
+        row = self._rows.get(block, self._former.get(block))
         if isinstance(row, str):
             raise InputError(row)
         return row
@@ -98,6 +100,7 @@ class Leakages:
         started = re.match(r"\s*(\d{1,18})\D", lines.pop()) if self._growing or not lines[-1] else None
         known, self._lines = len(self._lines) if lines[: len(self._lines)] == self._lines else 0, []
         if not known:
+            self._former |= {block: row for block, row in self._rows.items() if isinstance(row, BlockLeakage)}
             self._rows = {}
         self._read(lines, known)
         self._signature, self._lines, self._unfinished = current, lines, int(started[1]) if started else None

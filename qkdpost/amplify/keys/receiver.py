@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from qkdpost.amplify.amplification import LowLeakageError
 from qkdpost.amplify.bits import packed
 from qkdpost.amplify.keys.entries import KeyEntry, named_blocks
 from qkdpost.amplify.keys.exchange import Item, Task
@@ -14,7 +13,13 @@ from qkdpost.amplify.keys.fingerprints import fingerprint
 from qkdpost.amplify.keys.leakage import LeakageSource
 from qkdpost.amplify.keys.messages import Receipt, Ticket
 from qkdpost.amplify.keys.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
-from qkdpost.amplify.keys.scrutiny import OwnResult, compare_leakage, compare_settings, recheck
+from qkdpost.amplify.keys.scrutiny import (
+    OwnResult,
+    compare_leakage,
+    compare_settings,
+    recheck,
+    sound_but_for_low_leakage,
+)
 from qkdpost.amplify.tag import verification_tag
 from qkdpost.amplify.toeplitz import toeplitz_hash
 from qkdpost.config import Config
@@ -135,9 +140,12 @@ class KeyMatcher(Party):
             raise NotYetError("Your own results do not have it.")
         try:
             hashing, tag, tag_seed, seed = recheck(ticket, self._accept_low_leakage)
-        except LowLeakageError:
-            raise
         except InputError as error:
+            if sound_but_for_low_leakage(ticket):
+                raise InputError(
+                    "The ticket's leakage is far below the Shannon limit, and the sender has accepted that. If the "
+                    "figure is right, as when the syndrome was encrypted, add --accept-low-leakage here too."
+                ) from None
             yield from commit(entry_of(ticket, checksum, None, "failed", str(error)))
             return
         seeds = [fingerprint(data[:32]) for data in (ticket.seed, ticket.tag_seed)]

@@ -53,6 +53,15 @@ def recheck(ticket: Ticket, accept_low_leakage: bool) -> Terms:
     return terms
 
 
+def sound_but_for_low_leakage(ticket: Ticket) -> bool:
+    """Whether a ticket that failed `recheck` passes once low leakage is accepted."""
+    try:
+        recheck(ticket, accept_low_leakage=True)
+    except InputError:
+        return False
+    return True
+
+
 def _bits(data: bytes, count: int, name: str) -> Bits:
     if len(data) != packed_size(count):
         raise InputError(f"The ticket's {name} has {len(data):,} bytes, but must have {count:,} bits.")
