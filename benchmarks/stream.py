@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import zmq
@@ -15,13 +16,12 @@ from pydantic import BaseModel, NonNegativeInt
 from benchmarks.harness import Figure, report
 from qkdpost import Record
 from tests.stream.running import RunningService, loopback
+from tests.stream.spellings import SPELLINGS, Spelling
 from tests.support import make_records
 
 MESSAGES, WINDOW, BLOCK_BITS = 200_000, 4000, 10_000_000
-_TEMPLATES = [
-    json.dumps(record | {"seq": "%d", "time": 1.7e9}).replace('"%d"', "%d").encode()
-    for record in make_records(997, pulses=1_000_000)
-]
+_RECORDS = make_records(997, pulses=1_000_000)
+_TEMPLATES = [json.dumps(record | {"seq": "%d", "time": 1.7e9}).replace('"%d"', "%d").encode() for record in _RECORDS]
 
 
 def message(seq: int) -> bytes:
@@ -30,7 +30,12 @@ def message(seq: int) -> bytes:
 
 
 def stream_to(
-    endpoint: str, count: int, first: int = 0, every: int = 0, on_step: Callable[[], None] = lambda: None
+    endpoint: str,
+    count: int,
+    first: int = 0,
+    every: int = 0,
+    on_step: Callable[[], None] = lambda: None,
+    message: Callable[[int], bytes] = message,
 ) -> float:
     """Send one-record messages from a plain DEALER with a window, and return the rate at which they are answered."""
     with zmq.Context() as context, context.socket(zmq.DEALER) as socket:
@@ -89,11 +94,11 @@ def bare_rate(model: type[BaseModel]) -> float:
     return (MESSAGES - 1) / seconds
 
 
-def service_rate() -> float:
+def service_rate(spelling: Spelling, messages: list[bytes]) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        running = RunningService(Path(folder), sifted_bits=BLOCK_BITS).start()
+        running = RunningService(Path(folder), BLOCK_BITS, spelling.input, **spelling.stream).start()
         try:
-            rate = stream_to(running.endpoint, MESSAGES)
+            rate = stream_to(running.endpoint, MESSAGES, message=messages.__getitem__)
             if running.totals.records != MESSAGES:
                 raise RuntimeError("records were lost")
             return rate
@@ -130,11 +135,15 @@ def delays(blocks: int = 200) -> tuple[float, float]:
 
 
 def figures() -> Iterator[Figure]:
-    rounds = [(service_rate(), bare_rate(Record), bare_rate(_PlainRecord)) for _ in range(3)]
-    served, full, plain = map(max, zip(*rounds, strict=True))
+    records = [_RECORDS[seq % len(_RECORDS)] | {"seq": seq, "time": 1.7e9 + seq} for seq in range(MESSAGES)]
+    runs = [partial(service_rate, spelling, spelling.messages(records)) for spelling in SPELLINGS.values()]
+    runs += [partial(bare_rate, Record), partial(bare_rate, _PlainRecord)]
+    served, *others, full, plain = map(max, zip(*([run() for run in runs] for _ in range(3)), strict=True))
     name = "`serve`, one-record messages, journal on"
     yield Figure(name, served, "/s", "receive and validate a `Record`", full, at_least=0.5)
     yield Figure("The same", served, "/s", "receive and validate types alone", plain)
+    for spelling, rate in zip(list(SPELLINGS)[1:], others, strict=True):
+        yield Figure(f"The same, as {spelling}", rate, "/s", "native JSON", served, at_least=0.5)
     result, reply = delays()
     yield Figure(
         "A block's last record to its result, median", 1e3 * result, "ms", "another record to its reply", 1e3 * reply

@@ -10,6 +10,6 @@ RUN useradd --uid 10001 --no-create-home qkdpost && install -d -o qkdpost /var/l
 ENV PATH=/opt/qkdpost/bin:$PATH
 USER qkdpost
 VOLUME /var/lib/qkdpost
-EXPOSE 5555 5556
+EXPOSE 5555 5556 9464
 ENTRYPOINT ["qkdpost"]
 CMD ["serve", "--config", "/etc/qkdpost/link.toml"]

@@ -19,27 +19,39 @@ def journal(
         float | None, typer.Option(min=0, metavar="DAYS", help="Forget records older than this. Results stay.")
     ] = None,
     flush: Annotated[bool, typer.Option("--flush", help="Close the open block now. Stop the service first.")] = False,
+    backup: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Copy the journal to a new file, even while the service runs.")
+    ] = None,
 ) -> None:
-    """Show a service's totals and rejects, or prune its journal."""
+    """Show a service's totals and rejects, or copy or prune its journal."""
     from qkdpost.config import PartialConfig
     from qkdpost.output.terminal import ResultPrinter, say
     from qkdpost.output.text import counted
     from qkdpost.stream import journal as storage
+    from qkdpost.stream import maintenance
     from qkdpost.stream.archive import stored_rejects
 
-    path = PartialConfig.load(config).stream.journal
+    settings = PartialConfig.load(config)
+    path = settings.stream.journal
+    if backup:
+        maintenance.backup(path, backup)
+        log.info("Copied the journal to %s.", backup)
     if flush:
-        with storage.Journal(path, storage.snapshot(path)[0].config) as opened, opened.transaction():
-            closed = opened.flush()
+        stored = storage.snapshot(path)[0].config.model_copy(update={"input": settings.input})
+        with storage.Journal(path, stored) as opened:
+            closed = opened.settle()
+            with opened.transaction():
+                closed += opened.flush()
+        printer = ResultPrinter()
         for result in closed:
-            ResultPrinter().show(result)
+            printer.show(result)
     if prune is not None:
-        log.info("Pruned %s.", counted(storage.prune(path, before=time.time() - prune * 86400), "record"))
+        log.info("Pruned %s.", counted(maintenance.prune(path, before=time.time() - prune * 86400), "record"))
     if rejects:
         for reject in stored_rejects(path):
             say(f"{reject.number}  {_clock(reject.time)}  {reject.cause}")
             say(repr(reject.sample)[1:], indent=4)
-    elif not flush and prune is None:
+    elif not (flush or backup) and prune is None:
         _show_state(path)
 
 
@@ -48,7 +60,10 @@ def _clock(seconds: float) -> str:
 
 
 def _show_state(path: Path) -> None:
-    from qkdpost.output.terminal import aligned, counts_table, fill
+    from qkdpost.output.epsilons import EpsilonTotal
+    from qkdpost.output.terminal import aligned, counts_table, fill, say
+    from qkdpost.output.text import counted
+    from qkdpost.pipeline.holding import MAY_BE_TOTALS
     from qkdpost.stream.journal import snapshot
 
     processor, totals = snapshot(path)
@@ -63,6 +78,13 @@ def _show_state(path: Path) -> None:
     rows = [(name, f"{count:,}") for name, count in counts.items()]
     print(aligned([*rows, ("last record", _clock(totals.last_record) if totals.last_record else "never")]))
     progress = processor.progress
+    first = next(iter(processor.held), processor.block)
+    if first.number:
+        say(f"\n{EpsilonTotal.of_run(processor.config.security, first.number, first.sifted_offset)}")
     print(f"\nBlock {progress.block} holds {fill(progress)}.")
+    if processor.held:
+        say(f"Held back: {counted(len(processor.held), 'closed block')}. {MAY_BE_TOTALS}")
+    if processor.waiting:
+        say(f"Waiting for more rows: {counted(len(processor.waiting), 'record')}.")
     if progress.records:
         print(f"\n{counts_table(progress.observed, processor.config.protocol)}")

@@ -29,24 +29,23 @@ def send(
     from qkdpost.pipeline.records import file_records
     from qkdpost.stream.connection import Address
     from qkdpost.stream.replay import replay
-    from qkdpost.stream.sender import ARRAY_RECORDS, Sender
+    from qkdpost.stream.sender import ARRAY_RECORDS, Sender, as_payload
     from qkdpost.support.errors import RefusedError
 
     settings = Config.load(config)
     stream, groups = settings.stream, file_records(file, settings, source)
-    if settings.input.cumulative:
-        log.warning("The first row of %s counts whole. That is right only if its running totals start from zero.", file)
     if stream.socket != "router":
         address = Address.of(settings, secret_key, server_key)
-        count = replay((record for group in groups for record in group), stream, address, timeout)
+        payloads = (as_payload([record], holds, stream) for group, holds in groups for record in group)
+        count = replay(payloads, stream, address, timeout)
         log.info("Sent %s. A %s socket does not confirm that they arrived.", counted(count, "record"), stream.socket)
         return
     # One message at a time, so that nothing past a refused record is stored.
     keys = {"secret_key": secret_key, "server_key": server_key}
     with Sender(settings, source="", window=ARRAY_RECORDS, timeout=timeout, **keys) as sender:
         try:
-            for group in groups:
-                sender.send_many(group)
+            for group, holds in groups:
+                sender.forward(group, holds)
                 sender.flush()
         except RefusedError as error:
             stored = counted(sender.acknowledged, "earlier record")

@@ -4,9 +4,9 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from qkdpost.support.validation import Section, Whole, shown
+from qkdpost.support.validation import Section, Whole, shown, whole
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
@@ -26,6 +26,25 @@ def _checked_endpoint(endpoint: str, info: ValidationInfo) -> str:
     return endpoint
 
 
+_FIELD_TYPE = re.compile(r"[<>=|]?([ui][1248]|f[48]|S[1-9]\d{0,2})|u?int(8|16|32|64)|float(32|64)")
+MOST_FIELDS, MOST_VALUES = 256, 1024
+
+
+def _field(given: Any) -> tuple[str, str, int]:
+    if not isinstance(given, list | tuple) or len(given) not in (2, 3) or not isinstance(given[0], str) or not given[0]:
+        raise ValueError(f'{shown(given)} is not a name, a type and a count, such as ["X.errors", "<u4", 3]')
+    name, kind, count = given[0], given[1], whole(given[2]) if len(given) == 3 else 1
+    if not isinstance(kind, str) or not _FIELD_TYPE.fullmatch(kind):
+        raise ValueError(
+            f"{shown(kind)} is not a type such as <u4 (4 bytes, unsigned, little-endian), >i2 (2 bytes, signed, "
+            "big-endian), <f8 (a double) or S16 (16 characters)"
+        )
+    if not 1 <= count <= MOST_VALUES:
+        raise ValueError(f"the count of {shown(name)} must be from 1 to {MOST_VALUES:,}, not {count}")
+    return name, kind, count
+
+
+PackedField = Annotated[tuple[str, str, int], BeforeValidator(_field, json_schema_input_type=list[str | int])]
 ConfigPath = Annotated[Path, AfterValidator(_beside_config)]
 Endpoint = Annotated[str, AfterValidator(_checked_endpoint)]
 
@@ -40,6 +59,10 @@ class Stream(Section):
     """Attach to the acquisition's own socket instead."""
     topic: str = ""
     """The prefix that a sub socket subscribes to."""
+    encoding: Literal["json", "msgpack", "binary"] = "json"
+    """Of the messages that arrive. Replies and results are always JSON."""
+    fields: Annotated[list[PackedField], Field(min_length=1, max_length=MOST_FIELDS)] | None = None
+    """binary: a row's fields, packed without gaps, each as its name, its NumPy type and how many values it has."""
     publish: Endpoint | None = None
     """A PUB socket for results and status."""
     journal: Annotated[ConfigPath, Field(validate_default=True)] = Path("link.sqlite")
@@ -69,6 +92,10 @@ class Stream(Section):
             raise ValueError("give bind or connect, not both")
         if self.topic and self.socket != "sub":
             raise ValueError('topic applies only to socket = "sub"')
+        if (self.encoding == "binary") != bool(self.fields):
+            raise ValueError('encoding = "binary" and fields go together, such as fields = [["seq", "<u8", 1], …]')
+        if len({name for name, _, _ in self.fields or ()}) < len(self.fields or ()):
+            raise ValueError("each of fields needs a name of its own")
         if self.secret_key is None:
             if self.authorized_keys or self.server_key:
                 raise ValueError("authorized_keys and server_key need secret_key; make one with `qkdpost keygen`")

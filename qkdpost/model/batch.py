@@ -90,6 +90,20 @@ class Batch:
             builder.add(record)
         return builder.build(**details)
 
+    @classmethod
+    def joined(cls, batches: Sequence["Batch"]) -> "Batch":
+        """Consecutive batches as one."""
+        if len(batches) == 1:
+            return batches[0]
+        whole = cls.of([record for batch in batches for record in batch.records()], holds=batches[0].holds)
+        counters = dict(whole.counters)
+        for basis in BASES:
+            parts = [batch.counters[basis] for batch in batches]
+            if any(part.error_slack is not None for part in parts):
+                slack = [0 * part.errors if part.error_slack is None else part.error_slack for part in parts]
+                counters[basis] = replace(counters[basis], error_slack=np.vstack(slack))
+        return replace(whole, counters=counters, remarks=tuple({r: 0 for batch in batches for r in batch.remarks}))
+
     def records(self) -> Iterator[dict[str, Any]]:
         """The records as plain data: the inverse of `of`."""
         for row in range(len(self)):
@@ -165,6 +179,11 @@ class Events:
     start: int = 0
     """The number of the first row."""
     progress: float | None = None
+
+    @staticmethod
+    def counters(counts: Integers) -> dict[Basis, Counters]:
+        """Records from counts of events, shaped (records, bases, intensities, right and wrong)."""
+        return {basis: Counters(counts[:, b].sum(axis=2), counts[:, b, :, 1].copy()) for b, basis in enumerate(BASES)}
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -74,8 +75,10 @@ class _CsvWriter:
             for name, values in result.observed[basis]:
                 for index in range(result.settings.protocol.size):
                     row[f"{basis}_{name}_{index}"] = values and values[index]
-        # No cell starts with a user's text, so a spreadsheet finds no formula to run.
-        row |= {"reason": result.reason, "warnings": " ".join(result.warnings), "json": result.model_dump_json()}
+        # A spreadsheet may split at semicolons and take what follows for a formula, so no text holds a plain one.
+        texts = {"reason": result.reason or "", "warnings": " ".join(result.warnings)}
+        row |= {name: re.sub(r"[;\t\r\n]", ",", text) for name, text in texts.items()}
+        row["json"] = result.model_dump_json().replace(";", "\\u003b")
         if not self._headed:
             self._rows.writerow(row)
             self._headed = True

@@ -1,9 +1,15 @@
 """A block before it is judged."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
+from qkdpost.model.batch import ABSENT
 from qkdpost.pipeline.coverage import Coverage
+from qkdpost.pipeline.ledger import Admitted
 from qkdpost.pipeline.tally import Tally
 
 
@@ -15,14 +21,14 @@ class OpenBlock:
     number: int = 0
     sifted_offset: int = 0
     offset_exact: bool = True
-    """Whether the run was seen from its start, and all earlier blocks were whole and in order."""
+    """Whether the run was seen from its start, with one source, and all earlier blocks were whole and in order."""
     skipped: int = 0
     coverage: dict[str, Coverage] = field(default_factory=dict)
     """By source, with "" for the unnamed one, in order of first arrival."""
     latest_source: str | None = None
     latest_time: float | None = None
-    shuffled: bool = False
-    """Whether its own records may not be in the order of their raw bits: the source changed, or time ran backwards."""
+    clock_set_back: bool = False
+    """Whether time ran backwards among its own records."""
     remarks: list[str] = field(default_factory=list)
     """Warnings that came with its records."""
     doubted: list[str] = field(default_factory=list)
@@ -35,19 +41,73 @@ class OpenBlock:
         """The inverse of `json.dumps(block, default=vars)`."""
         coverage = {source: Coverage(**fields) for source, fields in data["coverage"].items()}
         parts: dict[str, Any] = {"tally": Tally(**data["tally"]), "coverage": coverage}
-        if "interleaved" in data:  # journal format 1
-            parts["shuffled"] = data.pop("interleaved") or len(coverage) > 1
+        if data.pop("interleaved", False) or len(coverage) > 1:  # journal format 1 let one source follow another
+            parts["offset_exact"] = False
         return cls(**data | parts)
 
     @property
+    def _whole(self) -> bool:
+        return not self.skipped and all(coverage.unbroken for coverage in self.coverage.values())
+
+    @property
     def continuous(self) -> bool:
-        """Whether its own records are one stretch, whole and in order."""
-        return not (self.skipped or self.shuffled) and all(coverage.unbroken for coverage in self.coverage.values())
+        """Whether its own records are one stretch of time, whole and in order."""
+        return self._whole and len(self.coverage) <= 1 and not self.clock_set_back
 
     @property
     def unbroken(self) -> bool:
         """Whether every record from the start of the run up to now is there, in order."""
-        return self.offset_exact and self.continuous
+        return self.offset_exact and self._whole
+
+    def settle(self, source: str | None = None, *, withheld: str | None = None) -> None:
+        """End the doubt about one source, or about all. If there was any, `withheld` takes the key."""
+        left = [name for name in self.doubted if source is not None and name != source]
+        if left != self.doubted:
+            self.withheld = self.withheld or withheld
+            self.doubted = [] if self.withheld else left
+
+    def cover(self, admitted: Admitted, rows: slice, first_seq: int) -> int:
+        """Enter which records these are, and return how many numbers they pass over.
+
+        A run is seen from its start if its first record's number is at most `first_seq`.
+        """
+        batch = admitted.batch
+        first, last, before = admitted.first[rows], admitted.last[rows], admitted.highest_before[rows]
+        index = np.zeros(1, int) if batch.source_index is None else batch.source_index[rows]
+        mixed, opening = bool((index != index[0]).any()), batch.sources[index[0]]
+        if not self.number and not self.coverage:
+            self.offset_exact &= bool(first[0] <= first_seq)
+        elif opening != self.latest_source:
+            self.offset_exact = False  # the raw bits of one source need not follow those of another
+        self.offset_exact &= not mixed
+        self.latest_source = batch.sources[index[-1]]
+        if batch.time is not None:
+            self._follow_clock(batch.time[rows], batch.seq is not None and bool(batch.seq[rows].min() != ABSENT))
+        groups: Iterable[tuple[str | None, Any]] = batch[rows].by_source() if mixed else [(opening, ...)]
+        return sum(
+            self.coverage.setdefault(source or "", Coverage()).add(first[own], last[own], before[own])
+            for source, own in groups
+        )
+
+    def _follow_clock(self, times: NDArray[np.float64], numbered: bool) -> None:
+        """Where seq vouches for the order, a clock that is set back spoils only the rate."""
+        if len(times := times[~np.isnan(times)]):
+            at_start = self.latest_time is not None and bool(times[0] < self.latest_time)
+            within = bool((times[1:] < times[:-1]).any()) or (at_start and bool(self.coverage))
+            self.clock_set_back |= within
+            self.offset_exact &= numbered or not (at_start or within)
+            self.latest_time = float(times[-1])
+
+    def following(self, sifted: int, size: int) -> "OpenBlock":
+        """The empty block after this one, which has that many sifted bits and intensities."""
+        return OpenBlock(
+            Tally.empty(size),
+            number=self.number + 1,
+            sifted_offset=self.sifted_offset + sifted,
+            offset_exact=self.unbroken,
+            latest_source=self.latest_source,
+            latest_time=self.latest_time,
+        )
 
     def spans(self, kind: Literal["records", "gaps"]) -> list[dict[str, Any]]:
         return [

@@ -53,6 +53,14 @@ class Coverage:
         self.missing += passed
         return passed
 
+    def add_faults(self, other: "Coverage") -> None:
+        """Take in what is amiss in another coverage of the same records, but not its spans."""
+        for first, last in other.gaps:
+            self._note(self.gaps, first, last, MOST_GAPS)
+        self.missing += other.missing
+        self.merged |= other.merged
+        self.late |= other.late or other.restarted
+
     def _note(self, spans: Spans, first: int, last: int, most: int) -> None:
         if len(spans) < most:
             spans.append([first, last])

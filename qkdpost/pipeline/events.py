@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES, Config
-from qkdpost.model.batch import Batch, Counters, Events, Integers
+from qkdpost.model.batch import Batch, Events, Integers
 
 _CHUNK = 2**16
 """bincount widens its input to 64 bits, which is fastest while that copy stays in the cache."""
@@ -22,7 +22,7 @@ def summed(events: Events, config: Config, filled: int) -> Batch:
         edges = sorted({*edges, *(key_rows[threshold - filled - 1 :: threshold] + 1).tolist()})
         counts = np.stack([_count(cells[start:stop], size) for start, stop in pairwise(edges)])
     return Batch(
-        {basis: Counters(counts[:, b].sum(axis=2), counts[:, b, :, 1].copy()) for b, basis in enumerate(BASES)},
+        Events.counters(counts),
         origin=events.origin,
         numbers=events.start + np.array(edges[:-1]),
         extent=np.diff(edges),

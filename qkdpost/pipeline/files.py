@@ -10,9 +10,11 @@ from threading import Event
 
 from qkdpost.config import Config
 from qkdpost.intake import Memory
+from qkdpost.intake.guards.undeclared_totals import ADVICE, RunningTotals
 from qkdpost.model import Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Invalid
 from qkdpost.pipeline.events import summed
+from qkdpost.pipeline.file_order import first_out_of_order
 from qkdpost.pipeline.processor import Processor
 from qkdpost.pipeline.reading import read
 from qkdpost.readers import embedded_config
@@ -60,6 +62,13 @@ def config_for(paths: Sequence[Path], given: Config | PathLike | None) -> Config
     return configs[0]
 
 
+def _running_totals(path: Path) -> RunningTotals:
+    return RunningTotals(
+        f"{path}: from file to file up to this one, the counts look like running totals, and adding those up would "
+        f"inflate the key. {ADVICE}"
+    )
+
+
 class FileRun:
     """Files taken in order as one run."""
 
@@ -80,8 +89,11 @@ class FileRun:
         self, *, follow: Event | None = None, on_progress: Callable[[Path, float | None], None] | None = None
     ) -> Iterator[Result]:
         """Each block's result as it closes. With `follow`, wait for more of the last file until that is set."""
-        memory = Memory()
+        memory, misplaced = Memory(), first_out_of_order(self.paths, self.config)
         for number, path in enumerate(self.paths, 1):
+            if misplaced and misplaced[0] == number - 1:
+                log.warning("%s. From there on, sifted_offset does not locate the raw bits.", misplaced[1])
+                self.processor.block.offset_exact = False
             self.processor.ledger.begin_file()
             items = read(path, self.config, follow=follow if number == len(self.paths) else None, memory=memory)
             for item in items:
@@ -89,9 +101,16 @@ class FileRun:
                     self._reject(item)
                     continue
                 batch = summed(item, self.config, self.processor.filled) if isinstance(item, Events) else item
-                yield from self._push(batch)
+                for result in self._push(batch):
+                    if result.withheld:
+                        raise _running_totals(path)
+                    yield result
                 if on_progress:
                     on_progress(path, item.progress)
+        self.processor.end_doubts()
+        if self.processor.suspects_totals:
+            raise _running_totals(path)
+        yield from self.processor.release()
 
     def _push(self, batch: Batch) -> Iterator[Result]:
         """Push a batch, halving it when it is refused until the record at fault stands alone."""

@@ -37,6 +37,8 @@ class Admitted(NamedTuple):
     """The same, unless the record sums up several rows."""
     highest_before: Integers
     """The highest number before it in its source, or FIRST or RESTART."""
+    new: NDArray[np.bool_]
+    """Which rows of the batch that was offered these are."""
 
 
 class Ledger:
@@ -49,24 +51,28 @@ class Ledger:
             database.execute("PRAGMA journal_mode = OFF")
             for statement in ledger_tables.TABLES:
                 database.execute(statement)
-        self._database = database
-        self._restarts = restarts
+        self.database = database
+        self.restarts = restarts
         self._live = restarts or not self._own
         self._at_file_start = False
 
     def __del__(self) -> None:
         if self._own:
-            self._database.close()
+            self.database.close()
 
     def begin_file(self) -> None:
         """Let the next record restart the unnamed source: each of a run's files may number its records afresh."""
         self._at_file_start = True
 
+    def numbers(self, name: str | None) -> bool:
+        """Whether a source's records have had a seq, so that a lost one shows as a gap."""
+        return ledger_tables.load_source(self.database, name or "").high != FIRST
+
     def pass_over(self, name: str | None, count: int) -> None:
         """Leave positions unused, so that records without a seq are still numbered as they stand in their file."""
-        source = ledger_tables.load_source(self._database, name or "")
+        source = ledger_tables.load_source(self.database, name or "")
         source.position += count
-        ledger_tables.store(self._database, [source], [])
+        ledger_tables.store(self.database, [source], [])
 
     def admit(self, batch: Batch) -> Admitted:
         """Enter a batch's new records and drop its repeats. If one is refused, nothing is entered."""
@@ -77,8 +83,8 @@ class Ledger:
         extent = np.ones(size, np.int64) if batch.extent is None else batch.extent
         new = np.ones(size, bool)
         sources, pages = [], []
-        for name, rows in batch.by_source():
-            source = ledger_tables.load_source(self._database, name or "")
+        for name, rows in batch.by_source() if size else ():
+            source = ledger_tables.load_source(self.database, name or "")
             sources.append(source)
             unnumbered, numbered = _split(rows, seq, size)
             if unnumbered is not None:
@@ -90,14 +96,14 @@ class Ledger:
                 first[numbered] = seq[numbered]
                 before[numbered], new[numbered], entries = self._enter(source, seq[numbered], prints[numbered])
                 pages += entries
-        ledger_tables.store(self._database, sources, pages)
+        ledger_tables.store(self.database, sources, pages)
         # Empty records match by chance, so repeats of those leave open whether the file restarts.
         self._at_file_start &= prints is not None and not new.any() and not (prints >> EXTRA_BITS).any()
         last = first if batch.extent is None else first + extent - 1
         if new.all():
-            admitted = Admitted(batch, first, last, before)
+            admitted = Admitted(batch, first, last, before, new)
         else:
-            admitted = Admitted(batch[new], first[new], last[new], before[new])
+            admitted = Admitted(batch[new], first[new], last[new], before[new], new)
         for row in np.flatnonzero(admitted.highest_before == RESTART).tolist():
             message = f"seq started again at {admitted.first[row]} with other counts: counting a restarted acquisition."
             log.warning("%s", admitted.batch.blame(row, message))
@@ -109,7 +115,7 @@ class Ledger:
         """For one source's records: the highest seq before each, whether each is new, and the rows to store."""
         first, last = int(seq[0]), int(seq[-1])
         maybe_known = source.epoch and (
-            self._live or ledger_tables.in_earlier_epochs(self._database, source, first, last)
+            self._live or ledger_tables.in_earlier_epochs(self.database, source, first, last)
         )
         if maybe_known or first <= source.high or not (seq[1:] > seq[:-1]).all():
             return self._enter_one_by_one(source, seq.tolist(), prints.tolist())
@@ -123,7 +129,7 @@ class Ledger:
         pages: dict[int, dict[int, Earlier]] = {}
         before, new, rows = [], [], []
         fresh: dict[int, int] = {}
-        may_restart = self._restarts or (self._at_file_start and not source.name)
+        may_restart = self.restarts or (self._at_file_start and not source.name)
 
         def end_epoch() -> None:
             ordered = sorted(fresh)
@@ -133,10 +139,10 @@ class Ledger:
 
         for seq, fingerprint in zip(numbers, prints, strict=True):
             if (page := seq // ledger_tables.PAGE) not in pages:
-                pages[page] = ledger_tables.load_page(self._database, source.name, page)
+                pages[page] = ledger_tables.load_page(self.database, source.name, page)
             earlier = pages[page].setdefault(seq, [])
             if self._live and source.epoch:
-                earlier += ledger_tables.load_single(self._database, source.name, seq, fingerprint)
+                earlier += ledger_tables.load_single(self.database, source.name, seq, fingerprint)
             new.append(all(fingerprint != other for _, other in earlier))
             before.append(source.high)
             if new[-1]:
@@ -154,7 +160,7 @@ class Ledger:
             elif seq == source.high + 1:  # counted in an earlier epoch, so it leaves no gap in this one
                 source.high = seq
             if new[-1] or fingerprint >> EXTRA_BITS:
-                may_restart = self._restarts
+                may_restart = self.restarts
         end_epoch()
         return before, new, rows
 

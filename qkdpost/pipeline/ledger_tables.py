@@ -5,6 +5,7 @@ restart without end, so after its first restart each record has a row of its own
 finds it however often that seq has come.
 """
 
+import json
 import sqlite3
 import time
 from dataclasses import dataclass
@@ -18,6 +19,12 @@ from qkdpost.model.batch import Integers
 from qkdpost.pipeline.fingerprints import EXTRA_BITS
 from qkdpost.support.validation import shown
 
+TABLES_OF_FORMAT_2 = (
+    """CREATE TABLE source_states (source TEXT NOT NULL, kind TEXT NOT NULL, json TEXT NOT NULL,
+        PRIMARY KEY (source, kind)) WITHOUT ROWID""",
+    """CREATE TABLE unnumbered (source TEXT NOT NULL, print INTEGER NOT NULL, stored REAL NOT NULL,
+        PRIMARY KEY (source, print)) WITHOUT ROWID""",
+)
 TABLES = (
     """CREATE TABLE sources (name TEXT PRIMARY KEY, position INTEGER NOT NULL, epoch INTEGER NOT NULL,
         low INTEGER NOT NULL, high INTEGER NOT NULL, proven INTEGER NOT NULL, pruned_from INTEGER, pruned_to INTEGER)
@@ -27,6 +34,7 @@ TABLES = (
         prints BLOB NOT NULL)""",
     "CREATE INDEX seen_by_page ON seen (source, page, epoch)",
     "CREATE INDEX seen_by_print ON seen (source, page, prints) WHERE page < 0",
+    *TABLES_OF_FORMAT_2,
 )
 FIRST = -1
 """In place of a seq, before a source has had any."""
@@ -69,6 +77,19 @@ def store(database: sqlite3.Connection, sources: list[Source], rows: list[Row]) 
     database.executemany("INSERT INTO seen VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
     values = [tuple(vars(source).values()) for source in sources]
     database.executemany("REPLACE INTO sources VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
+
+
+def load_state(database: sqlite3.Connection, kind: str, source: str | None) -> Any:
+    """What `store_state` stored, as plain data, or None."""
+    query = "SELECT json FROM source_states WHERE source = ? AND kind = ?"
+    row = database.execute(query, (source or "", kind)).fetchone()
+    return row and json.loads(row[0])
+
+
+def store_state(database: sqlite3.Connection, kind: str, source: str | None, state: object) -> None:
+    database.execute(
+        "REPLACE INTO source_states VALUES (?, ?, ?)", (source or "", kind, json.dumps(state, default=vars))
+    )
 
 
 def rows_for(source: Source, seq: Integers, prints: NDArray[np.uint64], singly: bool) -> list[Row]:
@@ -127,7 +148,10 @@ def prune(database: sqlite3.Connection, before: float, most_rows: int) -> int | 
         "SELECT rowid, source, epoch, first, last, length(prints) / 8 FROM seen WHERE stored < ? AND NOT spared LIMIT ?"
     )
     rows = database.execute(query, (before, most_rows)).fetchall()
-    forgotten = 0
+    old = "SELECT source, print FROM unnumbered WHERE stored < ? LIMIT ?"
+    forgotten = database.execute(
+        f"DELETE FROM unnumbered WHERE (source, print) IN ({old})", (before, most_rows)
+    ).rowcount
     for rowid, name, epoch, first, last, records in rows:
         if first % PAGE:
             database.execute("DELETE FROM seen WHERE rowid = ?", (rowid,))
@@ -141,4 +165,4 @@ def prune(database: sqlite3.Connection, before: float, most_rows: int) -> int | 
             " pruned_to = max(ifnull(pruned_to, :last), :last) WHERE name = :name AND proven <= :epoch",
             {"first": first, "last": last, "name": name, "epoch": epoch},
         )
-    return forgotten if rows else None
+    return forgotten if rows or forgotten else None

@@ -1,28 +1,38 @@
 """Accumulating records into blocks."""
 
-from collections.abc import Iterable, Mapping
+import logging
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from qkdpost.config import BASES, Config
-from qkdpost.intake.guards.undeclared_totals import Openings, look_like_totals
+from qkdpost.intake.guards.undeclared_totals import Verdict
+from qkdpost.intake.messages import MessageIntake, Taken, rows_in
+from qkdpost.intake.messages.gathering import Unfinished
+from qkdpost.intake.messages.settings import with_input
 from qkdpost.model import Record, Result
-from qkdpost.model.batch import ABSENT, Batch
+from qkdpost.model.batch import ABSENT, Batch, Events, Holds
 from qkdpost.model.progress import Progress
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
+from qkdpost.pipeline.events import summed
+from qkdpost.pipeline.holding import ARE_TOTALS, MAY_BE_TOTALS, HeldBlocks
 from qkdpost.pipeline.ledger import Admitted, Ledger
 from qkdpost.pipeline.ledger_tables import FIRST
+from qkdpost.pipeline.sources import Sources
 from qkdpost.pipeline.tally import Tally, summable, tallies
+from qkdpost.pipeline.unnumbered import Unnumbered
 from qkdpost.support.errors import ConfigError, InputError
+from qkdpost.support.strict_json import MAX_DEPTH
+from qkdpost.support.validation import plain, shown
 
-TOTALS_WARNING = (
-    "The records climb as running totals do. If they are totals, the length is many times too long: each record must "
-    "hold its own interval's counts. If they do, set [input] cumulative = false."
-)
+log = logging.getLogger(__name__)
 
 
 def secure_length(record: Record | Mapping[str, Any], config: Config) -> Result:
@@ -33,27 +43,40 @@ def secure_length(record: Record | Mapping[str, Any], config: Config) -> Result:
     if objection := builder.judge.kappa_objection(sum(tally.detections[config.protocol.key_basis])):
         raise ConfigError(objection)
     coverage = {record.source or "": Coverage([[record.seq or 0] * 2])}
-    return builder.build(OpenBlock(tally, coverage=coverage), config.block)
+    from_start = (record.seq or 0) <= _first_seq(config, lossy=False)
+    return builder.build(OpenBlock(tally, coverage=coverage, offset_exact=from_start), config.block)
+
+
+def _first_seq(config: Config, lossy: bool) -> int:
+    """Labs count from 0 or from 1. But where the first message may be lost unseen, only 0 is surely the first."""
+    return int(not lossy) if config.input.first_seq is None else config.input.first_seq
 
 
 class Processor:
     """Accumulates records, and closes a block with the first record that brings it to the threshold.
 
+    Unless `[input] cumulative` is false, a block whose records may be running totals is held, and a later push returns
+    its result. `watch=False` turns that test off.
+
     A push that raises changes nothing. `ledger` and `block` let the service resume from its journal.
     """
 
     def __init__(
-        self, config: Config, *, ledger: Ledger | None = None, block: OpenBlock | None = None, watch: bool = False
+        self, config: Config, *, ledger: Ledger | None = None, block: OpenBlock | None = None, watch: bool = True
     ) -> None:
         self.config = config
         self._builder = ResultBuilder.of(config)
         if objection := self._builder.judge.kappa_objection(config.block.sifted_bits or 0):
             raise ConfigError(objection)
         self.ledger = ledger or Ledger()
+        self.sources = Sources(self.ledger.database, config)
+        self.intake = MessageIntake(config)
+        self._own_records = MessageIntake(with_input(config, cumulative=None))
         self.block = block or OpenBlock(Tally.empty(config.protocol.size))
-        self._openings: Openings | None = {} if watch and config.input.cumulative is not False else None
-        self.suspects_totals = False
-        """With `watch`: whether the records climb as running totals do. Results then carry a warning."""
+        self.held = HeldBlocks()
+        self.waiting: list[Unfinished] = []
+        """Records of a long table whose rows have not all arrived."""
+        self._watch, self._first_seq = watch, _first_seq(config, lossy=self.ledger.restarts)
         self.counted = 0
         """Records that this object has counted."""
         self.repeats = 0
@@ -62,33 +85,113 @@ class Processor:
         """Sequence numbers that its records have jumped over."""
 
     def push(self, record: Record | Mapping[str, Any]) -> list[Result]:
-        """Count one record, and return the result of the block that it closes, if it closes one."""
-        return self.push_batch(Batch.of([Record.parse(record, self.config.protocol).model_dump(exclude_none=True)]))
+        """Count one interval's record, and return the results that are then ready.
 
-    def push_batch(self, batch: Batch) -> list[Result]:
-        """Count records that have passed `model.screening.screen`."""
+        In our own spelling it holds its own counts, whatever `cumulative` says of files and messages. Any other mapping
+        goes to `push_message`. Raises an InputError if it is invalid, or contradicts a record that was counted.
+        """
+        if isinstance(record, Record):
+            records = [Record.parse(record, self.config.protocol).model_dump(exclude_none=True)]
+        elif not isinstance(data := _plain_data(record), dict) or self._own_records.is_native(data):
+            records = self.intake.parser.general([data] if isinstance(data, list) else data)
+        else:
+            return self.push_message(data)
+        holds: Holds = "intervals" if self.config.input.cumulative is False else "unknown"
+        results = self.push_batch(Batch.of(records, holds=holds), live=True)
+        if self.config.input.cumulative and any(result.withheld for result in results):
+            log.warning("`push` adds its records up. Give running totals to `push_message`.")
+        return results
+
+    def push_message(self, message: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> list[Result]:
+        """Count what a stream's message may hold, under all of `[input]`: a lab's names, any layout, running totals.
+
+        Returns the results that are then ready. Raises an InputError, and counts none of it, if any row is invalid.
+        """
+        if (data := _plain_data(message)) and self.intake.is_native(data):
+            return self.push_batch(Batch.of(self.intake.parser.general(data), holds=self.intake.holds), live=True)
+        return self.push_taken(self.intake.take([rows_in(data, self.config.input)], self.waiting, None, numbered=False))
+
+    def push_taken(self, taken: Taken) -> list[Result]:
+        """Count what `intake.take` has made of some messages."""
+        results = []
+        if taken.batch is not None:
+            events = taken.events
+            results = self._push_events(events, taken.batch) if events else self.push_batch(taken.batch, live=True)
+        self.waiting = taken.waiting
+        for record in taken.abandoned:
+            log.warning("Only %d rows of record %s arrived, and do not count.", len(record.rows), shown(record.record))
+            # A seq shows the loss as a gap, and later totals make it good.
+            if taken.last[-1][1] is None and not self.config.input.cumulative:
+                self.skip()
+        return results
+
+    def push_batch(self, batch: Batch, *, live: bool = False) -> list[Result]:
+        """Count records that have passed `model.screening.screen`. Unless `live`, a file's guards have seen them."""
         if self.config.block.pulses:
             for basis, counts in batch.counters.items():
                 if counts.sent is None or counts.sent.min() == ABSENT:
                     raise InputError(f"{basis}.sent is missing, and [block] pulses needs it. Or use sifted_bits.")
-        admitted = self.ledger.admit(batch)
+        unnumbered = Unnumbered(self.ledger.database, batch) if live else None
+        new = np.ones(len(batch), bool) if unnumbered is None else unnumbered.new
+        admitted = self.ledger.admit(batch if new.all() else batch[new])
+        if unnumbered:
+            unnumbered.enter()
         self.repeats += len(batch) - len(admitted.batch)
-        batch = admitted.batch
-        if not len(batch):
-            return []
-        self.counted += len(batch)
-        if self._openings is not None:
-            self.suspects_totals = look_like_totals(batch, self._openings)
-        ends = self._block_ends(batch)
-        edges = sorted({0, *ends, len(batch)})
+        self.counted += len(admitted.batch)
+        if "totals" in batch.holds:
+            new[new] = admitted.new
+            admitted = self.sources.differenced(batch, new, admitted)
+        return self._accumulate(admitted) if len(admitted.batch) else []
+
+    def _push_events(self, events: Events, stretches: Batch) -> list[Result]:
+        """The stretches show repeats and gaps. The events themselves are cut into blocks at the exact bit."""
+        assert stretches.seq is not None
+        assert stretches.extent is not None
+        numbered, keep = stretches.seq != ABSENT, np.ones(len(stretches), bool)
+        admitted = self.ledger.admit(replace(stretches[numbered], extent=None))
+        keep[numbered] = admitted.new
+        self.repeats += int((~keep).sum())
+        self.counted += int(keep.sum())
+        for source, own in admitted.batch.by_source() if len(admitted.batch) else ():
+            first, before, numbers = admitted.first[own], admitted.highest_before[own], Coverage()
+            self.passed_over += numbers.add(first, first, before)
+            self.block.offset_exact &= bool(before[0] != FIRST or first[0] <= self._first_seq)
+            if not numbers.unbroken:
+                self.block.coverage.setdefault(source or "", Coverage()).add_faults(numbers)
+        index = np.zeros(len(stretches), int) if stretches.source_index is None else stretches.source_index
+        cells, index = events.cells[keep.repeat(stretches.extent)], index[keep].repeat(stretches.extent[keep])
         results = []
+        for start, stop in pairwise(sorted({0, *(np.flatnonzero(np.diff(index)) + 1).tolist(), len(cells)})):
+            batch = summed(Events(cells[start:stop]), self.config, self.filled)
+            results += self._accumulate(self.ledger.admit(replace(batch, sources=[stretches.sources[index[start]]])))
+        return results
+
+    def _accumulate(self, admitted: Admitted) -> list[Result]:
+        batch, results = admitted.batch, []
+        changes = deque(self.sources.verdicts(admitted) if self._watch and batch.holds == "unknown" else ())
+        verdicts: dict[str, Verdict] = {}
+        ends = self._block_ends(batch)
+        edges = sorted({0, *ends, *(change.row for change in changes), len(batch)})
         parts = tallies(batch, edges[:-1], self.config.protocol.key_basis)
         for (start, stop), part in zip(pairwise(edges), parts, strict=True):
-            self.block.tally.absorb(part)
-            self._cover(admitted, slice(start, stop))
-            self.block.remarks += [remark for remark in batch.remarks if remark not in self.block.remarks]
+            while changes and changes[0].row == start:
+                _, source, verdict = changes.popleft()
+                verdicts[source] = verdict
+                if verdict in ("cleared", "totals"):
+                    self.settle(source, withheld=ARE_TOTALS if verdict == "totals" else None)
+            block = self.block
+            block.tally.absorb(part)
+            self.passed_over += block.cover(admitted, slice(start, stop), self._first_seq)
+            block.remarks += [remark for remark in batch.remarks if remark not in block.remarks]
+            for source in (name or "" for name, _ in batch[start:stop].by_source()) if verdicts else ():
+                if verdicts.get(source) == "totals":
+                    block.withheld, block.doubted = block.withheld or ARE_TOTALS, []
+                elif verdicts.get(source) == "doubt" and not block.withheld and source not in block.doubted:
+                    block.doubted.append(source)
+            self.held.wait(stop - start)
             if stop in ends:
-                results += self.flush()
+                self.close_block()
+            results += self.release()
         return results
 
     def skip(self, count: int = 1) -> None:
@@ -97,22 +200,43 @@ class Processor:
         self.ledger.pass_over(self.block.latest_source, count)
 
     def flush(self) -> list[Result]:
-        """Close the open block now, short as it is. Returns nothing if it holds no record."""
-        block = self.block
-        if not block.tally.records:
-            return []
-        result = self._builder.build(block, self.config.block)
-        result.warnings.extend(block.remarks)
-        if self.suspects_totals:
-            result.warnings.append(TOTALS_WARNING)
-        self.block = OpenBlock(
-            Tally.empty(self.config.protocol.size),
-            number=block.number + 1,
-            sifted_offset=block.sifted_offset + result.sifted_length,
-            offset_exact=block.unbroken,
-            latest_source=block.latest_source,
-        )
-        return [result]
+        """Close the open block now, short as it is, and return every result that is still due.
+
+        A block whose records may still be running totals gets no key.
+        """
+        self.end_doubts()
+        self.close_block()
+        return self.release()
+
+    def end_doubts(self) -> None:
+        """Settle every doubt on the records so far, as at the end of the input."""
+        for source in {source for block in (*self.held, self.block) for source in block.doubted}:
+            self.settle(source, withheld=MAY_BE_TOTALS if self.sources.test_of(source).doubt_stands else None)
+
+    def settle(self, source: str | None = None, *, withheld: str | None = None) -> None:
+        """End the doubt about one source or all, in the held blocks and the open one."""
+        for block in (*self.held, self.block):
+            block.settle(source, withheld=withheld)
+
+    def close_block(self) -> None:
+        """Put the open block behind the held ones, unless it has no record."""
+        if (block := self.block).tally.records:
+            self.held.add(block)
+            protocol = self.config.protocol
+            self.block = block.following(sum(block.tally.detections[protocol.key_basis]), protocol.size)
+
+    def release(self) -> list[Result]:
+        """The results of the closed blocks that need wait no longer."""
+        results = []
+        for block in self.held.release():
+            results.append(self._builder.build(block, self.config.block))
+            results[-1].warnings.extend(block.remarks)
+        return results
+
+    @property
+    def suspects_totals(self) -> bool:
+        """Whether some records that have no result yet may be running totals."""
+        return any(block.doubted or block.withheld for block in (*self.held, self.block))
 
     @property
     def filled(self) -> int:
@@ -152,17 +276,14 @@ class Processor:
             goal = int(running[row]) + threshold
         return ends
 
-    def _cover(self, admitted: Admitted, rows: slice) -> None:
-        block, batch = self.block, admitted.batch
-        first, last, before = admitted.first[rows], admitted.last[rows], admitted.highest_before[rows]
-        index = np.zeros(1, int) if batch.source_index is None else batch.source_index[rows]
-        turns = np.flatnonzero(np.diff(index)) + 1
-        returns = batch.sources[index[0]] != block.latest_source and before[0] != FIRST
-        block.shuffled |= bool(returns or (before[turns] != FIRST).any())
-        block.latest_source = batch.sources[index[-1]]
-        groups: Iterable[tuple[str | None, Any]] = (
-            batch[rows].by_source() if len(turns) else [(block.latest_source, ...)]
-        )
-        for source, own in groups:
-            coverage = block.coverage.setdefault(source or "", Coverage())
-            self.passed_over += coverage.add(first[own], last[own], before[own])
+
+def _plain_data(value: Any, depth: int = 0) -> Any:
+    """Mappings, tuples, times and NumPy's arrays as a decoded message would hold them."""
+    value = plain(value)
+    if not isinstance(value, Mapping | list | tuple):
+        return value.isoformat() if isinstance(value, datetime) else value
+    if depth > MAX_DEPTH:
+        raise InputError(f"the record is nested more than {MAX_DEPTH} deep")
+    if isinstance(value, Mapping):
+        return {key: _plain_data(item, depth + 1) for key, item in value.items()}
+    return [item if type(item) is int else _plain_data(item, depth + 1) for item in value]

@@ -2,34 +2,68 @@
 
 import hashlib
 import json
+import logging
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from qkdpost.config import Config
-from qkdpost.model.batch import Events, Invalid
+from qkdpost.intake import Memory, read_table
+from qkdpost.intake.layouts.records import read_rows
+from qkdpost.intake.messages.settings import renames_native_fields
+from qkdpost.intake.tables import recognise_parts
+from qkdpost.intake.totals.steps import as_totals, start_from_zero
+from qkdpost.model.batch import Batch, Events, Holds, Invalid, Item
 from qkdpost.pipeline.events import summed
-from qkdpost.pipeline.reading import read
+from qkdpost.readers.opening import open_table
+from qkdpost.readers.source import naming
 from qkdpost.support.errors import InputError
 
+log = logging.getLogger(__name__)
 
-def file_records(path: Path, config: Config, source: str | None = None) -> Iterator[list[dict[str, Any]]]:
-    """The records in groups as they are read, each with a seq. `source` replaces the file's own.
+Group = tuple[list[dict[str, Any]], Holds | None]
+"""Records, and what they hold if the service is not to go by its [input]."""
 
-    Records with neither are named after the file's first counts, so that sending the file again, even renamed or
-    grown, counts nothing twice. Single detections are cut where blocks would end if the service's were empty.
+
+def file_records(path: Path, config: Config, source: str | None = None) -> Iterator[Group]:
+    """The records in groups as they are read. `source` replaces the file's own.
+
+    Records with neither a source nor a seq are named after the file's first counts and numbered, so that sending the
+    file again, even renamed or grown, counts nothing twice. Single detections are cut where blocks would end if the
+    service's were empty. Running totals go as they are, so that the service can tell them from those it already has.
     """
-    unnamed: str | None = None
-    positions: Counter[str | None] = Counter()
+    settings = config.input
+    with naming(path), open_table(path, settings) as table:
+        parts = recognise_parts(table, config) if settings.cumulative and not table.stamped else []
+        if parts and parts[0].layout != "events":
+            totals = chain(*(as_totals(part.table, read_rows(table, part, config), config) for part in parts))
+            yield from _totals(_sendable(totals, table.name, config), source)
+            return
+        holds: Holds | None = "intervals" if settings.cumulative or renames_native_fields(settings) else None
+        for records in _numbered(_sendable(read_table(table, config, Memory()), table.name, config), source):
+            yield records, holds
+
+
+def _sendable(items: Iterator[Item], name: str, config: Config) -> Iterator[Batch]:
     sifted = 0
-    for item in read(path, config):
+    for item in items:
         if isinstance(item, Invalid):
-            raise InputError(item.message)
+            raise InputError(item.message.removeprefix(f"{name}, "))
         batch = item
         if isinstance(batch, Events):
             batch = summed(batch, config, sifted % config.block.threshold)
             sifted += int(batch.counters[config.protocol.key_basis].detections.sum())
+        if batch.remarks:
+            raise InputError(f"a service takes only exact, measured counts. Use `process`. {batch.remarks[0]}")
+        yield batch
+
+
+def _numbered(batches: Iterator[Batch], source: str | None) -> Iterator[list[dict[str, Any]]]:
+    unnamed: str | None = None
+    positions: Counter[str | None] = Counter()
+    for batch in batches:
         records = list(batch.records())
         for record in records:
             if unnamed is None:
@@ -40,3 +74,19 @@ def file_records(path: Path, config: Config, source: str | None = None) -> Itera
             record.setdefault("seq", positions[name])
             positions[name] += 1
         yield records
+
+
+def _totals(batches: Iterator[Batch], source: str | None) -> Iterator[Group]:
+    """The first row counts whole only if it plainly starts from zero. Otherwise another file may hold its past."""
+    groups: Iterator[list[dict[str, Any]]]
+    groups = ([record | {"source": source} if source else record for record in batch.records()] for batch in batches)
+    records = next(groups, [])
+    records += next(groups, []) if len(records) < 2 else []
+    levels: dict[str | None, list[int]] = {}
+    for record in records:
+        levels.setdefault(record.get("source"), []).append(sum(record["X"]["detections"] + record["Z"]["detections"]))
+    from_zero = all(len(own) < 2 or start_from_zero(own[0], abs(own[1] - own[0])) for own in levels.values())
+    if not from_zero:
+        log.warning("The running totals do not start from zero. Without earlier ones, the first row counts nothing.")
+    for group in chain([records], groups) if records else ():
+        yield group, "totals from zero" if from_zero else "totals"

@@ -1,24 +1,28 @@
 """The service's durable state: a Processor whose every step is a SQLite transaction."""
 
 import json
+import os
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
 from qkdpost.config import Config
+from qkdpost.intake.messages import Taken
+from qkdpost.intake.messages.gathering import Unfinished
 from qkdpost.model import Result
-from qkdpost.model.batch import Batch
 from qkdpost.pipeline import Processor, ledger, ledger_tables
 from qkdpost.pipeline.block import OpenBlock
+from qkdpost.pipeline.holding import WERE_TOTALS, HeldBlocks
 from qkdpost.stream import archive
 from qkdpost.support.errors import ConfigError, InputError, StreamError
 
 KEPT_REJECTS = 1000
 KEPT_REJECT_BYTES = 4096
+_FORMAT_1_WARNING = "The records climb as running totals do."
 _SECTIONS = ("protocol", "security", "block")
 _TABLES = (
     "CREATE TABLE state (name TEXT PRIMARY KEY, json TEXT NOT NULL)",
@@ -43,6 +47,10 @@ class Totals:
     """When the latest new record was stored, in seconds since 1970."""
 
 
+class JournalInUse(ConfigError):
+    """Another process has the one right to write it."""
+
+
 class Journal:
     """Holds the one right to write a journal. After a StreamError, close it: the file has the last commit."""
 
@@ -53,6 +61,12 @@ class Journal:
             self.database = sqlite3.connect(path, timeout=30, isolation_level=None, check_same_thread=False)
             stack.enter_context(closing(self.database))
             exists = archive.check_format(self.database, path)
+            book = ledger.Ledger(self.database, restarts=restarts)
+            if exists:
+                stored, self.processor, self.totals = _stored(self.database, path, book, config)
+                _refuse_other_settings(path, stored, config)
+            else:
+                self.processor, self.totals = Processor(config, ledger=book), Totals()
             # FULL syncs the log at every commit, and fullfsync makes macOS mean it.
             for pragma in (
                 "journal_mode = WAL",
@@ -61,18 +75,13 @@ class Journal:
                 "journal_size_limit = 67108864",
             ):
                 self.database.execute(f"PRAGMA {pragma}")
-            if exists:
-                stored, block, self.totals = _stored(self.database, path)
-                _refuse_other_settings(path, stored, config)
-            else:
-                block, self.totals = None, Totals()
-            book = ledger.Ledger(self.database, restarts=restarts)
-            self.processor = Processor(config, ledger=book, block=block, watch=True)
+            stack.callback(self._leave_one_file)
+            self._places: dict[str, os.stat_result] = {}
             # Commit even when nothing is new: that syncs whatever a killed service wrote and did not sync.
             with self.transaction():
-                if not exists:
-                    self._create(config)
+                self._migrate() if exists else self._create(config)
                 self._store("opened", time.time())
+            self._places = {name: os.stat(name) for name in (str(path), f"{path.resolve()}-wal")}
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -83,29 +92,69 @@ class Journal:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """All that is done inside is on the disk, with the open block and the totals, once this ends."""
+        """All that is done inside is on the disk, with the open block and the totals, once this ends.
+
+        It is then also copied from the log into the file itself, so that a copy of that alone is whole.
+        """
+        self.check_place()
         with self._storage_errors():
             self.database.execute("BEGIN IMMEDIATE")
             with self.database:
                 yield
-                self._store("block", self.processor.block)
+                processor = self.processor
+                self._store("block", processor.block)
                 self._store("totals", self.totals)
+                self._store("pending", {"held": list(processor.held.queue), "waiting": processor.waiting})
+            self.database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        self.check_place()
 
-    def push(self, batch: Batch) -> list[Result]:
-        """Count records and store the results that they close. An InputError changes nothing."""
+    def check_place(self) -> None:
+        """SQLite goes on writing to a file that was deleted, where no restart would find it."""
+        for name, status in self._places.items():
+            if not (os.path.exists(name) and os.path.samestat(status, os.stat(name))):
+                raise archive.JournalLost(
+                    f"{name}: was moved, replaced or deleted while the service ran. Nothing more is acknowledged. Put "
+                    "the journal back before starting again: a new one would number its blocks from 0."
+                )
+
+    def push(self, taken: Taken) -> list[Result]:
+        """Count records and store the results that are then ready. An InputError changes nothing."""
         processor, totals = self.processor, self.totals
-        counted, passed_over = processor.counted, processor.passed_over
-        results = processor.push_batch(batch)
+        counted, repeats, passed_over = processor.counted, processor.repeats, processor.passed_over
+        results = processor.push_taken(taken)
         if new := processor.counted - counted:
             totals.records += new
             totals.last_record = time.time()
-        totals.repeats += len(batch) - new
+        totals.repeats += processor.repeats - repeats
         totals.gaps += processor.passed_over - passed_over
         return self._keep(results)
+
+    def settle(self) -> list[Result]:
+        """Apply [input] cumulative, if it has been set, to the records that were added up without it."""
+        processor, cumulative = self.processor, self.processor.config.input.cumulative
+        with self.transaction():
+            if cumulative is not None:
+                processor.settle(withheld=WERE_TOTALS if cumulative else None)
+            declared = self.database.execute("SELECT json FROM state WHERE name = 'cumulative'").fetchone()
+            if declared != (json.dumps(cumulative),):
+                block = processor.block
+                cleared = all(processor.sources.test_of(name).verdict == "cleared" for name in block.coverage)
+                if cumulative and block.tally.records > 1 and not cleared:
+                    block.withheld = block.withheld or WERE_TOTALS
+                if block.withheld:  # or it would take the key of the records to come
+                    processor.close_block()
+                processor.sources.forget_totals()
+                self._store("cumulative", cumulative)
+            return self._keep(processor.release())
 
     def flush(self) -> list[Result]:
         """Close the open block, and store its result."""
         return self._keep(self.processor.flush())
+
+    def prune(self, before: float) -> int | None:
+        """Forget some of the records stored before a time. Returns how many, or None once none are left."""
+        with self.transaction():
+            return ledger_tables.prune(self.database, before, most_rows=5000)
 
     def reject(self, cause: str, payload: bytes) -> None:
         """Keep the start of a refused message, in place of the oldest one kept."""
@@ -114,9 +163,9 @@ class Journal:
         self.database.execute("INSERT INTO rejects VALUES (?, ?, ?, ?)", row)
         self.database.execute("DELETE FROM rejects WHERE number <= ?", (self.totals.rejects - KEPT_REJECTS,))
 
-    def results_page(self, after: int) -> list[str]:
+    def results_page(self, after: int, most: int = archive.PAGE_RESULTS) -> list[str]:
         with self._storage_errors():
-            return archive.results_page(self.database, after)
+            return archive.results_page(self.database, after, most)
 
     def _keep(self, results: list[Result]) -> list[Result]:
         for result in results:
@@ -132,22 +181,52 @@ class Journal:
         self.database.execute(f"PRAGMA user_version = {archive.JOURNAL_FORMAT}")
         self._store("settings", config.model_dump(mode="json", include=set(_SECTIONS)))
 
+    def _migrate(self) -> None:
+        """From format 1, whose service added up running totals with a warning in its results."""
+        if self.database.execute("PRAGMA user_version").fetchone() != (1,):
+            return
+        for statement in ledger_tables.TABLES_OF_FORMAT_2:
+            self.database.execute(statement)
+        self.database.execute(f"PRAGMA user_version = {archive.JOURNAL_FORMAT}")
+        block = self.processor.block
+        if any(_FORMAT_1_WARNING in text for text in self.results_page(block.number - 2)):
+            block.doubted = list(block.coverage)
+            for source in {*block.coverage, block.latest_source or ""}:
+                self.processor.sources.doubt(source)
+
+    def _leave_one_file(self) -> None:
+        """Outside WAL mode, whoever may read the file can do so, and leaves nothing beside it."""
+        with suppress(sqlite3.Error, archive.JournalLost):
+            self.check_place()
+            self.database.execute("PRAGMA busy_timeout = 200")
+            self.database.execute("PRAGMA journal_mode = DELETE")
+
     def _store(self, name: str, value: Any) -> None:
-        self.database.execute("REPLACE INTO state VALUES (?, ?)", (name, json.dumps(value, default=vars)))
+        self.database.execute("REPLACE INTO state VALUES (?, ?)", (name, json.dumps(value, default=_as_json)))
 
     @contextmanager
     def _storage_errors(self) -> Iterator[None]:
         try:
             yield
         except sqlite3.Error as error:
-            if getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CANTOPEN"):
-                raise InputError(
-                    f"{self.path}: cannot be used as a journal: {error}. Check [stream] journal."
+            name = getattr(error, "sqlite_errorname", "")
+            if archive.is_damage(error) or name.startswith("SQLITE_CONSTRAINT") or "no such" in str(error):
+                raise archive.damaged(self.path, error) from None
+            if name.startswith(("SQLITE_NOTADB", "SQLITE_CANTOPEN", "SQLITE_READONLY")):
+                raise archive.JournalLost(
+                    f"{self.path}: cannot be used as a journal: {error}. Check [stream] journal, and that this user "
+                    "may write to it, to its folder, and to the files beside it that start with its name."
                 ) from None
+            if name.startswith("SQLITE_BUSY"):
+                raise StreamError(f"{self.path}: another program has the journal locked. Close that one.") from None
             raise StreamError(
                 f"{self.path}: cannot write the journal ({error}). Is the disk full? Nothing more is acknowledged, and "
                 "all that was acknowledged is safe. Make room and start the service again."
             ) from None
+
+
+def _as_json(value: object) -> object:
+    return value.decode(errors="replace") if isinstance(value, bytes) else vars(value)
 
 
 def _lock(path: Path) -> sqlite3.Connection:
@@ -160,16 +239,27 @@ def _lock(path: Path) -> sqlite3.Connection:
         lock.close()
         if error.sqlite_errorname != "SQLITE_BUSY":
             raise
-        raise ConfigError(
+        raise JournalInUse(
             f"{path}: is already in use by another qkdpost service. Stop that one, or give this one its own journal."
         ) from None
     return lock
 
 
-def _stored(database: sqlite3.Connection, path: Path) -> tuple[Config, OpenBlock, Totals]:
-    state = {name: json.loads(text) for name, text in database.execute("SELECT name, json FROM state")}
-    config = Config.parse(state["settings"], origin=str(path))
-    return config, OpenBlock.from_data(state["block"]), Totals(**state["totals"])
+def _stored(
+    database: sqlite3.Connection, path: Path, book: ledger.Ledger, config: Config | None = None
+) -> tuple[Config, Processor, Totals]:
+    """The journal's own settings, its processor under `config` or else under those, and its totals."""
+    try:
+        state = {name: json.loads(text) for name, text in database.execute("SELECT name, json FROM state")}
+        pending = state.get("pending", {"held": [], "waiting": []})
+        block, totals, settings = OpenBlock.from_data(state["block"]), Totals(**state["totals"]), state["settings"]
+        held, waiting = HeldBlocks(pending["held"]), [Unfinished(**record) for record in pending["waiting"]]
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise archive.damaged(path, f"its state cannot be read: {error!r}") from None
+    stored = Config.parse(settings, origin=str(path))
+    processor = Processor(config or stored, ledger=book, block=block)
+    processor.held, processor.waiting = held, waiting
+    return stored, processor, totals
 
 
 def snapshot(path: Path) -> tuple[Processor, Totals]:
@@ -177,8 +267,7 @@ def snapshot(path: Path) -> tuple[Processor, Totals]:
     with archive.opened(path) as database:
         if database is None:
             raise InputError(f"{path}: is empty. `qkdpost serve` starts a journal in it.")
-        config, block, totals = _stored(database, path)
-        return Processor(config, ledger=ledger.Ledger(database), block=block), totals
+        return _stored(database, path, ledger.Ledger(database))[1:]
 
 
 def _refuse_other_settings(path: Path, stored: Config, given: Config) -> None:
@@ -193,18 +282,3 @@ def _refuse_other_settings(path: Path, stored: Config, given: Config) -> None:
             f"{path}: this journal was started with other settings: {'; '.join(changes)}. Restore them to go on with "
             "it. Or close its open block with `qkdpost journal --flush`, then set [stream] journal to a new file."
         )
-
-
-def prune(path: Path, before: float) -> int:
-    """Forget the records stored before a time, and return how many. It works in steps, beside a running service."""
-    total = 0
-    with archive.opened(path, "rw") as database:
-        while database:
-            database.execute("BEGIN IMMEDIATE")
-            with database:
-                removed = ledger_tables.prune(database, before, most_rows=5000)
-            if removed is None:
-                break
-            total += removed
-            time.sleep(0.02)  # SQLite does not queue writers, so leave the service a turn
-    return total

@@ -1,117 +1,149 @@
 """What arrives on the service's socket, taken apart."""
 
 import json
-import re
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, get_args
+
+import numpy as np
 
 from qkdpost.config import Config
-from qkdpost.intake.native import RecordParser
-from qkdpost.model.batch import Batch, BatchBuilder
+from qkdpost.intake.messages import Contents, MessageIntake, Taken, rows_in
+from qkdpost.intake.messages.gathering import Unfinished
+from qkdpost.intake.messages.intake import SEQ_MISSING
+from qkdpost.model.batch import Batch, BatchBuilder, Holds, Invalid
+from qkdpost.model.screening import screen
+from qkdpost.model.stamp import STAMP_KEY, check_format
+from qkdpost.stream.archive import PAGE_RESULTS
+from qkdpost.stream.decoding import Decoder
 from qkdpost.support.errors import InputError
-from qkdpost.support.strict_json import load_json
-from qkdpost.support.validation import whole
+from qkdpost.support.validation import shown, whole
 
 MAX_FRAMES = 8
-_TOPIC = re.compile(rb"[^{\[]{1,256} (?=[{\[])")
 
 
 class Message:
-    """One message. Parsing sets `stop` and `acknowledgement`, or `results_after`, or `error`."""
+    """One message. Parsing sets `kind` for one with counts, or `results_after`, or `error`."""
 
-    __slots__ = ("acknowledgement", "envelope", "error", "payload", "results_after", "start", "stop")
+    __slots__ = ("alone", "contents", "envelope", "error", "kind", "last", "payload", "results_after", "start", "stop")
 
-    def __init__(self, envelope: list[bytes], payload: bytes, error: str | None = None) -> None:
+    def __init__(self, envelope: list[bytes], payload: bytes, error: str | None = None, alone: bool = True) -> None:
         self.envelope = envelope
         """The frames that lead a reply back to its sender."""
-        self.payload = payload
-        self.error = error
+        self.payload, self.error, self.alone = payload, error, alone
+        self.kind: tuple[type | None, Holds | None] | None = None
+        """The type of its rows, or None for native records, and what its sender says that they hold."""
         self.start = self.stop = 0
-        """Where its records stand in the group's batch."""
-        self.acknowledgement = b""
-        self.results_after: int | None = None
+        """Where its native records stand in the group's batch."""
+        self.contents: Contents
+        self.last: tuple[str | None, int | None]
+        """The source and seq to acknowledge."""
+        self.results_after: tuple[int, int] | None = None
+        """A block, and the most results to give after it."""
+
+    @property
+    def acknowledgement(self) -> bytes:
+        source, seq = self.last
+        return _acknowledging(source) + (b"null}" if seq is None else b"%d}" % seq)
 
 
 class MessageParser:
-    """Enforces the limits on a message, and reads its records or its request."""
+    """Reads each message's records or its request. Native records are packed as they come, which is fastest."""
 
-    def __init__(self, config: Config) -> None:
-        protocol, stream = config.protocol, config.stream
-        self._records = RecordParser(config)
-        self._replies = stream.socket == "router"
-        self._limit = stream.max_message_bytes
-        self._topic = stream.topic.encode()
-        self._size = protocol.size
-        self._builder = BatchBuilder(self._size)
+    def __init__(self, config: Config, intake: MessageIntake) -> None:
+        self._config, self._intake, self._decoder = config, intake, Decoder(config.stream)
+        self._replies, self._json = config.stream.socket == "router", config.stream.encoding == "json"
+        self._usual = intake.parser.usual
+        self._expect_usual = self._json and intake.takes_usual
+        self._batch: Batch | None = None
 
-    def take_batch(self) -> Batch | None:
-        """The records of all messages since the last call."""
-        builder, self._builder = self._builder, BatchBuilder(self._size)
-        return builder.build() if builder.count else None
+    def parse(self, messages: list[Message]) -> None:
+        """Read a group, in place of the last one."""
+        builder = BatchBuilder(self._config.protocol.size)
+        for message in messages:
+            if message.error:
+                continue
+            try:
+                if self._expect_usual and (record := self._usual(message.payload)):
+                    self._pack(message, [record], None, builder)
+                else:
+                    self._parse_unusual(message, builder)
+            except InputError as error:
+                message.error = str(error)
+        self._batch = builder.build() if builder.count else None
 
-    def parse(self, frames: list[bytes], count: int, size: int) -> Message:
-        """Take a message of `count` frames and `size` bytes, of which `frames` holds the first few and the last.
+    def take(self, messages: list[Message], waiting: list[Unfinished]) -> Taken:
+        """The counts of consecutive messages of one kind, or an InputError if any of them is at fault."""
+        assert messages[0].kind
+        rows, holds = messages[0].kind
+        if rows:
+            taken = self._intake.take([m.contents for m in messages], waiting, holds, numbered=self._replies)
+            for message, last in zip(messages, taken.last, strict=True):
+                message.last = last
+            return taken
+        assert self._batch is not None
+        batch = replace(self._batch[messages[0].start : messages[-1].stop], holds=holds or self._intake.holds)
+        if len(messages) == 1 < len(batch):
+            batch = replace(batch, origin="array index", numbers=np.arange(len(batch)))
+        wrapped = batch.holds == "totals" and bool(self._config.input.counter_bits)
+        for item in screen(batch, self._config.protocol, absences=True, wrapped=wrapped):
+            if isinstance(item, Invalid):
+                raise InputError(item.message)
+        return Taken(batch, None, [], waiting)
 
-        From a router, `frames` starts with the peer's identity, which `count` and `size` leave out.
-        """
-        envelope = frames[:1]
-        if count > 1 and b"" in frames[1:-1]:  # as a REP socket does, return all up to the empty frame
-            envelope = frames[: frames.index(b"", 1) + 1]
-        message = Message(envelope, frames[-1])
-        try:
-            if count > MAX_FRAMES:
-                raise InputError(f"the message has {count:,} frames, over the limit of {MAX_FRAMES}")
-            if size > self._limit:
-                raise InputError(
-                    f"the message has {size:,} bytes, over the limit of {self._limit:,} (max_message_bytes)"
-                )
-            record = self._records.usual(message.payload)
-            records = [record] if record else self._parse_unusual(message)
-            for record in records if self._replies else ():
-                if "seq" not in record:
-                    raise InputError(
-                        "seq is missing. On a router every record needs one, so that a resend counts once."
-                    )
-        except InputError as error:
-            message.error = str(error)
-            return message
-        if records:
-            message.start = self._builder.count
-            for record in records:
-                self._builder.add(record)
-            message.stop = self._builder.count
-            if self._replies:
-                last = records[-1]
-                message.acknowledgement = b'{"source": %b, "acked": %d}' % (_quoted(last.get("source")), last["seq"])
-        return message
+    def _pack(self, message: Message, records: list[Any], holds: Holds | None, builder: BatchBuilder) -> None:
+        for record in records if self._replies else ():
+            if "seq" not in record and (holds or self._intake.holds) != "totals":
+                raise InputError(SEQ_MISSING)
+        message.start = builder.count
+        for record in records:
+            builder.add(record)
+        message.kind, message.stop, message.last = (
+            (None, holds),
+            builder.count,
+            (record.get("source"), record.get("seq")),
+        )
 
-    def _parse_unusual(self, message: Message) -> list[dict[str, Any]]:
-        text = message.payload.rstrip(b"\0")  # C and LabVIEW senders may include a string's terminator
-        if self._topic and not self._topic.startswith(b"{") and not text.startswith(b"[{"):
-            text = text.removeprefix(self._topic)
-        if topic := _TOPIC.match(text):
-            text = text[topic.end() :]
-        data = load_json(text)
+    def _parse_unusual(self, message: Message, builder: BatchBuilder) -> None:
+        data, holds, intake = self._decoder.decode(message.payload, message.alone), None, self._intake
+        if isinstance(data, np.ndarray):
+            message.kind, message.contents = (np.ndarray, None), data
+            return
         if isinstance(data, dict) and "results_after" in data:
-            message.results_after = self._block_number(data)
-            return []
-        records = self._records.general(data)
-        if not records:
+            message.results_after = self._request(data)
+            return
+        if isinstance(data, dict) and "records" in data and isinstance(stamp := data.get(STAMP_KEY), dict):
+            check_format(stamp.get("format"))
+            data, holds = data["records"], stamp.get("holds", intake.holds)
+            if holds not in get_args(Holds):
+                raise InputError(f"its records hold {shown(holds)}, which this qkdpost does not know. Upgrade qkdpost.")
+        native = "totals" not in holds if holds else self._json and intake.is_native(data)
+        # Trying the usual spelling first costs as much again when it fails, so go by the last message.
+        ours = native or (isinstance(data, dict) and "X" in data and "Z" in data)
+        self._expect_usual = ours and self._json and intake.takes_usual
+        if not native:
+            message.contents = rows_in(data, self._config.input)
+            message.kind = type(message.contents[0]), holds
+        elif records := intake.parser.general(data):
+            self._pack(message, records, holds, builder)
+        else:
             raise InputError("the array holds no record")
-        return records
 
-    def _block_number(self, request: dict[str, Any]) -> int:
+    def _request(self, request: dict[str, Any]) -> tuple[int, int]:
         if not self._replies:
             raise InputError('results_after needs socket = "router", the one that can reply')
         try:
-            after = whole(request["results_after"])
+            after, most = whole(request["results_after"]), whole(request.get("most", PAGE_RESULTS))
         except ValueError as error:
             raise InputError(f"results_after: {error}") from None
-        if after < -1 or len(request) > 1:
-            raise InputError("results_after stands alone in its message, and is a block number or -1")
-        return after
+        if after < -1 or most < 1 or request.keys() - {"results_after", "most"}:
+            raise InputError(
+                "results_after stands alone in its message, and is a block number or -1. Only most, the number of "
+                "results wanted, may join it"
+            )
+        return after, most
 
 
 @lru_cache(maxsize=64)
-def _quoted(source: str | None) -> bytes:
-    return json.dumps(source).encode()
+def _acknowledging(source: str | None) -> bytes:
+    return b'{"source": %b, "acked": ' % json.dumps(source).encode()

@@ -19,6 +19,8 @@ from qkdpost.support.errors import StreamError
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.05
+_SMALL_PAGE = 8
+_MOST_PATIENCE = 320.0
 
 
 class ResultReader:
@@ -45,6 +47,9 @@ class ResultReader:
         self._page: deque[Result] = deque()
         self._latest_id: str | None = None
         self._asked: float | None = None
+        self._patience = PATIENCE
+        self._most: int | None = _SMALL_PAGE
+        """How many results to ask for, or None for a service that takes no such number."""
         self._warned = False
         self._heard = time.monotonic()
 
@@ -101,17 +106,29 @@ class ResultReader:
             self._warn(f"Waiting for the journal {origin}, which does not exist yet.")
             time.sleep(_POLL_SECONDS)
             return None
-        if origin.broken or (self._asked and time.monotonic() - self._asked > PATIENCE):
+        overdue = self._asked is not None and time.monotonic() - self._asked > self._patience
+        if origin.broken or overdue:
             if time.monotonic() - self._heard > PATIENCE:
-                self._warn(f"Still waiting: {origin.silence(PATIENCE)}")
+                self._warn(f"Still waiting: {origin.silence(self._patience)}")
+            if not origin.broken:  # the line may be slow and not dead, so ask for less and allow more time
+                self._most, self._patience = self._most and 2, min(2 * self._patience, _MOST_PATIENCE)
             origin.renew()
             self._asked = None
         if self._asked is None:
             self._asked = time.monotonic()
-            origin.send(json.dumps({"results_after": after}).encode())
+            origin.send(json.dumps({"results_after": after} | ({"most": self._most} if self._most else {})).encode())
         if (reply := origin.receive(_POLL_SECONDS)) is None:
             return None
-        self._asked, self._heard = None, time.monotonic()
+        took, self._asked, self._heard = time.monotonic() - self._asked, None, time.monotonic()
+        if reply.get("retry"):
+            time.sleep(10 * _POLL_SECONDS)
+            return None
+        if self._most and "stands alone" in str(reply.get("error")):  # a service of the first release
+            self._most = None
+            return None
+        if self._most and took < PATIENCE / 4 and len(reply.get("results") or ()) == self._most:
+            self._most = min(2 * self._most, PAGE_RESULTS)
+        self._patience = max(PATIENCE, 4 * took, self._patience / 2)
         if not isinstance(reply.get("results"), list):
             raise StreamError(f"the service did not give results: {reply.get('error')}")
         return [Result.parse(json.dumps(item), "the service's reply") for item in reply["results"]]

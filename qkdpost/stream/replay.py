@@ -1,8 +1,6 @@
 """Replaying records into a pull or sub socket, which acknowledges nothing."""
 
-import json
 from collections.abc import Iterable
-from typing import Any
 
 import zmq
 
@@ -13,7 +11,7 @@ from qkdpost.stream.endpoints import attach, is_local
 from qkdpost.support.errors import ConfigError, StreamError
 
 
-def replay(records: Iterable[dict[str, Any]], stream: Stream, address: Address, timeout: float) -> int:
+def replay(payloads: Iterable[bytes], stream: Stream, address: Address, timeout: float) -> int:
     """Stand in for the acquisition: connect if the service binds, and bind if it connects. Returns how many left."""
     if stream.connect and (address.keys or not is_local(stream.connect)):
         raise ConfigError("`send` stands in for an acquisition that binds only on loopback and without CURVE")
@@ -30,8 +28,8 @@ def replay(records: Iterable[dict[str, Any]], stream: Stream, address: Address, 
             socket.setsockopt(zmq.XPUB_NODROP, 1)
             socket.recv()  # the subscription, before which all would be dropped
             topic = [stream.topic.encode()]
-        for record in records:
-            socket.send_multipart([*topic, json.dumps(record).encode()])
+        for payload in payloads:
+            socket.send_multipart([*topic, payload])
             count += 1
         socket.linger = milliseconds
     except zmq.Again:

@@ -5,11 +5,14 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 from qkdpost.config import PartialConfig
 from qkdpost.config.stream import Stream
 from qkdpost.model import Record
+from qkdpost.model.batch import Holds
+from qkdpost.model.stamp import FILE_FORMAT, STAMP_KEY
 from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile
 from qkdpost.support.errors import ConfigError, InputError, RefusedError, StreamError
 
@@ -17,15 +20,28 @@ MAX_WINDOW = 10_000
 ARRAY_RECORDS = 250
 
 
+def as_payload(records: list[dict[str, Any]], holds: Holds | None, stream: Stream) -> bytes:
+    """Records as JSON. Where the service expects something else, a stamp tells it that these are our own."""
+    data: object = records if len(records) > 1 else records[0]
+    if holds or stream.encoding != "json":
+        data = {STAMP_KEY: {"format": FILE_FORMAT, **({"holds": holds} if holds else {})}, "records": records}
+    return json.dumps(data, separators=(",", ":")).encode()
+
+
 class _Sent(NamedTuple):
     payload: bytes
     records: int
     source: str | None
-    seq: int
+    seq: int | None
 
     def decoded(self) -> list[Record]:
         data = json.loads(self.payload)
-        return [Record.parse(item) for item in (data if isinstance(data, list) else [data])]
+        data = data.get("records", [data]) if isinstance(data, dict) else data
+        records = []
+        for item in data:
+            with suppress(InputError):  # totals that have wrapped are no Record
+                records.append(Record.parse(item))
+        return records
 
 
 class Sender:
@@ -57,7 +73,9 @@ class Sender:
         self.acknowledged = 0
         """How many records the service has stored, or already had."""
         self._protocol = None if isinstance(target, str) else target.protocol
-        self._window, self._timeout, self._most_bytes = window, timeout, stream.max_message_bytes
+        self._window, self._timeout = window, timeout
+        self._array_size = max(1, min(ARRAY_RECORDS, window, stream.max_message_bytes // 4096))
+        self._stream = stream
         self._next_seq: dict[str | None, int] = {}
         self._sent: deque[_Sent] = deque()
         self._waiting = 0
@@ -80,7 +98,7 @@ class Sender:
 
     def send_many(self, records: Iterable[Record | Mapping[str, Any]]) -> None:
         """Send records several to a message, which is faster. To repeat this after an error, number them yourself."""
-        most = max(1, min(ARRAY_RECORDS, self._window, self._most_bytes // 4096))
+        most = self._array_size
         group = []
         for record in records:
             group.append(Record.parse(record, self._protocol))
@@ -89,6 +107,13 @@ class Sender:
                 group = []
         if group:
             self._send(group)
+
+    def forward(self, records: list[dict[str, Any]], holds: Holds | None) -> None:
+        """Send records that a file's intake has checked, as they stand. `holds` takes the place of [input]."""
+        for start in range(0, len(records), self._array_size):
+            group = records[start : start + self._array_size]
+            self._wait_until(self._window - len(group))
+            self._transmit(group, holds)
 
     def flush(self) -> None:
         """Wait until the service has stored every record."""
@@ -119,13 +144,16 @@ class Sender:
             seq = self._next_seq.get(source, 0) if record.seq is None else record.seq
             self._next_seq[source] = max(seq + 1, self._next_seq.get(source, 0))
             numbered.append(record.model_dump(exclude_none=True) | {"source": source, "seq": seq})
-        payload = json.dumps(numbered if len(numbered) > 1 else numbered[0], separators=(",", ":")).encode()
+        self._transmit(numbered, None)
+        return seq
+
+    def _transmit(self, records: list[dict[str, Any]], holds: Holds | None) -> None:
+        payload, last = as_payload(records, holds, self._stream), records[-1]
         if not self._sent:
             self._heard = time.monotonic()
-        self._sent.append(_Sent(payload, len(records), source, seq))
+        self._sent.append(_Sent(payload, len(records), last.get("source"), last.get("seq")))
         self._waiting += len(records)
         self._connection.send(payload)
-        return seq
 
     def _wait_until(self, most_waiting: int) -> None:
         if self._closed:

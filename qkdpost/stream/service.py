@@ -5,29 +5,31 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import asdict
+from itertools import groupby
+from operator import attrgetter
 from threading import Event
 from typing import Any, Self
 
-import numpy as np
-import zmq
-
 from qkdpost.config import Config
 from qkdpost.model import Result
-from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.progress import Progress
-from qkdpost.model.screening import screen
+from qkdpost.pipeline.holding import MAY_BE_TOTALS
 from qkdpost.pipeline.ledger import PrunedError
-from qkdpost.stream import curve
-from qkdpost.stream.endpoints import attach, is_local
-from qkdpost.stream.inlet import Inlet
+from qkdpost.stream.inlet import GROUP_MESSAGES
 from qkdpost.stream.journal import Journal
-from qkdpost.stream.messages import Message
-from qkdpost.support.errors import ConfigError, InputError
+from qkdpost.stream.maintenance import PruneRequest
+from qkdpost.stream.messages import Message, MessageParser
+from qkdpost.stream.sockets import POLL_MILLISECONDS, Sockets
+from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
 STATUS_SECONDS = 1.0
+SILENCE_SECONDS = 10.0
+"""A silence is reported after this long. A later one must be six times as long, up to an hour, to be reported."""
+_SLICE_SECONDS = 0.5
+"""Slow work, such as solving or finding bad messages, is committed and answered in slices of about this length."""
 _COMPLAINTS_A_MINUTE = 20
 
 
@@ -36,44 +38,24 @@ class Service:
 
     def __init__(self, config: Config) -> None:
         self.config, self.stream = config, config.stream
-        stream = self.stream
-        for endpoint in filter(None, (stream.endpoint, stream.publish)):
-            if not (is_local(endpoint) or stream.secret_key or stream.allow_insecure):
-                raise ConfigError(
-                    f"[stream] {endpoint} reaches beyond this machine without CURVE, and whoever can inject counts can "
-                    "inflate the key. Set secret_key (see `qkdpost keygen`), or accept that with allow_insecure = true."
-                )
-        if config.input.cumulative:
-            raise ConfigError(
-                "[input] cumulative = true applies to files, but the service adds up its messages, so each must hold "
-                "one interval's counts. Take differences in the sender, and give `serve` a config without that key."
-            )
-        self._keys = curve.key_pair(stream.secret_key) if stream.secret_key else None
+        stream, self._sockets = self.stream, Sockets(self.stream)
         self._complaints = (0.0, 0)
+        self._slice = 1
+        """How many messages to take at once."""
         with ExitStack() as stack:
             self._journal = stack.enter_context(Journal(stream.journal, config, restarts=stream.socket != "router"))
-            latest = self._journal.results_page(self._journal.processor.block.number - 2)
+            processor = self._journal.processor
+            self._parser = MessageParser(config, processor.intake)
+            latest = self._journal.results_page(processor.block.number - len(processor.held) - 2)
             self._latest = Result.parse(latest[0], str(stream.journal)) if latest else None
             self._take_status()
-            context: curve.Context = zmq.Context()
-            stack.callback(context.destroy, linger=500)
-            self._authenticator = (
-                curve.Authenticator(context, stream.authorized_keys) if stream.authorized_keys else None
-            )
-            self._outlet = context.socket(zmq.PUB) if stream.publish else None
-            if self._outlet is not None and stream.publish:
-                self._outlet.maxmsgsize = 4096  # subscriptions are all that it receives
-                self._secure(self._outlet, None)
-                attach(self._outlet, stream.publish, bind=True)
             if stream.metrics_port:
                 from qkdpost.stream.metrics import serving_metrics
 
                 stack.enter_context(
                     serving_metrics(stream.metrics_host, stream.metrics_port, self.status, config.protocol)
                 )
-            peer = curve.public_key(stream.server_key) if stream.server_key else None
-            self._inlet = Inlet(context, config, lambda socket: self._secure(socket, peer))
-            stack.callback(self._inlet.close)
+            self._sockets.open(stack)
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -89,7 +71,7 @@ class Service:
 
     def status(self) -> dict[str, Any]:
         """What was last committed, as it is published. Any thread may ask."""
-        progress, totals, latest = self._status
+        progress, totals, latest, held = self._status
         summary = latest and {
             **latest.model_dump(include={"block", "status", "secure_length", "observed"}),
             "phase_error": latest.estimates.phase_error,
@@ -100,6 +82,7 @@ class Service:
             "progress": progress.model_dump(),
             "totals": totals,
             "latest": summary,
+            "held": held,
         }
 
     def run(
@@ -109,86 +92,99 @@ class Service:
         on_progress: Callable[[Progress], None] = lambda progress: None,
     ) -> None:
         """Serve until `stop` is set. Raises a StreamError, and acknowledges nothing more, if the journal fails."""
-        poller = zmq.Poller()
-        door = self._authenticator
-        for socket in (self._inlet.socket, door.socket if door else None):
-            if socket is not None:
-                poller.register(socket, zmq.POLLIN)
-        status_due = 0.0
+        sockets, inlet, pruning = self._sockets, self._sockets.inlet, PruneRequest(self.stream.journal)
+        heard, patience, status_due, busy, held_for = time.monotonic(), SILENCE_SECONDS, 0.0, False, 0
+        self._announce(self._journal.settle(), on_result)
         while not stop.is_set():
-            ready = dict(poller.poll(100))
-            if door and door.socket in ready and (refusal := door.answer()):
+            waiting, refusal = sockets.poll(0 if busy else POLL_MILLISECONDS)
+            if refusal:
                 self._complain(refusal)
-            if self._inlet.socket in ready:
-                self._handle(*self._inlet.receive(), on_result)
-            if cause := self._inlet.reconnect_if_abandoned():
-                self._handle([Message([], b"", cause)], None, on_result)
-            if time.monotonic() >= status_due:
-                status_due = time.monotonic() + STATUS_SECONDS
-                self._publish(b"status", json.dumps(self.status()))
-                on_progress(self.progress)
+            if waiting:
+                self._handle(inlet.receive(self._slice), on_result)
+                heard, patience = time.monotonic(), min(patience, 3600)
+            if cause := inlet.reconnect_if_abandoned():
+                self._handle([Message([], b"", cause)], on_result)
+            if busy or time.monotonic() >= status_due:
+                busy = pruning.serve(self._journal)
+            if (now := time.monotonic()) < status_due:
+                continue
+            status_due = now + STATUS_SECONDS
+            self._journal.check_place()
+            sockets.publish(b"status", json.dumps(self.status()))
+            on_progress(self.progress)
+            if now - heard > patience:
+                log.warning("Nothing has arrived for %.0f s. %s", now - heard, inlet.why_silent())
+                patience = min(6 * patience, now - heard + 3600)
+            held_for = held_for + 1 if self._status[3] else 0
+            if held_for == 2:  # on an ordinary link, the next record has freed it by now
+                log.warning("A result is held back until later records settle this. %s", MAY_BE_TOTALS)
         # Nobody resends to a pull or sub socket, so store what has already arrived.
         deadline = time.monotonic() + 2
-        while time.monotonic() < deadline and self._inlet.socket.poll(20):
-            self._handle(*self._inlet.receive(), on_result)
+        while time.monotonic() < deadline and inlet.socket.poll(20):
+            self._handle(inlet.receive(), on_result)
             if self.stream.socket == "router":
                 break
 
-    def _handle(self, messages: list[Message], batch: Batch | None, on_result: Callable[[Result], None]) -> None:
-        results = []
-        if any(message.results_after is None for message in messages):
-            with self._journal.transaction():
-                results = self._count([message for message in messages if message.stop], batch) if batch else []
-                for message in messages:
-                    if message.error:
-                        self._journal.reject(message.error, message.payload)
-                        self._complain(f"Rejected a message: {message.error}")
-            self._latest = results[-1] if results else self._latest
-            self._take_status()
-        for result in results:
-            self._publish(b"result", result.model_dump_json())
-        if self.stream.socket == "router":
-            self._inlet.reply(messages, self._reply_to)
-        for result in results:
-            on_result(result)
+    def _handle(self, messages: list[Message], on_result: Callable[[Result], None]) -> None:
+        self._parser.parse(messages)
+        while messages:
+            part, messages, start = messages[: self._slice], messages[self._slice :], time.monotonic()
+            self._announce(self._commit(part), on_result, part)
+            pace = len(part) * _SLICE_SECONDS / max(time.monotonic() - start, 1e-6)
+            self._slice = max(1, min(int(pace) if pace < len(part) else 4 * self._slice, GROUP_MESSAGES))
 
-    def _count(self, messages: list[Message], group: Batch) -> list[Result]:
+    def _commit(self, messages: list[Message]) -> list[Result]:
+        results: list[Result] = []
+        if all(message.results_after for message in messages):
+            return results
+        with self._journal.transaction():
+            for _, alike in groupby((message for message in messages if message.kind), attrgetter("kind")):
+                results += self._count(list(alike))
+            for message in messages:
+                if message.error:
+                    self._journal.reject(message.error, message.payload)
+                    self._complain(f"Rejected a message: {message.error}")
+        return results
+
+    def _count(self, messages: list[Message]) -> list[Result]:
         """Count the messages' records. If any is refused, halve the group until its message stands alone."""
-        batch = group[messages[0].start : messages[-1].stop]
-        if len(messages) == 1 < len(batch):
-            batch = replace(batch, origin="array index", numbers=np.arange(len(batch)))
+        processor = self._journal.processor
         try:
-            for item in screen(batch, self.config.protocol, absences=True):
-                if isinstance(item, Invalid):
-                    raise InputError(item.message)
-            return self._journal.push(batch)
+            return self._journal.push(self._parser.take(messages, processor.waiting))
         except InputError as error:
             if len(messages) == 1:
                 messages[0].error = str(error)
-                if isinstance(error, PrunedError) and self.stream.socket != "router":
-                    self._journal.processor.block.offset_exact = False  # it may be a restart, which leaves no gap
+                # Nobody sends it again, and without a seq, or after a restart, it leaves no gap.
+                unnumbered = processor.counted and not processor.ledger.numbers(processor.block.latest_source)
+                lost = isinstance(error, PrunedError) or unnumbered
+                if lost and self.stream.socket != "router" and not self.config.input.cumulative:
+                    processor.block.offset_exact = False
                 return []
-        return self._count(messages[: len(messages) // 2], group) + self._count(messages[len(messages) // 2 :], group)
+        return self._count(messages[: len(messages) // 2]) + self._count(messages[len(messages) // 2 :])
+
+    def _announce(
+        self, results: list[Result], on_result: Callable[[Result], None], answered: list[Message] | None = None
+    ) -> None:
+        """Tell of what has been committed."""
+        self._latest = results[-1] if results else self._latest
+        self._take_status()
+        for result in results:
+            self._sockets.publish(b"result", result.model_dump_json())
+        if answered and self.stream.socket == "router":
+            self._sockets.inlet.reply(answered, self._reply_to)
+        for result in results:
+            on_result(result)
 
     def _reply_to(self, message: Message) -> bytes:
         if message.error:
             return json.dumps({"error": message.error}).encode()
         if message.results_after is None:
             return message.acknowledgement
-        return f'{{"results": [{",".join(self._journal.results_page(message.results_after))}]}}'.encode()
-
-    def _secure(self, socket: curve.Socket, peer: bytes | None) -> None:
-        if self._keys and peer:
-            curve.as_client(socket, self._keys, peer)
-        elif self._keys:
-            curve.as_server(socket, self._keys)
+        return f'{{"results": [{",".join(self._journal.results_page(*message.results_after))}]}}'.encode()
 
     def _take_status(self) -> None:
-        self._status = self._journal.processor.progress, asdict(self._journal.totals), self._latest
-
-    def _publish(self, topic: bytes, text: str) -> None:
-        if self._outlet is not None:
-            self._outlet.send_multipart([topic, text.encode()])
+        processor = self._journal.processor
+        self._status = processor.progress, asdict(self._journal.totals), self._latest, len(processor.held)
 
     def _complain(self, text: str) -> None:
         """Log within a budget, so that a broken sender cannot fill the disk."""

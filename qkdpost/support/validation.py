@@ -7,6 +7,9 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+BLANK = "?"
+"""What `init --from` writes for a setting that only the user knows."""
+
 
 def plain(value: Any) -> Any:
     """NumPy arrays and scalars as their Python equivalents."""
@@ -64,6 +67,8 @@ class Section(BaseModel):
                 match = nearest(str(key), cls.model_fields)
                 hint = f"Did you mean {match!r}?" if match else f"The keys here are {', '.join(cls.model_fields)}."
                 raise ValueError(f"unknown key {shown(key)}. {hint}")
+            if isinstance(data[key], str) and data[key] == BLANK:
+                raise ValueError(f'{key} is still a blank ("{BLANK}"). Fill it in')
         return data
 
 

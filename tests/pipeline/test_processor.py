@@ -68,7 +68,9 @@ def test_blocks_and_the_remainder_add_up_to_the_input(count, rule, records_per_b
 
 @given(st.integers(1, 12), st.integers(0, 99), st.sampled_from(["mcdiarmid", "kl", "chau2018"]))
 def test_the_length_does_not_depend_on_how_counts_are_split(parts, seed, bound):
-    config = make_config(block={"sifted_bits": 10**12}, security={"bound": bound, "leakage_model": "per-intensity"})
+    security = {"bound": bound, "leakage_model": "per-intensity"}
+    # A small piece before a large one may be running totals, for all that the counts show.
+    config = make_config(block={"sifted_bits": 10**12}, security=security, input={"cumulative": False})
     (whole,), rng = make_records(1, pulses=10**9, seed=seed), np.random.default_rng(seed)
     pieces = [{} for _ in range(parts)]
     for basis in "XZ":

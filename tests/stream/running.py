@@ -22,17 +22,30 @@ def loopback():
     return f"tcp://127.0.0.1:{free_port()}"
 
 
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(key)} = {_toml(item)}" for key, item in value.items()) + "}"
+    return json.dumps(value)
+
+
 class RunningService:
-    def __init__(self, folder, sifted_bits=500_000, **stream):
+    def __init__(self, folder, sifted_bits=500_000, input=None, **stream):
         if "connect" not in stream:
             stream.setdefault("bind", loopback())
         self.endpoint = stream.get("bind") or stream["connect"]
         self.config_path, self._log, self._out = (folder / name for name in ("link.toml", "serve.log", "serve.out"))
-        keys = "".join(f"{key} = {json.dumps(value)}\n" for key, value in stream.items())
-        self.config_path.write_text(f"{PROTOCOL_TOML}[block]\nsifted_bits = {sifted_bits}\n[stream]\n{keys}")
-        self.config = Config.load(self.config_path)
+        keys = "".join(f"{key} = {_toml(value)}\n" for key, value in stream.items())
+        self._text = f"{PROTOCOL_TOML}[block]\nsifted_bits = {sifted_bits}\n[stream]\n{keys}"
+        self.configure(**input or {})
         self.journal = self.config.stream.journal
         self.process = None
+
+    def configure(self, **input):
+        """Write the config, with this [input]."""
+        keys = "".join(f"{key} = {_toml(value)}\n" for key, value in input.items())
+        self.config_path.write_text(self._text + (f"[input]\n{keys}" if keys else ""))
+        self.config = Config.load(self.config_path)
+        return self
 
     def start(self, wait=True, **options):
         with self._log.open("w") as log, self._out.open("a") as out:

@@ -134,7 +134,7 @@ def test_pruning_keeps_results_and_still_counts_nothing_twice(service, asker, cl
     ("statements", "cause"),
     [
         ("CREATE TABLE notes (text)", "another program's"),
-        ("PRAGMA application_id = 1363887184; PRAGMA user_version = 2", "journal format 2"),
+        ("PRAGMA application_id = 1363887184; PRAGMA user_version = 3", "journal format 3"),
         (None, "not a database"),
     ],
 )

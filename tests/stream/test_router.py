@@ -1,9 +1,7 @@
 import json
 import re
 import urllib.request
-from itertools import pairwise
 
-import numpy as np
 import pytest
 import zmq
 
@@ -166,19 +164,3 @@ def test_metrics(service, asker):
     assert 0 <= value["qkdpost_last_record_age_seconds",] < 600
     alerted_on = set(re.findall(r"qkdpost_\w+", (ROOT / "deploy/alerts.yml").read_text()))
     assert alerted_on <= {name for name, *_ in value}
-
-
-def test_running_totals_draw_a_warning_and_cumulative_is_refused(service, asker, cli):
-    running, records = service(sifted_bits=1_000_000), make_records(6)
-    for earlier, record in pairwise(records):
-        for basis in "XZ":
-            record[basis] = {
-                name: np.add(counts, earlier[basis][name]).tolist() for name, counts in record[basis].items()
-            }
-    asker(running)(records)
-    assert "running totals" in running.results[0].warnings[0]
-    running.kill()
-    running.config_path.write_text(running.config_path.read_text() + "[input]\ncumulative = true\n")
-    refusal = cli("serve", "-c", running.config_path)
-    assert refusal.status == 2
-    assert "one interval's counts" in refusal.err

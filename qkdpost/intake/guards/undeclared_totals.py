@@ -1,153 +1,182 @@
-"""Counts that are not what they seem: running totals, and a last row that sums the others. Either inflates the key."""
+"""Running totals that nobody declared. Adding those up would inflate the key many times over.
 
+In true totals no counter ever falls, unless it wraps or is reset. On a measured link some do at nearly every step. So a
+source is in doubt from its first rise, and is cleared for good by one fall that totals cannot explain.
+"""
+
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from operator import gt, lt
+from typing import Literal
 
 import numpy as np
 
-from qkdpost.model.batch import Batch, Invalid
-from qkdpost.model.table import Array
+from qkdpost.model.batch import ABSENT, Batch, Invalid
 from qkdpost.support.errors import InputError
 
-_STEPS = 64
-"""A source is judged on its first changes from one record to the next."""
-_LIVE_STEPS = 8
+Verdict = Literal["open", "doubt", "totals", "cleared"]
+"""While it is open, nothing has been added up that could be counted twice."""
+
+STEPS = 11
+"""So many steps one way make totals. A steady link's 12 records fall into such an order with a chance under 2 / 12!,
+or 4.2e-9."""
+_BACKWARD_STEPS = 3
+"""Records without seq or time may stand newest first, so this many falls in a row raise a doubt too."""
+_SIGMAS = 6
+"""A fall of more standard deviations than this may be a wrap."""
+_RESET = 0.7
+"""A reset leaves at most half of the totals, give or take noise."""
+_WRAPPING = 1 / 8
+"""Counters share a width, so one far below the largest has not wrapped, unless it loses over half."""
+_UNLIKE = 3
+"""A counter's share of a step may drift to this many times its share of the totals."""
+_FEWEST = 2000
+"""Faint records often rise by chance, and fewer detections than this in all are too few for key."""
+_REMEMBERED = 64
 _MOST_HELD = 2**17
 _MOST_SOURCES = 1000
+
+ADVICE = "Under [input], set cumulative = true if they are, or false if each record has its own interval's."
 
 
 class RunningTotals(InputError):
     """The counts look like running totals, and [input] does not say whether they are."""
 
 
-def _counts(batch: Batch) -> Array:
-    return np.hstack([part for counts in batch.counters.values() for part in (counts.detections, counts.errors)])
-
-
-def _rises(rows: Array) -> tuple[Array, Array]:
-    """The steps between rows, and which of them a running total could make: only wraps fall, and those by far."""
-    steps = np.diff(rows, axis=0)
-    falls, noise = steps < 0, 6 * np.sqrt(rows[1:] + rows[:-1])
-    wraps = (falls & (-steps > noise)).sum(axis=1)
-    return steps, (falls.sum(axis=1) == wraps) & (2 * wraps <= (steps > 0).sum(axis=1))
-
-
-def _saws(steps: Array, rising: Array, levels: Array) -> bool:
-    """Whether rows rise by one interval's counts and, every few, fall back to them: totals that are reset often."""
-    intervals = np.where(rising, steps.sum(axis=1), levels[1:])
-    if not 3 <= (~rising).sum() <= rising.sum() + 1:
-        return False
-    usual = np.median(intervals)
-    return bool(usual > 1000 and (abs(intervals - usual) < 0.15 * usual).all() and levels.max() > 1.7 * usual)
-
-
-def _climbs(rows: Array, *, least_steps: int = 1, least_rises: int = 20) -> bool:
-    """Whether rows, each unlike the one before, rise as counts that scatter about a level would not."""
-    steps, rising = _rises(rows)
-    levels = rows.sum(axis=1)
-    if _saws(steps, rising, levels):
-        return True
-    ups, resets = int(rising.sum()), int((~rising & (levels[1:] < levels[:-1] / 2)).sum())
-    glitches = len(steps) - ups - resets
-    if ups < max(least_steps, 4 * resets + 10 * glitches):
-        return False
-    gains = np.maximum(steps[rising], 0).sum(axis=1)
-    level, growth = levels[0], gains.sum()
-    beyond_noise = growth > 6 * np.sqrt(2 * level + growth)
-    if beyond_noise and growth > 0.3 * level:
-        return True
-    # Totals that began long ago grow little, but no counter ever falls, and their steps scatter as counts do.
-    scatter = np.ptp(gains) > 0 or growth > 1e-3 * level * ups
-    return bool((steps[rising] > 0).sum() >= least_rises and (beyond_noise or scatter))
-
-
 @dataclass
-class Opening:
-    """The first records of one source, less those that repeat the one before."""
+class TotalsTest:
+    """One source's records so far. As JSON, it is part of the journal's format."""
 
-    rows: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    suspect: bool = False
+    verdict: Verdict = "open"
+    rows: list[list[int]] = field(default_factory=list)
+    """Its latest records' detections and errors, less the empty ones and those that repeat the one before."""
+    order: float | None = None
+    """The seq, or else the time, of the last of those."""
+    run: int = 0
+    """Steps in a row that rose, or if it is negative, that fell."""
+    dipped: bool = False
+    """Whether all counters fell a little between records of unknown order. A rise then shows that they go both ways."""
 
-    def add(self, counts: Array) -> None:
-        counts = counts[counts.any(axis=1)].astype(float)
-        rows = np.vstack([self.rows, counts]) if len(self.rows) else counts
-        self.rows = rows[np.append(True, np.diff(rows, axis=0).any(axis=1))[: len(rows)]][: _STEPS + 1]
+    def add(self, batch: Batch) -> list[tuple[int, Verdict]]:
+        """Take the source's next records, and return each row at which the verdict changes, with the new one."""
+        changes: list[tuple[int, Verdict]] = []
+        if self.verdict == "cleared":
+            return changes
+        counts = batch.side_by_side()
+        rows = np.flatnonzero(counts.any(axis=1))
+        previous = self.rows[-1] if self.rows else [0] * counts.shape[1]
+        for row in rows[np.diff(np.vstack([previous, counts[rows]]), axis=0).any(axis=1)]:
+            verdict: Verdict = self.verdict
+            record, order = counts[row].tolist(), _order(batch, row)
+            if self.rows:
+                verdict = self._step(record, 0 if order is None or self.order is None else order - self.order)
+            self.rows, self.order = [*self.rows[1 - _REMEMBERED :], record], order
+            if verdict != self.verdict:
+                self.verdict = verdict
+                changes.append((int(row), verdict))
+            if verdict == "cleared":
+                self.rows = []
+                break
+        return changes
+
+    def _step(self, record: list[int], later: float) -> Verdict:
+        """`later` is positive if the record is known to follow the last one, and negative if to precede it."""
+        last = self.rows[-1]
+        ups, downs = (sum(map(compare, record, last)) for compare in (gt, lt))
+        # Where all counters fall together, the record may be an earlier one: resent, or in a reversed table.
+        if _has_unexplained_fall(last, record) and (later > 0 or record not in self.rows):
+            if ups or later > 0 or (not later and self.verdict == "doubt" and self.run > 0):
+                return "cleared"
+            self.dipped = not later
+        elif self.dipped and not downs and not later and sum(last) >= _RESET * sum(record) and record not in self.rows:
+            return "cleared"
+        self.run = max(self.run, 0) + 1 if ups > downs else min(self.run, 0) - 1
+        if abs(self.run) >= STEPS or self.verdict == "totals":
+            self.dipped = False
+            return "totals"
+        backwards = later < 0 or (not later and self.run <= -_BACKWARD_STEPS)
+        return (
+            "doubt" if (ups > downs or backwards) and sum(map(sum, (record, *self.rows))) >= _FEWEST else self.verdict
+        )
 
     @property
-    def full(self) -> bool:
-        return len(self.rows) > _STEPS
+    def doubt_stands(self) -> bool:
+        """Whether the records may be totals, now that no more will come.
 
-    @property
-    def guilty(self) -> bool:
-        return _climbs(self.rows) or _climbs(self.rows[::-1], least_steps=_LIVE_STEPS)  # the newest may come first
+        Two measured records rise together by chance, up to once in a hundred, and then by little. But a small step
+        between two totals is one more interval of the same link, so it is shared among the counters much as they are.
+        """
+        if self.verdict != "doubt" or len(self.rows) != 2 or self.run != 1:
+            return self.verdict in ("doubt", "totals")
+        first, second = np.array(self.rows, float)
+        if ((step := second - first) < 0).any() or first.sum() < _RESET * second.sum():
+            return True
+        expected = (first + 1) * (step.sum() - step + 1) / (first.sum() - first + 1)
+        return not (step > _UNLIKE * expected + _SIGMAS * np.sqrt(expected + 1)).any()
 
-    @property
-    def doubtful(self) -> bool:
-        return _climbs(self.rows, least_rises=self.rows.shape[1] * 2 // 3)
+    def refusal(self) -> RunningTotals:
+        size = len(self.rows[0]) // 4
+        column = max(range(size), key=self.rows[0].__getitem__)
+        example = ", ".join(f"{row[column]:,}" for row in self.rows[:4]) + (", …" if len(self.rows) > 4 else "")
+        return RunningTotals(
+            f"the counts look like running totals (X detections go {example}), and adding those up would inflate the "
+            f"key. {ADVICE}"
+        )
 
 
-Openings = dict[str | None, Opening]
+def _has_unexplained_fall(last: list[int], record: list[int]) -> bool:
+    """Whether some counter falls, and neither a reset nor a wrap would do that."""
+    changes = [
+        (old, new, abs(new - old) > _SIGMAS * math.sqrt(old + new)) for old, new in zip(last, record, strict=True)
+    ]
+    if sum(record) < _RESET * sum(last) and not any(large and new > old for old, new, large in changes):
+        return False
+    may_wrap = _WRAPPING * max(*last, *record)
+    return any(new < old and not (large and (new < old / 2 or old > may_wrap)) for old, new, large in changes)
 
 
-def look_like_totals(batch: Batch, openings: Openings) -> bool:
-    """Add a batch to `openings`, and tell whether any source's records so far climb. It holds nothing back."""
-    for source, rows in _unjudged(batch, openings):
-        openings.setdefault(source, Opening()).add(rows)
-        openings[source].suspect = _climbs(openings[source].rows, least_steps=4)
-    return any(opening.suspect for opening in openings.values())
+def _order(batch: Batch, row: int) -> float | None:
+    if batch.seq is not None and batch.seq[row] != ABSENT:
+        return int(batch.seq[row])
+    return None if batch.time is None or math.isnan(batch.time[row]) else float(batch.time[row])
+
+
+Openings = dict[str | None, TotalsTest]
 
 
 def refuse_running_totals(items: Iterator[Batch | Invalid], live: bool, run: Openings) -> Iterator[Batch | Invalid]:
-    """Hold the first records back until they are cleared. Live ones are held only while they look like totals.
+    """Hold a file's records back while a source is in doubt, and unless it is live, until each is cleared.
 
-    `run` is shared by the files of a run, each of which may be a single snapshot of the totals.
+    The batches are marked as unknown, so that the pipeline also tests them from one file to the next.
     """
-    openings: Openings = {}
+    tests: dict[str | None, TotalsTest] = {}
     held: list[Batch | Invalid] = []
     count = 0
     try:
         for item in items:
-            held.append(item)
+            held.append(item if isinstance(item, Invalid) else replace(item, holds="unknown"))
             count += 100 if isinstance(item, Invalid) else len(item)  # these are slow to make
-            for source, rows in _unjudged(item, openings):
-                opening = openings.setdefault(source, Opening())
-                opening.add(rows)
-                if opening.full or (live and len(opening.rows) > _LIVE_STEPS) or count > _MOST_HELD:
-                    _judge(opening)
-            waiting = [opening for opening in openings.values() if not opening.full]
-            if count > _MOST_HELD or not (any(opening.doubtful for opening in waiting) if live else waiting):
+            if isinstance(item, Batch):
+                for source, rows in item.by_source():
+                    test = tests.get(source) or TotalsTest()
+                    if test.verdict != "cleared" and (source in tests or len(tests) < _MOST_SOURCES):
+                        tests[source] = test
+                        if any(verdict == "totals" for _, verdict in test.add(item[rows])):
+                            raise test.refusal()
+            verdicts = {test.verdict for test in tests.values()}
+            if "doubt" in verdicts and count > _MOST_HELD:
+                break
+            if "doubt" not in verdicts and (live or "open" not in verdicts or count > _MOST_HELD):
                 yield from held
                 held, count = [], 0
     except RunningTotals:
         raise
     except InputError:
-        if not any(opening.guilty for opening in openings.values()):
+        if all(test.verdict != "doubt" for test in tests.values()):
             yield from held
         raise
-    for source, opening in openings.items():
-        _judge(opening)
-        if len(run) < _MOST_SOURCES and len(opening.rows):
-            run.setdefault(source, Opening()).add(opening.rows)
-            if _climbs(run[source].rows, least_steps=2):
-                _judge(run[source])
+    for test in tests.values():
+        if test.doubt_stands:
+            raise test.refusal()
     yield from held
-
-
-def _unjudged(item: Batch | Invalid, openings: Openings) -> Iterator[tuple[str | None, Array]]:
-    if isinstance(item, Invalid) or all(name in openings and openings[name].full for name in item.sources):
-        return
-    counts = _counts(item)
-    for source, rows in item.by_source():
-        if not openings[source].full if source in openings else len(openings) < _MOST_SOURCES:
-            yield source, counts[rows]
-
-
-def _judge(opening: Opening) -> None:
-    if opening.guilty:
-        size = opening.rows.shape[1] // 4
-        column = opening.rows[:, int(opening.rows[0, :size].argmax())]
-        example = ", ".join(f"{value:,.0f}" for value in column[:4]) + (", …" if len(column) > 4 else "")
-        raise RunningTotals(
-            f"the counts look like running totals (X detections go {example}), and adding those up would inflate the "
-            "key. Under [input], set cumulative = true if they are, or false if each record has its own interval's."
-        )

@@ -1,4 +1,4 @@
-"""Running totals as the counts of each interval.
+"""A file's running totals, which start from zero.
 
 Skipping an unreadable row only merges two intervals. A total that falls stops the file, whatever is skipped: a reset, a
 dip and an earlier spike look alike, and taking one for another would invent counts.
@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config import Config
+from qkdpost.intake.totals.steps import NOT_TOTALS, compare, counter_names, exact, start_from_zero
 from qkdpost.model.batch import ABSENT, Invalid
-from qkdpost.model.record import MAX_SENT, checked_count
+from qkdpost.model.record import MAX_SENT
 from qkdpost.model.table import Array, Slab, Table
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_NOT_TOTALS = ("seq", "time", "source")
+_JOINED_LATE = 100
+"""First totals of over this many steps draw a warning."""
 _MOST_SOURCES = 10_000
 
 
@@ -53,7 +55,7 @@ def intervals(
         if isinstance(slab, Invalid):
             yield slab
             continue
-        for part in differ.exact(slab).sound_parts(table.origin(row)):
+        for part in exact(slab, table, config.input.counter_bits).sound_parts(table.origin(row)):
             if isinstance(part, Invalid):
                 yield part
             elif (names := part.values.get("source")) is None:
@@ -67,37 +69,9 @@ class _Differ:
     def __init__(self, table: Table, row: str, config: Config, totals: Totals) -> None:
         self._table, self._unit, self._protocol = table, table.unit(row), config.protocol
         self._bits, self._readings = config.input.counter_bits, totals.readings
-        self._mask = np.uint64(2 ** (self._bits or 64) - 1)
-
-    def exact(self, slab: Slab) -> Slab:
-        """The totals as uint64, with a fault for each row that holds anything but counts."""
-        values = dict(slab.values)
-        for role in slab.values.keys() - _NOT_TOTALS:
-            totals = values[role]
-            if self._table.textual and (totals == ABSENT).all():
-                del values[role]
-                continue
-            lowest = -(2 ** (self._bits - 1)) if self._bits and not self._table.textual else 0
-            sound = totals >= lowest
-            if totals.dtype.kind == "f":
-                sound &= (np.abs(totals) < np.float64(2**53)) & (totals == np.floor(totals))
-            for place in np.argwhere(~sound):
-                slab.faults.setdefault(int(place[0]), f"the running total {role}: {self._fault(totals[*place])}")
-            unsigned = np.where(sound, totals, 0).astype(np.int64).view(np.uint64)
-            values[role] = np.where(totals < 0, unsigned & self._mask, unsigned)
-        return Slab(values, slab.numbers, slab.progress, slab.faults)
-
-    def _fault(self, value: Any) -> str:
-        if self._table.textual:
-            return "the cell is empty"
-        try:
-            checked_count(value, 2**53 - 1)
-        except ValueError as error:
-            return f"{error}. These must be counts, not rates." if 0 < float(value) < 2**53 else str(error)
-        return "it is not a count"
 
     def steps(self, slab: Slab, source: str | None) -> Iterator[Slab]:
-        roles = [role for role in slab.values if role not in _NOT_TOTALS]
+        roles = [role for role in slab.values if role not in NOT_TOTALS]
         totals = np.column_stack([slab.values[role] for role in roles])
         earlier = self._readings.get(source)
         reading = self._reading(source, roles, totals[0], slab)
@@ -133,21 +107,17 @@ class _Differ:
             advice = "If the counters wrap, give [input] counter_bits. If they were"
             if self._bits:
                 advice = f"A wrap at counter_bits = {self._bits} does not explain that. If the counters were"
+            name = counter_names(roles, self._protocol)[counter]
             raise InputError(
-                f"{self._unit} {slab.numbers[fall]}: the running total {self._names(roles)[counter]} decreases from "
+                f"{self._unit} {slab.numbers[fall]}: the running total {name} decreases from "
                 f"{before[fall, counter]:,} to {totals[fall, counter]:,}. {advice} reset, split the file there."
             )
         reading.latest, reading.largest, reading.rows = totals[-1], largest, reading.rows + len(slab)
 
     def _compare(self, before: Array, totals: Array, largest: Array) -> tuple[Array, Array, Array]:
         """The steps, the largest so far of each counter, and which falls are no wraps."""
-        falls = totals < before
-        steps = np.where(falls, (totals - before) & self._mask, totals - before)
-        usual = np.maximum.accumulate(np.vstack([largest, np.where(falls, 0, steps)]))
-        if self._bits and falls.any():
-            # A reset also reads as a wrap, but as one with a step far beyond any that the counter has made.
-            span = 2.0**self._bits
-            falls &= (before > self._mask) | (steps > np.minimum(8.0 * usual[:-1] + span / 16, span * 63 / 64))
+        usual = np.maximum.accumulate(np.vstack([largest, np.where(totals < before, 0, totals - before)]))
+        steps, falls = compare(before, totals, usual[:-1], self._bits)
         return steps, usual[-1], falls
 
     def _reading(self, source: str | None, roles: list[str], first: Array, slab: Slab) -> _Reading:
@@ -172,21 +142,14 @@ class _Differ:
         if reading.rows > 1 or reading.rows + len(slab) < 2:
             return
         first, second = reading.latest if reading.rows else steps[0], steps[1 - reading.rows]
-        names = self._names(roles)
+        names = counter_names(roles, self._protocol)
         key = [name.startswith(self._protocol.key_basis) and "sent" not in name for name in names]
-        reading.from_zero = bool(first[key].sum(dtype=float) <= 3 * second[key].sum(dtype=float) + 100)
+        reading.from_zero = start_from_zero(float(first[key].sum(dtype=float)), float(second[key].sum(dtype=float)))
         if "leaked_bits" in names and second[key].any() and first[n := names.index("leaked_bits")] and not second[n]:
             raise InputError("leaked_bits stays the same while the counts rise. It too must be a running total.")
-        if second[key].any() and first[key].sum(dtype=float) > 100 * second[key].sum(dtype=float) + 1000:
+        if second[key].any() and first[key].sum(dtype=float) > _JOINED_LATE * (second[key].sum(dtype=float) + 10):
             log.warning(
                 "%s: its first totals are over 100 times the next step. They count as one record, which is right "
                 "only if those detections belong to this run, and no other run has counted them.",
                 self._table.name,
             )
-
-    def _names(self, roles: list[str]) -> list[str]:
-        names = []
-        for role in roles:
-            means = self._protocol.intensities_of("X" if role[0] == "X" else "Z")
-            names += [role] if role == "leaked_bits" else [f"{role} at intensity {mean:g}" for mean in means]
-        return names
