@@ -23,7 +23,7 @@ def reassess(
     own = judge is None or (judge.protocol, judge.security) == (protocol, security)
     if allow_low_leakage:
         security = security.model_copy(update={"allow_low_leakage": True})
-    return (judge or _judge(protocol.model_dump_json(), security)).assess(
+    verdict = (judge or _judge(protocol.model_dump_json(), security)).assess(
         (key.detections, key.errors),
         (test.detections, test.errors),
         result.leakage.reported_bits if leaked_bits is None else leaked_bits,
@@ -32,6 +32,9 @@ def reassess(
         solver=not own,
         certificate=result.certificate if own else None,
     )
+    if own and leaked_bits is None and security.bound == "renyi" and verdict.status == result.status == "no_key":
+        return verdict._replace(reason=result.reason or verdict.reason)  # that one was found with the solver's help
+    return verdict
 
 
 @lru_cache(maxsize=8)

@@ -144,7 +144,10 @@ class ResultPrinter:
         )
         say(str(self._epsilons))
         if self._estimated:
-            say("Leakage is estimated. Give records leaked_bits, or pass the real figure to `amplify --leaked-bits`.")
+            say(
+                "Leakage is estimated. Give records leaked_bits, or pass the real figure to `amplify --leaked-bits`. "
+                "`keys make --leakage` takes it too."
+            )
 
     def _show_row(self, result: Result) -> None:
         protocol, hashing = result.settings.protocol, result.privacy_amplification

@@ -13,7 +13,7 @@ from qkdpost.bounds.renyi.method import UNREVIEWED, check_security
 from qkdpost.config import Basis, Block, PartialConfig, Protocol
 from qkdpost.config.channel import Channel
 from qkdpost.config.plan import PlanLimits
-from qkdpost.config.protocol import FAINT_SHARE, overlap, ranges_around
+from qkdpost.config.protocol import overlap, ranges_around
 from qkdpost.model.plan import Plan
 from qkdpost.planning.expected import Outcome, expected_block, resized
 from qkdpost.planning.link import check_intensity, response
@@ -176,8 +176,7 @@ def _space(config: PartialConfig, size: int | None) -> Space:
         limits = limits.model_copy(update={"intensities": None, "probabilities": None})
     elif len(pinned[0]) != size:
         raise ConfigError(f"[plan] pins settings of {len(pinned[0])} intensities, so it cannot plan for {size}.")
-    # renyi takes a faint decoy as only an upper limit, and a lone one would then prove nothing.
-    return Space(limits, size, FAINT_SHARE if size == 2 and not formula else 0.0)
+    return Space(limits, size)
 
 
 def _redundancy(choice: Choice) -> list[str]:

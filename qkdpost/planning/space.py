@@ -44,9 +44,8 @@ def _unfolded(value: float, low: float, high: float, speed: float = 1.0) -> floa
 class Space:
     """The free intensities, then the free probabilities, then the key basis's probability, if that is free."""
 
-    def __init__(self, limits: PlanLimits, size: int, least_share: float = 0.0) -> None:
-        """A free intensity stays above `least_share` of the one before it."""
-        self.limits, self.size, self._least_share = limits, size, least_share
+    def __init__(self, limits: PlanLimits, size: int) -> None:
+        self.limits, self.size = limits, size
         self._intensities = [None if pin == "free" else pin for pin in limits.intensities or ["free"] * size]
         self._probabilities = [None if pin == "free" else pin for pin in limits.probabilities or ["free"] * size]
         if size > 2 and self._intensities[-1] is None:
@@ -78,7 +77,6 @@ class Space:
         intensities, ceiling = [], self.brightest
         for j, (pin, floor) in enumerate(zip(self._intensities, self._floors, strict=True)):
             if pin is None:
-                floor = max(floor, self._least_share * ceiling * (j > 0))
                 pin = floor + (ceiling - floor) * _folded(next(coordinates), _MARGIN, 1 - _MARGIN * (j > 0), 0.25)
             intensities.append(ceiling := pin)
         shares = [math.exp(_folded(next(coordinates), -_LOG_SHARE, _LOG_SHARE)) for _ in self._shared]

@@ -15,7 +15,6 @@ from qkdpost.bounds.renyi.checker import CertificateError, Counts
 from qkdpost.bounds.renyi.screening import Explanations
 from qkdpost.bounds.renyi.source import Source
 from qkdpost.config import Protocol, Security
-from qkdpost.config.protocol import FAINT_SHARE
 from qkdpost.model.certificate import Certificate
 from qkdpost.support.errors import ConfigError
 
@@ -23,6 +22,8 @@ if TYPE_CHECKING:
     from qkdpost.bounds.renyi.search import Search
 
 UNREVIEWED = "The renyi bound is qkdpost's own, and its proof is not peer reviewed."
+_STEADY_ERRORS = 100
+"""With this many errors in each basis, a block's rates say what a far longer one would give."""
 _EXACT_VACUUM = (
     "The weakest intensity is configured as exactly 0. It must be an upper limit: if any light leaks through, the "
     "length is too long. Configure the most that it may be."
@@ -120,29 +121,21 @@ class Renyi:
             bits = self._found(counts, thorough=False)[1]
             return bits >= 1 + factor * leakage + checker.fixed_costs(counts, self._security.eps_cor)
 
-        def plain(factor: float) -> Estimate:
+        def by_kl(factor: float) -> Estimate:
             return estimate(FORMULAS["kl"], self._security, key.times(factor), test.times(factor), self._eps_sec)
 
-        # Where kl, at exact intensities, does clearly better than a long block here, the cause is one of this bound's.
-        endless = diagnosis.LONGEST_FACTOR
-        if solver and plain(1).length(leakage) > 0 and not gives_key(endless):
-            return self._own_cause()
-        if self._source.uses_key_errors and any(
-            min(basis.ranges)[0] == 0 for basis in (self._source.key, self._source.test)
-        ):
+        # Where kl, at exact intensities, gives key and no block of any length does here, the cause is this bound's own.
+        endless, sampled = diagnosis.LONGEST_FACTOR, min(sum(key.errors), sum(test.errors)) >= _STEADY_ERRORS
+        factor = endless if self._tolerant and sampled else 1
+        if solver and by_kl(factor).length(factor * leakage) > 0 and not gives_key(endless):
             return self._own_cause()
         # The bets are sized for the scarcer basis, so they understate what the key basis alone could prove.
-        singles = max(proof.bounds.single_photon_bits, plain(1).single_photon_bits)
+        singles = max(proof.bounds.single_photon_bits, by_kl(1).single_photon_bits)
         bounds = proof.bounds._replace(single_photon_bits=singles)
         return diagnosis.why_no_key(self._security, block, bounds, proof.limit, gives_key if solver else None)
 
     def _own_cause(self) -> str:
         ranges = ", ".join(f"[{least:g}, {most:g}]" for least, most in self._source.key.ranges)
-        if self._source.uses_key_errors and min(self._source.key.ranges + self._source.test.ranges)[0] == 0:
-            return (
-                f"Too faint a decoy: its range starts at 0, as it does by default under {FAINT_SHARE:.0%} of the "
-                "signal, so it bounds no single photons. If you know it better, state intensity_ranges."
-            )
         if self._tolerant:
             power = f" and a power tolerance of {self._source.power_tolerance:.1%}" * bool(self._source.power_tolerance)
             return (
