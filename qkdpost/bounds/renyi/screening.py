@@ -92,7 +92,7 @@ def _with_column(columns: Array, amounts: Array, column: Array, target: Array) -
         wanted += np.linalg.lstsq(columns, target - columns @ wanted, rcond=None)[0]  # counts span many digits
         if wanted.min() > 0:
             return columns, np.asarray(wanted, np.float64)
-        steps = np.where(wanted > 0, np.inf, amounts / np.maximum(amounts - wanted, 1e-300))
+        steps = np.where(wanted > 0, np.inf, amounts / (amounts + np.abs(wanted) + 1e-300))
         kept = np.arange(len(amounts)) != steps.argmin()
         columns, amounts = columns[:, kept], np.maximum(amounts + steps.min() * (wanted - amounts), 0.0)[kept]
     return columns, amounts
