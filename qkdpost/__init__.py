@@ -13,11 +13,12 @@ if TYPE_CHECKING:
     from qkdpost.config import Config as Config
     from qkdpost.model import Record as Record
     from qkdpost.model import Result as Result
-    from qkdpost.output.result_files import read_results as read_results
+    from qkdpost.model.results import Results as Results
     from qkdpost.pipeline import Processor as Processor
     from qkdpost.pipeline import process_file as process_file
     from qkdpost.pipeline import secure_length as secure_length
     from qkdpost.planning import plan as plan
+    from qkdpost.saved import read_results as read_results
     from qkdpost.stream import ResultReader as ResultReader
     from qkdpost.stream import Sender as Sender
     from qkdpost.support.errors import ConfigError as ConfigError
@@ -33,12 +34,13 @@ _HOMES = {
     "QkdpostError": "model",
     "Record": "model",
     "Result": "model",
+    "Results": "model.results",
     "ResultReader": "stream",
     "Sender": "stream",
     "StreamError": "model",
     "plan": "planning",
     "process_file": "pipeline",
-    "read_results": "output.result_files",
+    "read_results": "saved",
     "secure_length": "pipeline",
     "toeplitz_hash": "amplify",
 }

@@ -1,11 +1,17 @@
 """qkdpost results"""
 
 import logging
-from typing import Annotated
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from qkdpost.cli.options import ConfigFile, Details, Json
+
+if TYPE_CHECKING:
+    from qkdpost.model import Result
 
 log = logging.getLogger(__name__)
 
@@ -16,26 +22,44 @@ def results(
     after: Annotated[int, typer.Option(min=-1, metavar="N", help="Only the blocks after block N.")] = -1,
     follow: Annotated[bool, typer.Option("--follow", help="Wait for more, until Ctrl-C.")] = False,
     details: Details = False,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also save them: .h5, .jsonl or .csv.")
+    ] = None,
 ) -> None:
     """Print a service's results from its journal."""
-    from qkdpost.cli.signals import stop_on_signal
-    from qkdpost.config import PartialConfig
+    from qkdpost.config import Config, PartialConfig
+    from qkdpost.output.result_files import result_writer
     from qkdpost.output.terminal import ResultPrinter
-    from qkdpost.stream import ResultReader
     from qkdpost.stream.archive import stored_results
+    from qkdpost.stream.journal import snapshot
+    from qkdpost.support.atomic import refuse_overwriting
 
     path = PartialConfig.load(config).stream.journal
     printer = ResultPrinter(as_json=as_json, details=details)
-    if follow:
-        with stop_on_signal() as stop, ResultReader(path, after) as reader:
-            while not stop.is_set():
-                if result := reader.read(timeout=0.2):
-                    printer.show(result)
-    else:
-        for result in stored_results(path, after):
+    with ExitStack() as stack:
+        save = None
+        if output:
+            refuse_overwriting(output, [path, config])
+            settings = Config.load(config) if follow and not path.exists() else snapshot(path)[0].config
+            save = stack.enter_context(result_writer(output, settings))
+        for result in _followed(path, after) if follow else stored_results(path, after):
             printer.show(result)
+            if save:
+                save(result)
     printer.finish()
     if not printer.blocks:
         log.info(
             "No results%s yet. `qkdpost journal` shows the open block.", f" after block {after}" if after >= 0 else ""
         )
+    if output:
+        log.info("Saved the results to %s.", output)
+
+
+def _followed(path: Path, after: int) -> Iterator["Result"]:
+    from qkdpost.cli.signals import stop_on_signal
+    from qkdpost.stream import ResultReader
+
+    with stop_on_signal() as stop, ResultReader(path, after) as reader:
+        while not stop.is_set():
+            if result := reader.read(timeout=0.2):
+                yield result

@@ -1,8 +1,8 @@
 """The settings: a module for each section of the TOML file, and loading them."""
 
 from qkdpost.config.block import Block
-from qkdpost.config.loading import Config, PartialConfig
+from qkdpost.config.loading import Config, ConfigLike, PartialConfig
 from qkdpost.config.protocol import BASES, Basis, Protocol
 from qkdpost.config.security import Security
 
-__all__ = ["BASES", "Basis", "Block", "Config", "PartialConfig", "Protocol", "Security"]
+__all__ = ["BASES", "Basis", "Block", "Config", "ConfigLike", "PartialConfig", "Protocol", "Security"]

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -34,6 +35,17 @@ class PartialConfig(Section):
     plan: PlanLimits | None = None
 
     @classmethod
+    def of(cls, given: "ConfigLike") -> Self:
+        """A config as it is, a TOML file by its path, or a dict of sections. Raises a ConfigError if it is none."""
+        if isinstance(given, cls):
+            return given
+        if isinstance(given, str | os.PathLike):
+            return cls.load(given)
+        if isinstance(given, PartialConfig):
+            return cls.parse({name: section for name, section in given if section is not None})
+        return cls.parse(dict(given) if isinstance(given, Mapping) else given)
+
+    @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a TOML file. Relative paths in it are relative to that file."""
         path = Path(path)
@@ -56,6 +68,9 @@ class Config(PartialConfig):
     def portable(self) -> dict[str, Any]:
         """The settings that a file written by qkdpost carries: none that name a path, a socket or a layout."""
         return self.model_dump(mode="json", exclude={"input", "stream"}, exclude_none=True)
+
+
+ConfigLike = PartialConfig | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -2,15 +2,15 @@
 
 import csv
 import json
-import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
-from qkdpost.config import BASES, Config
+from qkdpost.config import Config
 from qkdpost.model import Result
+from qkdpost.model.display import counters, summary
 from qkdpost.support.atomic import atomic_path
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import encoding_of
@@ -18,26 +18,6 @@ from qkdpost.support.text import encoding_of
 Write = Callable[[Result], object]
 MAX_RESULT_CHARACTERS = 2**26
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-def summary(result: Result) -> dict[str, Any]:
-    """The scalars that CSV and HDF5 files repeat as columns, for a spreadsheet or a plot."""
-    hashing = result.privacy_amplification
-    return {
-        "block": result.block,
-        "status": result.status,
-        "secure_length": result.secure_length,
-        "sifted_length": result.sifted_length,
-        "sifted_offset": result.sifted_offset,
-        "seed_length": hashing.seed_length if hashing else 0,
-        "leakage_bits": result.leakage.bits,
-        "leakage_measured": result.leakage.measured,
-        "single_photon_bits": result.estimates.single_photon_bits,
-        "phase_error": result.estimates.phase_error,
-        "eps_sec": result.eps_sec,
-        "eps_cor": result.eps_cor,
-        "id": result.id,
-    }
 
 
 @contextmanager
@@ -70,11 +50,7 @@ class _CsvWriter:
         self._headed = False
 
     def write(self, result: Result) -> None:
-        row = {"format": result.format} | summary(result)
-        for basis in BASES:
-            for name, values in result.observed[basis]:
-                for index in range(result.settings.protocol.size):
-                    row[f"{basis}_{name}_{index}"] = values and values[index]
+        row = {"format": result.format} | summary(result) | counters(result)
         # A spreadsheet may split at semicolons and take what follows for a formula, so no text holds a plain one.
         texts = {"reason": result.reason or "", "warnings": " ".join(result.warnings)}
         row |= {name: re.sub(r"[;\t\r\n]", ",", text) for name, text in texts.items()}
@@ -85,13 +61,8 @@ class _CsvWriter:
         self._rows.writerow(row.values())
 
 
-def read_results(path: str | os.PathLike[str]) -> list[Result]:
-    """The results in a file from `--output`, in saved `--json` output, or in a file with one result's JSON."""
-    return list(iter_results(Path(path)))
-
-
 def iter_results(path: Path) -> Iterator[Result]:
-    """The same as `read_results`, one at a time."""
+    """The results in a file from `--output`, in saved `--json` output, or in a file with one result's JSON."""
     try:
         with path.open("rb") as file:
             head = file.read(4096)

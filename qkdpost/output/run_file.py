@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from qkdpost.config import Config
+from qkdpost.config import Config, ConfigLike
 from qkdpost.model.batch import Batch
 from qkdpost.model.stamp import FILE_FORMAT, stamp
 from qkdpost.support.atomic import atomic_path
@@ -14,14 +14,14 @@ from qkdpost.support.errors import InputError
 _CHUNK_ROWS = 2**12
 
 
-def write_run(path: str | os.PathLike[str], config: Config, batches: Iterable[Batch]) -> None:
+def write_run(path: str | os.PathLike[str], config: ConfigLike, batches: Iterable[Batch]) -> None:
     """Write batches that have one source and the same columns. The file appears whole or not at all."""
     path = Path(path)
     form = path.suffix.lower()
     if form not in (".h5", ".hdf5", ".jsonl"):
         raise InputError(f"{path}: a run's file name must end in .h5 or .jsonl")
     with atomic_path(path) as draft:
-        (_write_lines if form == ".jsonl" else _write_hdf5)(draft, config, batches)
+        (_write_lines if form == ".jsonl" else _write_hdf5)(draft, Config.of(config), batches)
 
 
 def _write_lines(path: Path, config: Config, batches: Iterable[Batch]) -> None:

@@ -4,20 +4,24 @@ import filecmp
 import logging
 import os
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from threading import Event
+from typing import Any, cast
 
-from qkdpost.config import Config
+from qkdpost.config import Config, ConfigLike
 from qkdpost.intake import Memory
 from qkdpost.intake.guards.undeclared_totals import ADVICE, RunningTotals
 from qkdpost.model import Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Invalid
+from qkdpost.model.results import Results
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.file_order import first_out_of_order
 from qkdpost.pipeline.processor import Processor
-from qkdpost.pipeline.reading import read
+from qkdpost.pipeline.reading import read, read_in_memory
 from qkdpost.readers import embedded_config
+from qkdpost.readers.folders import data_files
+from qkdpost.readers.mappings import table_of
 from qkdpost.support.errors import ConfigError, InputError, QkdpostError
 
 log = logging.getLogger(__name__)
@@ -27,31 +31,44 @@ _MOST_SKIPS_LOGGED = 10
 
 
 def process_file(
-    path: PathLike | Sequence[PathLike],
-    config: Config | PathLike | None = None,
+    path: PathLike | Sequence[PathLike] | Any,
+    config: ConfigLike | None = None,
     *,
     flush: bool = False,
     skip_invalid: bool = False,
-) -> list[Result]:
-    """The results of a file, or of several that are one run. `FileRun` gives them one at a time.
+) -> Results:
+    """The results of a run: a file, a folder, a list of files, a DataFrame or a mapping of arrays.
 
-    `config` may be a TOML file's path, or None for a file that qkdpost wrote. With `flush`, the records left after
-    the last full block make a last, shorter one.
+    `config` is a Config, a TOML file's path or a dict, or None for a file that qkdpost wrote. With `flush`, the records
+    left after the last full block make a last, shorter one. With `skip_invalid`, invalid records are left out, and the
+    results say so. Otherwise the first raises an InputError that names its place. `FileRun` gives them one by one.
     """
-    run = FileRun([path] if isinstance(path, str | os.PathLike) else path, config, skip_invalid=skip_invalid)
-    results = list(run.results())
-    return results + run.processor.flush() if flush else results
+    one = isinstance(path, str | os.PathLike) or hasattr(path, "items") or not isinstance(path, Iterable)
+    run = FileRun([path] if one else list(cast(Iterable[Any], path)), config, skip_invalid=skip_invalid)
+    results = [*run.results(), *(run.processor.flush() if flush else ())]
+    progress, remainder = run.processor.progress, None
+    if progress.records:
+        lead = "Left after the last block:" if results else "No block closed: the input reached"
+        remainder = (
+            f"{lead} {progress.filled:,} of {progress.threshold:,} {progress.unit}. "
+            "Pass flush=True to evaluate that as a shorter block."
+        )
+    if not results:
+        log.warning("%s", remainder := remainder or "The input holds no records.")
+    return Results(results, remainder)
 
 
-def config_for(paths: Sequence[Path], given: Config | PathLike | None) -> Config:
+def config_for(paths: Sequence[Path], given: ConfigLike | None) -> Config:
     """The config that was given, or else the one that the files carry."""
-    carried = [(path, embedded_config(path)) for path in paths]
+    carried = [(file, embedded_config(file)) for path in paths for file in data_files(path)]
     if given is not None:
-        config = given if isinstance(given, Config) else Config.load(given)
+        config = Config.of(given)
         for path, own in carried:
             if own and own.protocol != config.protocol:
                 log.warning("%s was written with another [protocol] than the config's, which is the one used.", path)
         return config
+    if not carried:
+        raise ConfigError("data in memory carries no settings, so give a config")
     configs: list[Config] = []
     for path, own in carried:
         if own is None:
@@ -70,14 +87,17 @@ def _running_totals(path: Path) -> RunningTotals:
 
 
 class FileRun:
-    """Files taken in order as one run."""
+    """Files taken in order as one run. A folder stands for its files, and one table in memory may stand for all."""
 
-    def __init__(
-        self, paths: Sequence[PathLike], config: Config | PathLike | None = None, *, skip_invalid: bool = False
-    ) -> None:
-        self.paths = [Path(path) for path in paths]
-        if not self.paths:
+    def __init__(self, paths: Sequence[Any], config: ConfigLike | None = None, *, skip_invalid: bool = False) -> None:
+        if not len(paths):
             raise InputError("no file was given")
+        self._table = table_of(paths[0]) if len(paths) == 1 and hasattr(paths[0], "items") else None
+        if not (self._table or all(isinstance(path, str | os.PathLike) for path in paths)):
+            raise InputError(
+                "give the paths of files, or one DataFrame or mapping of arrays. pandas.concat joins several."
+            )
+        self.paths = [] if self._table else [file for path in paths for file in data_files(Path(path))]
         self.config = config_for(self.paths, config)
         self.processor = Processor(self.config)
         self.skipped = 0
@@ -90,12 +110,15 @@ class FileRun:
     ) -> Iterator[Result]:
         """Each block's result as it closes. With `follow`, wait for more of the last file until that is set."""
         memory, misplaced = Memory(), first_out_of_order(self.paths, self.config)
-        for number, path in enumerate(self.paths, 1):
+        for number, path in enumerate(self.paths or [Path("data")], 1):
             if misplaced and misplaced[0] == number - 1:
                 log.warning("%s. From there on, sifted_offset does not locate the raw bits.", misplaced[1])
                 self.processor.block.offset_exact = False
             self.processor.ledger.begin_file()
-            items = read(path, self.config, follow=follow if number == len(self.paths) else None, memory=memory)
+            if self._table:
+                items = read_in_memory(self._table, self.config, memory)
+            else:
+                items = read(path, self.config, follow=follow if number == len(self.paths) else None, memory=memory)
             for item in items:
                 if isinstance(item, Invalid):
                     self._reject(item)

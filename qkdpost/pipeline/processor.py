@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config import BASES, Config
+from qkdpost.config import BASES, Config, ConfigLike
 from qkdpost.intake.guards.undeclared_totals import Verdict
 from qkdpost.intake.messages import MessageIntake, Taken, rows_in
 from qkdpost.intake.messages.gathering import Unfinished
@@ -35,8 +35,12 @@ from qkdpost.support.validation import plain, shown
 log = logging.getLogger(__name__)
 
 
-def secure_length(record: Record | Mapping[str, Any], config: Config) -> Result:
-    """The result of one record's counts taken as a whole block, whatever the threshold."""
+def secure_length(record: Record | Mapping[str, Any], config: ConfigLike) -> Result:
+    """The result of one record's counts taken as a whole block, whatever the threshold.
+
+    `config` is a Config, a TOML file's path or a dict. Raises an InputError if either is invalid.
+    """
+    config = Config.of(config)
     record = Record.parse(record, config.protocol)
     builder = ResultBuilder.of(config)
     tally = Tally.of_record(record, config.protocol.key_basis)
@@ -62,9 +66,9 @@ class Processor:
     """
 
     def __init__(
-        self, config: Config, *, ledger: Ledger | None = None, block: OpenBlock | None = None, watch: bool = True
+        self, config: ConfigLike, *, ledger: Ledger | None = None, block: OpenBlock | None = None, watch: bool = True
     ) -> None:
-        self.config = config
+        self.config = config = Config.of(config)
         self._builder = ResultBuilder.of(config)
         if objection := self._builder.judge.kappa_objection(config.block.sifted_bits or 0):
             raise ConfigError(objection)

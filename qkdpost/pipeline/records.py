@@ -3,7 +3,7 @@
 import hashlib
 import json
 import logging
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -17,6 +17,8 @@ from qkdpost.intake.tables import recognise_parts
 from qkdpost.intake.totals.steps import as_totals, start_from_zero
 from qkdpost.model.batch import Batch, Events, Holds, Invalid, Item
 from qkdpost.pipeline.events import summed
+from qkdpost.pipeline.files import FileRun
+from qkdpost.readers.folders import data_files
 from qkdpost.readers.opening import open_table
 from qkdpost.readers.source import naming
 from qkdpost.support.errors import InputError
@@ -34,6 +36,14 @@ def file_records(path: Path, config: Config, source: str | None = None) -> Itera
     file again, even renamed or grown, counts nothing twice. Single detections are cut where blocks would end if the
     service's were empty. Running totals go as they are, so that the service can tell them from those it already has.
     """
+    positions: Counter[str | None] = Counter()
+    if len(files := data_files(path)) > 1:  # each is sent as a source of its own, so check them as one run first
+        deque(FileRun(files, config).results(), maxlen=0)
+    for file in files:
+        yield from _file_records(file, config, source, positions)
+
+
+def _file_records(path: Path, config: Config, source: str | None, positions: Counter[str | None]) -> Iterator[Group]:
     settings = config.input
     with naming(path), open_table(path, settings) as table:
         parts = recognise_parts(table, config) if settings.cumulative and not table.stamped else []
@@ -42,7 +52,7 @@ def file_records(path: Path, config: Config, source: str | None = None) -> Itera
             yield from _totals(_sendable(totals, table.name, config), source)
             return
         holds: Holds | None = "intervals" if settings.cumulative or renames_native_fields(settings) else None
-        for records in _numbered(_sendable(read_table(table, config, Memory()), table.name, config), source):
+        for records in _numbered(_sendable(read_table(table, config, Memory()), table.name, config), source, positions):
             yield records, holds
 
 
@@ -60,9 +70,10 @@ def _sendable(items: Iterator[Item], name: str, config: Config) -> Iterator[Batc
         yield batch
 
 
-def _numbered(batches: Iterator[Batch], source: str | None) -> Iterator[list[dict[str, Any]]]:
+def _numbered(
+    batches: Iterator[Batch], source: str | None, positions: Counter[str | None]
+) -> Iterator[list[dict[str, Any]]]:
     unnamed: str | None = None
-    positions: Counter[str | None] = Counter()
     for batch in batches:
         records = list(batch.records())
         for record in records:

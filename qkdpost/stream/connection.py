@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from qkdpost.config import PartialConfig
+from qkdpost.config import ConfigLike, PartialConfig
 from qkdpost.stream import curve
 from qkdpost.stream.endpoints import attach, reachable
 from qkdpost.support.errors import ConfigError, StreamError
@@ -21,6 +21,13 @@ PATIENCE = 5.0
 _RETRY_SECONDS = 0.1
 _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _ENDS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED
+
+
+def endpoint_or_config(target: ConfigLike) -> str | PartialConfig:
+    """Text is an endpoint, unless it names a file or ends in .toml."""
+    if isinstance(target, str) and not (target.endswith(".toml") or os.path.isfile(target)):
+        return target
+    return PartialConfig.of(target)
 
 
 class Address(NamedTuple):

@@ -10,10 +10,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Self
 
-from qkdpost.config import PartialConfig
+from qkdpost.config import ConfigLike, PartialConfig
 from qkdpost.model import Result
-from qkdpost.stream.archive import PAGE_RESULTS, stored_results
-from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile
+from qkdpost.stream.archive import PAGE_RESULTS, is_journal, stored_results
+from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile, endpoint_or_config
 from qkdpost.support.errors import StreamError
 
 log = logging.getLogger(__name__)
@@ -26,19 +26,23 @@ _MOST_PATIENCE = 320.0
 class ResultReader:
     """The results of the blocks after `after`, in order, whichever side restarts.
 
-    `target` is the endpoint of a service's router socket, the Path of its journal, or its config: that stands for the
-    socket if it is a router that binds, or else the journal. Store each result's `block` with the work done on it, and
-    give that number as `after` when starting again.
+    `target` is the endpoint of a service's router socket, the path of its journal, or its config, also as a dict or a
+    .toml path. A config stands for the socket if it is a router that binds, or else for the journal. Store each
+    result's `block` with the work done on it, and give that number as `after` when starting again.
     """
 
     def __init__(
         self,
-        target: str | Path | PartialConfig,
+        target: ConfigLike,
         after: int = -1,
         *,
         secret_key: KeyFile = None,
         server_key: KeyFile = None,
     ) -> None:
+        if isinstance(target, str) and is_journal(Path(target)):
+            target = Path(target)
+        if not isinstance(target, Path) or target.suffix == ".toml":
+            target = endpoint_or_config(target)
         if isinstance(target, PartialConfig) and not target.stream.takes_clients:
             target = target.stream.journal
         self.after = after

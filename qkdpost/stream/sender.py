@@ -8,12 +8,12 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
-from qkdpost.config import PartialConfig
+from qkdpost.config import ConfigLike
 from qkdpost.config.stream import Stream
 from qkdpost.model import Record
 from qkdpost.model.batch import Holds
 from qkdpost.model.stamp import FILE_FORMAT, STAMP_KEY
-from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile
+from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile, endpoint_or_config
 from qkdpost.support.errors import ConfigError, InputError, RefusedError, StreamError
 
 MAX_WINDOW = 10_000
@@ -55,7 +55,7 @@ class Sender:
 
     def __init__(
         self,
-        target: str | PartialConfig,
+        target: ConfigLike,
         *,
         source: str | None = None,
         window: int = 1000,
@@ -65,6 +65,7 @@ class Sender:
     ) -> None:
         if not 1 <= window <= MAX_WINDOW:
             raise InputError(f"window must be from 1 to {MAX_WINDOW:,} records, not {window}")
+        target = endpoint_or_config(target)
         stream = Stream() if isinstance(target, str) else target.stream
         if not stream.takes_clients:
             raise ConfigError('Acknowledged sending needs a service with [stream] socket = "router" and bind')

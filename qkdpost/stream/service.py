@@ -11,7 +11,7 @@ from operator import attrgetter
 from threading import Event
 from typing import Any, Self
 
-from qkdpost.config import Config
+from qkdpost.config import Config, ConfigLike
 from qkdpost.model import Result
 from qkdpost.model.progress import Progress
 from qkdpost.pipeline.holding import MAY_BE_TOTALS
@@ -36,8 +36,9 @@ _COMPLAINTS_A_MINUTE = 20
 class Service:
     """Opens the journal and the sockets. Use it in a `with` block, and call `run`."""
 
-    def __init__(self, config: Config) -> None:
-        self.config, self.stream = config, config.stream
+    def __init__(self, config: ConfigLike) -> None:
+        self.config = config = Config.of(config)
+        self.stream = config.stream
         stream, self._sockets = self.stream, Sockets(self.stream)
         self._complaints = (0.0, 0)
         self._slice = 1

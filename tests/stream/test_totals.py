@@ -95,3 +95,13 @@ def test_a_journal_of_format_1_takes_totals_without_trusting_its_open_block(serv
     live = service(input={"cumulative": True})
     asker(live)(running(make_records(12, source="new")))
     assert [result.status for result in live.results] == ["key", "inconsistent", "key"]
+
+
+def test_send_takes_a_folder_but_not_one_of_undeclared_snapshots(service, cli, tmp_path):
+    live = service()
+    for name, records, status in (("totals", running(RUN[:5]), 2), ("intervals", RUN[:5], 0)):
+        (tmp_path / name).mkdir()
+        for record in records:
+            write_jsonl(tmp_path / name / f"{record['seq']}.jsonl", [{"X": record["X"], "Z": record["Z"]}])
+        assert cli("send", tmp_path / name, "-c", live.config_path).status == status
+    assert sifted(live) == bits(RUN[:5])
