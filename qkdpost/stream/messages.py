@@ -33,18 +33,14 @@ class Message:
         self.payload, self.error, self.alone = payload, error, alone
         self.kind: tuple[type | None, Holds | None] | None = None
         """The type of its rows, or None for native records, and what its sender says that they hold."""
-        self.start = self.stop = 0
+        self.start: int
+        self.stop: int
         """Where its native records stand in the group's batch."""
         self.contents: Contents
         self.last: tuple[str | None, int | None]
         """The source and seq to acknowledge."""
         self.results_after: tuple[int, int] | None = None
         """A block, and the most results to give after it."""
-
-    @property
-    def acknowledgement(self) -> bytes:
-        source, seq = self.last
-        return _acknowledging(source) + (b"null}" if seq is None else b"%d}" % seq)
 
 
 class MessageParser:
@@ -59,15 +55,18 @@ class MessageParser:
 
     def parse(self, messages: list[Message]) -> None:
         """Read a group, in place of the last one."""
-        builder = BatchBuilder(self._config.protocol.size)
+        builder, usual, native = BatchBuilder(self._config.protocol.size), self._usual, (None, None)
         for message in messages:
             if message.error:
                 continue
+            record = self._expect_usual and usual(message.payload)
+            if record and "seq" in record:  # the commonest case, without the calls that it has no need of
+                message.kind, message.start, message.last = native, builder.count, (record.get("source"), record["seq"])
+                builder.add(record)
+                message.stop = builder.count
+                continue
             try:
-                if self._expect_usual and (record := self._usual(message.payload)):
-                    self._pack(message, [record], None, builder)
-                else:
-                    self._parse_unusual(message, builder)
+                self._pack(message, [record], None, builder) if record else self._parse_unusual(message, builder)
             except InputError as error:
                 message.error = str(error)
         self._batch = builder.build() if builder.count else None
@@ -145,5 +144,6 @@ class MessageParser:
 
 
 @lru_cache(maxsize=64)
-def _acknowledging(source: str | None) -> bytes:
-    return b'{"source": %b, "acked": ' % json.dumps(source).encode()
+def acknowledging(source: str | None) -> bytes:
+    """The reply to counts, with %d in the place of the seq."""
+    return b'{"source": %b, "acked": %%d}' % json.dumps(source).encode().replace(b"%", b"%%")

@@ -19,7 +19,7 @@ from qkdpost.pipeline.ledger import PrunedError
 from qkdpost.stream.inlet import GROUP_MESSAGES
 from qkdpost.stream.journal import Journal
 from qkdpost.stream.maintenance import PruneRequest
-from qkdpost.stream.messages import Message, MessageParser
+from qkdpost.stream.messages import Message, MessageParser, acknowledging
 from qkdpost.stream.sockets import POLL_MILLISECONDS, Sockets
 from qkdpost.support.errors import InputError
 
@@ -180,7 +180,10 @@ class Service:
         if message.error:
             return json.dumps({"error": message.error}).encode()
         if message.results_after is None:
-            return message.acknowledgement
+            source, seq = message.last
+            return (
+                json.dumps({"source": source, "acked": None}).encode() if seq is None else acknowledging(source) % seq
+            )
         return f'{{"results": [{",".join(self._journal.results_page(*message.results_after))}]}}'.encode()
 
     def _take_status(self) -> None:
