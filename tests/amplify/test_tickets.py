@@ -1,10 +1,12 @@
 """Tickets and receipts that are wrong, missing, damaged, repeated or foreign."""
 
+import os
 import shutil
 
 import pytest
 
 from qkdpost.amplify import BlockLeakage, KeyMatcher
+from qkdpost.amplify.keys import exchange
 from tests.amplify.blocks import edited, measured, results_of, with_length
 from tests.amplify.link import Link, of_kind, run_of, said
 from tests.support import make_config, make_records
@@ -104,6 +106,18 @@ def test_a_following_receiver_puts_back_a_receipt(link):
         link.file(1, "receipt").unlink()
         assert of_kind([*matcher.step(), *matcher.step()], "note") == [1]
     assert link.file(1, "receipt").exists()
+
+
+def test_a_following_receiver_lets_a_copy_finish_and_complains_once(link, monkeypatch):
+    monkeypatch.setattr(exchange, "COPY_SECONDS", 600)
+    link.make(link.results[:1])
+    path = link.file(0)
+    path.write_bytes(path.read_bytes()[:999])
+    with KeyMatcher(**link.places("bob")) as matcher:
+        assert list(matcher.step()) == []
+        for age, expected in ((1, [0]), (2, [])):
+            os.utime(path, (age, age))
+            assert of_kind(matcher.step(), "refused") == expected
 
 
 def test_repeated_and_stray_files_are_named(link):

@@ -13,6 +13,7 @@ from qkdpost.support.errors import InputError
 MAX_MESSAGE_BYTES = MAX_INPUT_BITS // 2 + 2**27
 """The seeds of the longest block, in base64, and room for its result."""
 LONGEST_PAUSE = 10.0
+COPY_SECONDS = 1.0
 _UNFINISHED = (".part", ".partial", ".filepart", ".tmp")
 
 Signature = tuple[int, int, int]
@@ -69,6 +70,13 @@ class Item:
             return self.heading.kind
         return next((kind for kind in ("ticket", "receipt") if f".{kind}" in self.path.name), None)
 
+    @property
+    def is_new(self) -> bool:
+        """Whether it changed so recently that it may still be being copied."""
+        with suppress(OSError):
+            return abs(time.time() - self.path.stat().st_mtime) < COPY_SECONDS
+        return False
+
     def read(self) -> bytes:
         if self.signature[1] > MAX_MESSAGE_BYTES:
             raise InputError(f"{self.path}: is over {MAX_MESSAGE_BYTES:,} bytes, and so is no {self.kind}.")
@@ -93,7 +101,9 @@ class Exchange:
             with suppress(FileNotFoundError):
                 item, current = known.get(file.name), signature(file.stat())
                 if item is None or item.signature != current:
-                    item = Item(Path(file.path), current, _heading(file.path))
+                    # A tool that copies the whole folder each time must not have the same complaint made each time.
+                    task = Task(complaint=item.task.complaint if item else None)
+                    item = Item(Path(file.path), current, _heading(file.path), task)
                 self.items[file.name] = item
                 if item.heading:
                     self._by_id.setdefault(item.heading.id, []).append(item)

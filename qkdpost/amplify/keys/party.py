@@ -4,15 +4,15 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Literal, Self, TypeVar
 
 from qkdpost.amplify.amplification import Amplification, UnknownLeakageError
 from qkdpost.amplify.bit_files import TooFewBitsError
 from qkdpost.amplify.keys.database import Role
 from qkdpost.amplify.keys.entries import KeyEntry, KeyStatus, file_name
-from qkdpost.amplify.keys.exchange import Exchange, Task
+from qkdpost.amplify.keys.exchange import Exchange, Item, Task
 from qkdpost.amplify.keys.leakage import Leakages, LeakageSource, bits_in
-from qkdpost.amplify.keys.messages import Ticket
+from qkdpost.amplify.keys.messages import Receipt, Ticket
 from qkdpost.amplify.keys.raw import RawKeys
 from qkdpost.amplify.keys.store import KeyStore
 from qkdpost.amplify.tag import tag_length
@@ -39,6 +39,13 @@ class NotYetError(InputError):
     """Something that a block needs has not arrived."""
 
 
+class _StillArrivingError(InputError):
+    """A file is not whole, and it is too early to complain."""
+
+
+_Message = TypeVar("_Message", Ticket, Receipt)
+
+
 class Party:
     """One side of the exchange, as a context manager."""
 
@@ -60,7 +67,7 @@ class Party:
         self._leakages = Leakages(leakage, growing=follow)
         if not follow:
             self._leakages.refresh()
-        self._on_progress = on_progress
+        self._follow, self._on_progress = follow, on_progress
         self._warnings: Sequence[str] = ()
         self._named: set[str] = set()
         self.store = KeyStore(store, role)
@@ -94,6 +101,8 @@ class Party:
             return []
         try:
             events = list(work())
+        except _StillArrivingError:
+            return []
         except InputError as error:
             task.postpone()
             waiting = isinstance(error, NotYetError | TooFewBitsError | UnknownLeakageError)
@@ -105,8 +114,16 @@ class Party:
             if block is not None and not message.startswith(f"Block {block} "):
                 message = f"Block {block} {'waits' if waiting else 'is refused'}: {message}"
             return [KeyEvent("waiting" if waiting else "refused", block, message)]
-        task.done = True
+        task.done, task.complaint = True, None
         return events
+
+    def _decode(self, kind: type[_Message], item: Item) -> tuple[_Message, str]:
+        try:
+            return kind.decode(item.read(), item.path)
+        except InputError:
+            if self._follow and item.is_new:
+                raise _StillArrivingError from None
+            raise
 
     def _refuse_reuse(self, fingerprints: Sequence[int], sender: str, result_id: str) -> None:
         """The same block is no reuse: another process has just committed it, and the caller will find that."""

@@ -92,7 +92,7 @@ class KeyMatcher(Party):
         entry = self.store.find(item.heading.id) if item.heading else None
         fresh = False
         if not (entry and item.heading and entry.ticket == item.heading.checksum):
-            ticket, checksum = Ticket.decode(item.read(), item.path)
+            ticket, checksum = self._decode(Ticket, item)
             self._refuse_stranger(ticket, checksum, item)
             if fresh := not self.store.find(ticket.id):
                 yield from self._judge(ticket, checksum, item)

@@ -22,7 +22,7 @@ from qkdpost.support.errors import InputError
 class KeyMaker(Party):
     """The sender's side, for a program that stays running. Call `step` as results and receipts arrive.
 
-    The arguments are those of `make_keys`. With `follow`, the leakage file may be missing or still being written.
+    The arguments are those of `make_keys`. With `follow`, the leakage file may be missing, and any file half written.
     `on_progress` gets a block's number and the fraction of it that is hashed.
     """
 
@@ -185,7 +185,7 @@ class KeyMaker(Party):
                 yield from self._once("note", entry.block, message)
 
     def _settle(self, item: Item) -> Iterator[KeyEvent]:
-        receipt, _ = Receipt.decode(item.read(), item.path)
+        receipt, _ = self._decode(Receipt, item)
         with self._database.locked():
             entry = self.store.find(receipt.id)
             if not entry or entry.ticket != receipt.ticket:
