@@ -90,14 +90,13 @@ def match(
     """The receiver: check tickets, make keys, and write receipts."""
     from qkdpost.amplify import KeyMatcher
     from qkdpost.cli.key_runs import KeyRun
-    from qkdpost.config import Config
 
     run = KeyRun(result, follow=follow, as_json=as_json)
     with KeyMatcher(
         raw=raw,
         store=store,
         tickets=tickets,
-        config=Config.load(config) if config else None,
+        config=config,
         own_results=result is not None,
         leakage=leakage,
         accept_low_leakage=accept_low_leakage,

@@ -9,7 +9,7 @@ from qkdpost.amplify import BlockLeakage, KeyMatcher
 from qkdpost.amplify.keys import exchange
 from tests.amplify.blocks import edited, measured, results_of, with_length
 from tests.amplify.link import Link, of_kind, run_of, said
-from tests.support import make_config, make_records
+from tests.support import PROTOCOL, make_config, make_records
 
 UNSOUND = {
     "length must be from 1 to": lambda t: {"bits": t.bits + 1, "seed": t.seed + b"\x5a"},
@@ -61,7 +61,7 @@ def test_what_the_receiver_knows_is_compared_and_a_mistake_there_can_be_mended(l
     link.make(link.results[:1])
     assert complaint in said(link.match(**own))
     assert link.entries("bob") == []
-    events = link.match(config=make_config(), results=link.results, leakage={0: 48_000})
+    events = link.match(config={"protocol": PROTOCOL}, results=link.results, leakage={0: 48_000})
     assert of_kind(events, "ready") == [0]
     assert "No ticket yet for blocks 1-2." in said(events)
 

@@ -22,7 +22,7 @@ from qkdpost.amplify.keys.scrutiny import (
 )
 from qkdpost.amplify.tag import verification_tag
 from qkdpost.amplify.toeplitz import toeplitz_hash
-from qkdpost.config import Config
+from qkdpost.config import Config, ConfigLike
 from qkdpost.model import Result, Settings
 from qkdpost.support.errors import InputError
 
@@ -40,15 +40,16 @@ class KeyMatcher(Party):
         raw: Place,
         store: Place,
         tickets: Place,
-        config: Config | None = None,
+        config: ConfigLike | None = None,
         own_results: bool = False,
         leakage: LeakageSource | None = None,
         accept_low_leakage: bool = False,
         follow: bool = True,
         on_progress: OnHashing | None = None,
     ) -> None:
+        own = None if config is None else Config.of(config)
         super().__init__("receiver", raw, store, tickets, leakage, follow, on_progress)
-        self._settings = config and Settings(protocol=config.protocol, security=config.security)
+        self._settings = own and Settings(protocol=own.protocol, security=own.security)
         self._own: dict[int, OwnResult] | None = {} if own_results else None
         self._accept_low_leakage = accept_low_leakage
         self._answered: dict[str, str] = {}
@@ -239,7 +240,7 @@ def match_keys(
     raw: Place,
     store: Place,
     tickets: Place,
-    config: Config | None = None,
+    config: ConfigLike | None = None,
     results: Iterable[Result] | None = None,
     leakage: LeakageSource | None = None,
     accept_low_leakage: bool = False,
@@ -247,7 +248,8 @@ def match_keys(
     """Be the receiver once: check each new ticket, make its key if the tag matches, and write its receipt.
 
     `raw`, `store` and `tickets` are as for `make_keys`. A ticket must agree with whichever of the receiver's own
-    `config`, `results` and `leakage` are given. `accept_low_leakage` allows a figure far below the Shannon limit.
+    `config` (a Config, a TOML file or a dict), `results` and `leakage` are given. `accept_low_leakage` allows a figure
+    far below the Shannon limit.
 
     Returns what happened. A problem with one block or file is an event. One with the store or the whole leakage file
     raises a QkdpostError.
