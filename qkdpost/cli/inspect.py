@@ -1,6 +1,5 @@
 """qkdpost inspect"""
 
-import sys
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,7 +12,7 @@ if TYPE_CHECKING:
 
 def inspect(
     file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="HDF5, netCDF-4, MAT, a text table or JSON Lines.")
+        Path | None, typer.Argument(metavar="[FILE]", help="A file of counts in any format, or a folder of them.")
     ] = None,
     config: Annotated[
         Path | None,
@@ -31,7 +30,8 @@ def inspect(
     if listen == (file is not None):
         raise typer.BadParameter("give either a FILE or --listen.")
     if file is not None:
-        show_survey(str(file), survey(file, PartialConfig.load(config).protocol if config else None))
+        settings = PartialConfig.load(config) if config else PartialConfig()
+        show_survey(str(file), survey(file, settings.protocol, settings.input.ignore))
     elif config is None:
         raise typer.BadParameter("--listen needs --config, whose [stream] names the socket.")
     else:
@@ -40,7 +40,7 @@ def inspect(
 
 def show_survey(name: str, found: "Survey") -> None:
     """Print what `name` holds, and the proposal."""
-    from qkdpost.inspection.survey import escaped
+    from qkdpost.cli.findings import show_findings, show_toml
     from qkdpost.output.terminal import aligned, say
     from qkdpost.output.text import printable
 
@@ -51,11 +51,7 @@ def show_survey(name: str, found: "Survey") -> None:
     if found.unlisted:
         say(f"… and {found.unlisted:,} more")
     print()
-    say(f"Layout: {found.layout or 'none recognised'}.")
-    for note in found.notes:
-        say(note)
-    section = found.section()
-    if "# guess" in section:
-        say("Paste this into your config. Check each guess first: a wrong one changes the length.")
-    # A pipe's encoding need not be that of the config to which it is added, and ASCII suits them all.
-    print(f"\n{escaped(section, sys.stdout.encoding if sys.stdout.isatty() else 'ascii')}")
+    show_findings(found)
+    if "# guess" in (section := found.section()):
+        say("Check each guess: a wrong one changes the length. `qkdpost init --from` writes this into a config.")
+    show_toml(section)

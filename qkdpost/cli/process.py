@@ -35,8 +35,10 @@ def process(
     from qkdpost.output.result_files import result_writer
     from qkdpost.output.terminal import ResultPrinter
     from qkdpost.pipeline import FileRun
+    from qkdpost.readers.folders import data_files
     from qkdpost.support.atomic import refuse_overwriting
 
+    files = [file for path in files for file in data_files(path)]
     if output:
         refuse_overwriting(output, [*files, config, Path("/dev/stdin") if Path("-") in files else None])
     run = FileRun(files, config, skip_invalid=skip_invalid)

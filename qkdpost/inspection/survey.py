@@ -1,41 +1,34 @@
-"""What a file holds, and an [input] section that would read it."""
+"""What a file holds, and an [input] section that has been tried on it."""
 
-import json
-import logging
 import math
 import re
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import islice
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from qkdpost.config import Config, Protocol
-from qkdpost.config.input import PER_BASIS, Input
+from qkdpost.config import Protocol
+from qkdpost.config.input import Input
 from qkdpost.config.protocol import MOST_INTENSITIES
-from qkdpost.inspection.guesses import brightness_rank, guess_names
-from qkdpost.intake import Memory, read_table
-from qkdpost.intake.guards.undeclared_totals import RunningTotals
-from qkdpost.intake.layouts.cells import cell, vector
+from qkdpost.inspection.codes import size_of
+from qkdpost.inspection.layout import Reading, readings_of
+from qkdpost.inspection.proposal import Proposal, blank_section
+from qkdpost.inspection.samples import Samples
+from qkdpost.inspection.source_settings import SourceSettings, source_settings, stating
+from qkdpost.inspection.trial import OpenTable, Trial, try_out
+from qkdpost.intake.layouts.cells import cell
 from qkdpost.intake.layouts.found import listed
-from qkdpost.intake.layouts.names import Found, Scopes
-from qkdpost.model.batch import Invalid
-from qkdpost.model.table import Column, Table, plain_name
+from qkdpost.model.table import Column, Table
 from qkdpost.readers import opening
-from qkdpost.readers.arrays import ArrayTable
+from qkdpost.readers.folders import data_files
 from qkdpost.readers.source import naming
 from qkdpost.support.errors import InputError
-from qkdpost.support.numerals import parse_number
-
-OpenTable = Callable[[Input], AbstractContextManager[Table]]
 
 MOST_LISTED = 200
-_SAMPLE_ROWS = 2**16
+_MOST_TRIED = 12
+"""Of a file's groups that are no series, this many are read to find the largest."""
 _SAMPLING_SECONDS = 3
 """Each first value may cost a whole chunk, so a slow file gets them for its first columns only."""
 _TITLES = {
@@ -45,8 +38,6 @@ _TITLES = {
     "events": "events, a row for each detection",
 }
 _INTENSITY = r" at intensity \d+(\.\d+)?(e-\d+)?"
-_ROW = {False: "a record", True: "an intensity"}
-_ORDER = "in the order of [protocol] intensities"
 
 
 @dataclass
@@ -57,83 +48,146 @@ class Survey:
     unlisted: int
     layout: str | None = None
     notes: list[str] = field(default_factory=list)
-    settings: dict[str, tuple[Any, str]] = field(default_factory=dict)
-    """The keys of [input], each with its value and a comment."""
-    names: dict[str, str | list[str]] = field(default_factory=dict)
+    proposal: Proposal | None = None
+    """None if no reading was found that works. The last note then says why."""
+    trial: Trial | None = None
+    """What the proposal gave. None for a pipe, which can be read only once."""
+    protocol: Protocol | None = None
+    """The one that was given, or else the one that the table states in full."""
+    stated: SourceSettings = field(default_factory=SourceSettings)
+    """What the table says of its source, if no protocol was given."""
 
     def section(self) -> str:
-        """The proposal, as TOML."""
-        lines = ["[input]"]
-        lines += [f"{key} = {_toml(value)}  # {comment}" for key, (value, comment) in self.settings.items()]
-        if self.layout is None:
-            lines += [
-                '# path = "the/group"',
-                "",
-                "[input.names]  # our name = the file's: a name, or a list of columns",
-            ]
-            lines += [f'# "{basis}.{counter}" = ""' for basis in "XZ" for counter in ("detections", "errors")]
-        elif self.names:
-            lines += ["", "[input.names]"]
-            for ours, theirs in self.names.items():
-                remark = f", {_ORDER}" if isinstance(theirs, list) else ""
-                lines.append(f"{_toml(ours) if '.' in ours else ours} = {_toml(theirs)}  # guess{remark}")
-        elif not self.settings:
-            stops = any("would stop" in note for note in self.notes)
-            lines.append("# no setting is known to help" if stops else "# nothing is needed")
-        return "\n".join(lines)
+        """The proposal as TOML, or if there is none, a section to fill in."""
+        return self.proposal.section() if self.proposal else blank_section()
 
 
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
-    return escaped(json.dumps(value, ensure_ascii=False))
-
-
-def escaped(toml: str, encoding: str = "utf-8") -> str:
-    """TOML with an escape for each character that cannot be shown, or that the encoding lacks."""
-
-    def spelt(match: re.Match[str]) -> str:
-        character, code = match[0], ord(match[0])
-        if character.isprintable() and character.encode(encoding, "ignore"):
-            return character
-        return f"\\u{code:04x}" if code < 2**16 else f"\\U{code:08x}"
-
-    return re.sub(r"[^\n -~]", spelt, toml)
-
-
-def survey(path: Path, protocol: Protocol | None = None) -> Survey:
-    """What a file holds, and how to read it. See `survey_table`."""
+def survey(path: Path, protocol: Protocol | None = None, ignore: Sequence[str] = ()) -> Survey:
+    """What a file or a folder holds, and how to read it. See `survey_table`."""
 
     @contextmanager
-    def open_file(settings: Input) -> Iterator[Table]:
-        with naming(path), opening.open_table(path, settings) as table:
+    def open_file(file: Path, settings: Input) -> Iterator[Table]:
+        with naming(file), opening.open_table(file, settings) as table:
             yield table
 
-    return survey_table(open_file, protocol)
+    files = data_files(path)
+    first, *later = (partial(open_file, file) for file in files)
+    result = survey_table(first, protocol, later=later, ignore=ignore, reopens=files[0].is_file())
+    if files != [path]:
+        result.container = (
+            f"{len(files):,} files, from {files[0].name} to {files[-1].name}. The first is {result.container}"
+        )
+    return result
 
 
-def survey_table(open_table: OpenTable, protocol: Protocol | None = None) -> Survey:
+def survey_table(
+    open_table: OpenTable,
+    protocol: Protocol | None = None,
+    *,
+    later: Sequence[OpenTable] = (),
+    ignore: Sequence[str] = (),
+    reopens: bool = True,
+) -> Survey:
     """What a table holds, and how to read it.
 
-    `open_table` gives the table afresh each time. With a protocol, lists are put in its order, and the proposal is
-    tried against it. Raises an InputError if the table cannot be opened.
+    `open_table` gives the table afresh each time, unless `reopens` is false, and `later` the other tables of its run.
+    With a protocol, lists are put in its order. The proposal keeps the names in `ignore`. Raises an InputError if the
+    table cannot be opened.
     """
     with open_table(Input()) as table:
         deadline = time.monotonic() + _SAMPLING_SECONDS
         rows = [_described(column, table, time.monotonic() < deadline) for column in table.columns[:MOST_LISTED]]
-        result = Survey(table.container, rows, len(table.columns) - len(rows))
+        result = Survey(table.container, rows, len(table.columns) - len(rows), protocol=protocol)
         if table.stamped:
             result.layout = "records that qkdpost wrote. It carries its own config, so --config is optional"
+            result.proposal = Proposal()
             return result
         try:
-            found = _find_layout(table, result)
-            assumed = found and _propose_codes(table, found, result, protocol)
+            readings, assumed, unchecked = _guess(table, result)
         except InputError as error:
-            result.notes.append(f"`process` would stop: {error}")
+            result.notes.append(f"No section is proposed: {error}")
             return result
-    if assumed and not table.live:
-        _try_out(open_table, assumed, result)
+    for reading in readings:
+        for name in ignore:
+            reading.proposal.ignore(name, "as in the given config")
+        if len(readings) > 1 or reading.groups > 1:
+            why = f"{reading.groups:,} groups are one run" if reading.groups > 1 else "other groups hold counts too"
+            reading.proposal.settings = {"path": (reading.path, f"guess: {why}")} | reading.proposal.settings
+    if not reopens:
+        result.proposal, result.layout = readings[0].proposal, _title(readings[0])
+        result.notes.append("A pipe can be read only once, so this section has not been tried.")
+        return result
+    trials = [try_out([open_table, *later], assumed, r.proposal, unchecked) for r in readings[:_MOST_TRIED]]
+    _conclude(result, readings, trials)
     return result
+
+
+def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[str]]:
+    """The readings, a protocol to try them with, and the names that state settings for which that has stand-ins."""
+    samples, protocol = Samples(table.decimal), result.protocol
+    readings = readings_of(table, samples, protocol)
+    if not readings and protocol and (others := readings_of(table, samples, None)):
+        size = size_of(others[0].found, samples, None)
+        raise InputError(f"it seems to have counts for {size} intensities, but [protocol] lists {protocol.size}.")
+    if not readings:
+        for column in table.columns:
+            if column.problem and not column.shape and len(table.columns) < 4:
+                column.check()
+        raise InputError("its names are like none that qkdpost knows. If it does hold counts, name them in [input].")
+    if protocol:
+        return readings, protocol, []
+    first = readings[0]
+    size = size_of(first.found, samples, None)
+    if not 2 <= size <= MOST_INTENSITIES:
+        raise InputError(f"it seems to have counts for {size} intensities, and the decoy method takes 2 to 10.")
+    columns = stating([*first.table.columns, *first.table.attributes], first.found)
+    result.stated = stated = source_settings(columns, first.found, samples, size)
+    if stated.intensities:
+        result.notes.append(f"Its intensities are {', '.join(f'{mean:.7g}' for mean in stated.intensities)}.")
+    if stated.intensities and stated.probabilities:
+        result.protocol = stated.protocol(size)
+        return readings_of(table, samples, result.protocol) or readings, result.protocol, []
+    used = first.found.columns.get("intensity", [])
+    unchecked = [column.name for column in columns if column not in used]
+    return readings, stated.protocol(size), unchecked + ([] if stated.intensities else ["intensities"])
+
+
+def _title(reading: Reading) -> str:
+    if "row_labels" in reading.proposal.settings:
+        return "labelled rows"
+    wide = any(isinstance(theirs, list) for ours, theirs in reading.proposal.names.items() if "." in ours)
+    return "a wide table" if wide else _TITLES[reading.found.layout]
+
+
+def _conclude(result: Survey, readings: list[Reading], trials: list[Trial]) -> None:
+    """Take the reading with most detections among those that work, and say what it leaves out."""
+
+    def detections(trial: Trial) -> float:
+        return float(trial.totals[:, 0].sum())
+
+    def plainly(fault: str) -> str:
+        return fault if result.protocol else re.sub(_INTENSITY, "", fault)  # the intensities may be stand-ins
+
+    place = max(range(len(trials)), key=lambda n: (not trials[n].fault, trials[n].records > 1, detections(trials[n])))
+    reading, trial = readings[place], trials[place]
+    result.layout = _title(reading)
+    if trial.fault:
+        result.notes.append(f"No section is proposed, since `process` would stop: {plainly(trial.fault)}")
+        return
+    result.proposal, result.trial = reading.proposal, trial
+    if others := [other for other in readings if other is not reading]:
+        left = sum(detections(other) for other in trials if other is not trial)
+        least = "at least " * (len(trials) < len(readings) or not all(t.whole and not t.fault for t in trials))
+        result.notes.append(
+            f"It leaves out {listed([other.path for other in others])}, with {least}{left:,.0f} detections, "
+            f"{left / max(1, left + detections(trial)):.0%} of all. Another [input] path reads those."
+        )
+    if trial.invalid:
+        count = sum(item.count for item in trial.invalid)
+        result.notes.append(
+            f"Invalid: {count:,} of {count + trial.records + trial.events:,} rows or records, which "
+            f"--skip-invalid leaves out. Without it, `process` would stop: {plainly(trial.invalid[0].message)}"
+        )
 
 
 def _described(column: Column, table: Table, sample: bool) -> tuple[str, str, str, str]:
@@ -159,140 +213,3 @@ def _described(column: Column, table: Table, sample: bool) -> tuple[str, str, st
     more = ["…"] if math.prod(column.shape) > len(values) else []
     joint = "; " if any("," in text for text in texts) else ", "
     return column.name, shape, column.kind, joint.join([*(text[:24] for text in texts), *more])
-
-
-def _find_layout(table: Table, result: Survey) -> Found | None:
-    scopes = Scopes(table, Input())
-    fitting = [found for scope in scopes.candidates() if (found := scopes.fits(scope))]
-    # The deepest groups come first, and each alone, since a parent would mix the columns of several runs.
-    for scope in [found.scope for found in fitting] or sorted(scopes.candidates(), key=len, reverse=True)[:500]:
-        inside = [column for columns in scopes.within[scope].values() for column in columns if not column.problem]
-        names = guess_names(["/".join(column.path[len(scope) :]) for column in inside])
-        if fitting:
-            names = {ours: names[ours] for ours in ("leaked_bits", "time", "count", "record") if ours in names}
-        if found := Scopes(ArrayTable(table.name, table.container, inside), Input(names=names)).fits(scope):
-            break
-    else:
-        result.notes.append("Its names are like none that qkdpost knows. If it does hold counts, name them below.")
-        return None
-    if found.layout == "events":
-        names.pop("time", None)
-    result.names = {ours: theirs for ours, theirs in names.items() if ours in found.columns}
-    wide = any(isinstance(theirs, list) for theirs in result.names.values())
-    result.layout = "a wide table" if wide else _TITLES[found.layout]
-    if len(fitting) > 1:
-        others = listed(["/".join(other.scope) or "/" for other in fitting[1:]])
-        result.settings["path"] = "/".join(scope) or "/", f"guess: counts are also in {others}"
-    elif scope and not fitting:
-        result.settings["path"] = "/".join(scope), "guess"
-    return found
-
-
-def _codes_in(table: Table, found: Found, role: str) -> list[Any]:
-    """The distinct values of a column of codes, commonest first, from its first rows or its dimension's scale."""
-    columns = found.columns.get(role, [])
-    for counts in found.columns.get("errors", []):
-        columns = [axis.scale for axis in counts.axes if axis.scale and plain_name(axis.name) == role] or columns
-    seen: Counter[Any] = Counter()
-    for column in columns:
-        with suppress(InputError):
-            pick = vector(role, column)
-            for raw, count in Counter(map(cell, pick.read(0, min(len(pick), _SAMPLE_ROWS)).flat)).items():
-                value = column.labels.get(raw, raw)
-                with suppress(ValueError):
-                    value = parse_number(value, table.decimal) if isinstance(value, str) else value
-                if isinstance(value, str) or (value is not None and abs(value) < 2**53):
-                    seen[value if isinstance(value, str) or value % 1 else int(value)] += count
-    return [value for value, _ in seen.most_common()]
-
-
-def _propose_codes(table: Table, found: Found, result: Survey, protocol: Protocol | None) -> Protocol | None:
-    """Add the settings that the values call for. Returns the protocol to try them with."""
-    bases = _codes_in(table, found, "alice_basis" if "alice_basis" in found.columns else "basis")
-    if len(bases) == 2 and {str(code).upper() for code in bases} != {"X", "Z"}:
-        key, test = (protocol.key_basis, protocol.test_basis) if protocol else ("X", "Z")
-        why = "the commoner" if found.layout == "events" else "the first"
-        result.settings["basis_codes"] = {key: bases[0], test: bases[1]}, f"guess: {why} is taken for the key basis"
-
-    levels, size = _codes_in(table, found, "intensity"), protocol.size if protocol else _size(found)
-    size = size or len(levels)
-    if not 2 <= size <= MOST_INTENSITIES:
-        return None
-    means = [level for level in levels if not isinstance(level, str)]
-    if len(means) == len(levels) and any(mean % 1 for mean in means):
-        result.notes.append(f"Its intensities are {', '.join(f'{mean:.7g}' for mean in sorted(means, reverse=True))}.")
-        levels = []
-    else:
-        means = []
-    if protocol is None:
-        falling = sorted(means, reverse=True) if len(means) == size else [0.9 / 2**n for n in range(size)]
-        protocol = Config.parse({"protocol": {"intensities": falling, "probabilities": [1 / size] * size}}).protocol
-
-    def in_order(names: list[Any]) -> list[Any]:
-        """From falling intensity to the protocol's order."""
-        own = protocol.intensities_of("X")
-        return [names[sorted(own, reverse=True).index(mean)] for mean in own] if len(names) == size else names
-
-    labels = {label.casefold() for label in protocol.labels_of("X") or []}
-    if len(levels) == size and set(levels) != set(range(size)) and {str(n).casefold() for n in levels} != labels:
-        if all(isinstance(level, int) for level in levels):
-            codes = sorted(levels)
-        else:
-            codes = in_order(sorted(levels, key=lambda level: brightness_rank(str(level))))
-        result.settings["intensity_codes"] = codes, f"guess, {_ORDER}"
-    result.names = {ours: in_order(n) if isinstance(n, list) else n for ours, n in result.names.items()}
-    for role in PER_BASIS:
-        for column in found.columns.get(role, []):
-            if column.shape == (size, size) and not (column.as_written or column.axes or column.row_axis is not None):
-                with np.errstate(all="ignore"), suppress(TypeError):  # intensities differ more than records do
-                    logs = np.log1p(column.whole())
-                    across = bool(logs.std(axis=0).sum() > logs.std(axis=1).sum())
-                    result.settings.setdefault("transpose", (across, f"guess: each row is {_ROW[across]}"))
-    return protocol
-
-
-def _size(found: Found) -> int | None:
-    """The number of intensities, where the shape of the counts shows it."""
-    if found.layout != "native":
-        return None
-    first, *others = found.columns["X.errors"]
-    sizes = [size for axis, size in enumerate(first.shape) if 2 <= size <= MOST_INTENSITIES and axis != first.row_axis]
-    return 1 + len(others) if others else 3 if 3 in sizes else min(sizes, default=None)
-
-
-def _try_out(open_table: OpenTable, protocol: Protocol, result: Survey) -> None:
-    """Read the first rows under the proposal."""
-    try:
-        settings = {key: value for key, (value, _) in result.settings.items()} | {"names": result.names}
-        config = Config.parse({"protocol": protocol, "input": settings})
-        with _quietly(), open_table(config.input) as table:
-            items = islice(read_table(table, config, Memory()), 2)
-            faults = [item.message for item in items if isinstance(item, Invalid)]
-    except RunningTotals:
-        result.settings["cumulative"] = True, "guess: the counts rise from row to row, as running totals do"
-        _try_out(open_table, protocol, result)
-        return
-    except InputError as error:
-        faults = [str(error)]
-    if (
-        faults
-        and "give [input] counter_bits" in faults[0]
-        and (wrap := re.search(r"decreases from ([\d,]+)", faults[0]))
-    ):
-        bits = 8 * math.ceil(int(wrap[1].replace(",", "")).bit_length() / 8)
-        result.settings["counter_bits"] = bits, "guess: a total falls, as one of this width does when it wraps"
-        _try_out(open_table, protocol, result)
-        return
-    for fault in faults[:1]:  # the intensities may be stand-ins, so name none
-        result.notes.append(f"With this section, `process` would stop: {re.sub(_INTENSITY, '', fault)}")
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    logger = logging.getLogger("qkdpost")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

@@ -52,18 +52,21 @@ def as_floats(values: Any, decimal: str | None = None) -> Floats:
 def settings_in(statement: Statement, values: Floats) -> Floats:
     """The values that are settings, and NaN for those that must be something else, such as codes or counts."""
     if statement.setting == "probabilities":
-        in_percent = (values > 1) & (values < 100) & (statement.level is not None)
+        in_percent = (values > 1) & (values < 100) & (statement.level is not None or statement.mean is not None)
         return np.where(in_percent, values / 100, np.where((values > 0) & (values < 1), values, np.nan))
     values = np.where((values >= 0) & (values <= _BRIGHTEST), values, np.nan)
     return values if statement.single or (values % 1 > 0).any() else np.full(values.shape, np.nan)
 
 
 def agrees(values: Floats, protocol: Protocol, setting: str, basis: Basis, index: int) -> NDArray[np.bool_]:
-    """Which values are the configured one, to the digits that people write."""
+    """Which values are the configured one, to the digits that people write, or within a stated tolerance."""
     wanted = _configured(protocol, setting, basis)[index]
     close = np.abs(values - wanted) <= RELATIVE_TOLERANCE * wanted + ABSOLUTE_TOLERANCE
     if setting == "probabilities" and round(wanted, 4) != wanted:  # 0.33 for a third
         close |= np.isclose(values, round(wanted, 2)) | np.isclose(values, round(wanted, 3))
+    if setting == "intensities" and protocol.states_tolerance:
+        (least, most), common = protocol.ranges_of(basis)[index], protocol.power_tolerance or 0
+        close |= (values >= least * (1 - common)) & (values <= most * (1 + common))
     return np.asarray(close)
 
 
@@ -111,6 +114,8 @@ def _readings(
         return [[named[statement.level]] * width]
     if statement.setting == "intensities":
         return [[anywhere] * width]
+    if statement.mean is not None:
+        return [[[int(np.abs(np.array(means) - statement.mean).argmin())]] * width]
     # Probabilities in a list, or numbered, go with the intensities that are stated in the same way.
     others = list(others)
     for said, values in others:

@@ -32,9 +32,12 @@ _LEVELS: dict[str, Level] = {
 }
 _AMBIGUOUS_LEVELS = frozenset("u v w".split())
 """v is the decoy of (u, v, w), and the vacuum of (s, d, v)."""
+_PER_INTENSITY_RATES = frozenset("qber ber gain gains yield yields rate rates q e ex ez qx qz fraction".split())
 _FILLERS = frozenset(
     "mean avg average number numbers per pulse k state states level levels alice source set nominal".split()
 )
+_MOST_LABELLED = 40
+"""An object for each basis, outcome and intensity."""
 _LABEL_KEYS = frozenset("basis intensity state level name label type setting kind".split())
 _RUN_TOGETHER = re.compile(r"^(p|mu)(mu|nu|omega|signal|sig|decoy|dec|vacuum|vac)$")
 
@@ -67,6 +70,8 @@ class Statement(NamedTuple):
     """As in mu2."""
     single: bool = False
     """Whether the name is that of one intensity, and not of a list of them."""
+    mean: float | None = None
+    """The intensity that a probability is of, as in p_0.48."""
 
 
 @lru_cache(maxsize=2**12)
@@ -77,13 +82,16 @@ def statement_in(name: str) -> Statement | None:
         own = [word.casefold() for word in words_of(re.sub(r"\(%\)|\[%\]|%", "", part))]
         own = [piece for word in own for piece in _RUN_TOGETHER.sub(r"\1 \2", word).split()]
         if not all(map(_is_about_source, own)):
+            if not _PER_INTENSITY_RATES.isdisjoint(own) and not set(words) & (_INTENSITY - {"mu"}):
+                return None  # qber/mu is the signal's QBER
             break
         words += own
     present = set(words)
     levels = {_LEVELS[word] for word in present & _LEVELS.keys()}
     number = next((int(word) for word in words if word.isdecimal()), None)
     basis: Basis | None = "X" if "x" in present else "Z" if "z" in present else None
-    single = bool(levels or number is not None or present & _AMBIGUOUS_LEVELS)
+    mean = next((float(word) for word in words if "." in word), None)
+    single = bool(levels or mean is not None or number is not None or present & _AMBIGUOUS_LEVELS)
     level = levels.pop() if len(levels) == 1 and number is None else None
     if present & _PROBABILITY:
         if "mu" in present and not single:
@@ -91,7 +99,9 @@ def statement_in(name: str) -> Statement | None:
         # pZ is the probability of a basis, and p_d that of a dark count.
         if (basis and not single and present <= {"p", "prob", "probability", "x", "z"}) or present == {"p", "d"}:
             return None
-        return Statement("probabilities", basis, level, number, single)
+        return Statement("probabilities", basis, level if mean is None else None, number, single, mean)
+    if mean is not None:
+        return None
     if present & (_INTENSITY - {"photon", "photons"}) or present & {"nu", "omega"} or {"mean", "photon"} <= present:
         return Statement("intensities", basis, level, number, single)
     return None
@@ -99,11 +109,18 @@ def statement_in(name: str) -> Statement | None:
 
 def _is_about_source(word: str) -> bool:
     known = (_INTENSITY, _PROBABILITY, _LEVELS, _AMBIGUOUS_LEVELS, _FILLERS, ("x", "z"))
-    return (word.isdecimal() and len(word) == 1) or any(word in words for words in known)
+    return re.fullmatch(r"\d(\.\d+)?", word) is not None or any(word in words for words in known)
 
 
-def label_of(item: Mapping[str, Any]) -> str:
-    """What an object in a list says of its own basis and intensity, such as "Z signal". It may be nothing."""
+def by_label(value: Any) -> dict[str, Any] | None:
+    """A list of objects that each name their own basis or intensity, under labels such as "Z signal". Otherwise None."""
+    if not isinstance(value, list) or not 0 < len(value) <= _MOST_LABELLED or set(map(type, value)) != {dict}:
+        return None
+    labelled = {_label_of(item): item for item in value}
+    return labelled if len(labelled) == len(value) and "" not in labelled else None
+
+
+def _label_of(item: Mapping[str, Any]) -> str:
     texts = [value for key, value in item.items() if isinstance(value, str) and key.casefold() in _LABEL_KEYS]
     means = [f"{value:g}" for key, value in item.items() if key.casefold() in _INTENSITY and _is_mean(value)]
     return " ".join(texts if any(text.upper() not in BASES for text in texts) else texts + means)

@@ -9,7 +9,7 @@ from typing import Any
 from qkdpost.config.input import Input
 from qkdpost.model.stamp import STAMP_KEY, refuse_results
 from qkdpost.model.table import Table
-from qkdpost.model.vocabulary import fields_of, label_of
+from qkdpost.model.vocabulary import by_label, fields_of
 from qkdpost.readers.jsonl import JsonLines
 from qkdpost.readers.mappings import Rows, table_of
 from qkdpost.readers.source import Lines, Source
@@ -20,8 +20,6 @@ MAX_DOCUMENT_CHARACTERS = 2**25
 MOST_VALUES = 2**21
 """A document is read whole, and each value then takes up to 250 bytes."""
 _ROWS_A_BLOCK = 1000
-_MOST_LABELLED = 40
-"""A row for each basis, outcome and intensity."""
 _BETWEEN_OBJECTS = re.compile(r"(?<=\})(?=[ \t]*\n\s*\{)")
 
 
@@ -104,9 +102,8 @@ def _as_columns(value: Any) -> Any:
         return {key: _as_columns(item) for key, item in value.items()}
     if not value or not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
         return value
-    labels = list(map(label_of, value[: _MOST_LABELLED + 1]))
-    if all(labels) and len(set(labels)) == len(value):
-        return dict(zip(labels, map(_as_columns, value), strict=True))
+    if labelled := by_label(value):
+        return {label: _as_columns(item) for label, item in labelled.items()}
     rows = [dict(fields_of(_as_columns(item) if "0" not in item else item)) for item in value]
     names = dict.fromkeys(chain.from_iterable(rows))
     if len(names) * len(rows) > 2 * MOST_VALUES:

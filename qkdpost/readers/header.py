@@ -18,7 +18,10 @@ HEAD_LINES = 200
 
 _UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|:?-*:?", re.IGNORECASE)
 _NOTED_NAME = re.compile(r"([^\W\d][\w ()]{0,40}?) *[=:]")
+_INTENSITY = re.compile(r"\d[.,]\d+|\d([.,]\d+)?[eE]-\d+|0")
 _LONGEST_TITLE = 2000
+_LEAST_ROWS = 7
+"""So many rows alike make a table, though they have one number each, or none."""
 _MOST_TIERS = 3
 """A basis, a counter and an intensity."""
 _MOST_CELLS = 3 * MOST_COLUMNS
@@ -74,40 +77,61 @@ def find_header(
     """The line that holds most of the `wanted` plain names, or else that looks most like a header."""
     lines, best, bare = lines[:HEAD_LINES], None, None
     for rank, separator in enumerate(separators):
-        rows, cells_left = [], _MOST_CELLS
-        for index, line in enumerate(lines):
-            cells = names_in(line, separator)
-            if (cells_left := cells_left - len(cells)) < 0 or len(cells) > MOST_COLUMNS:
-                break
-            if cells:
-                rows.append((index, cells, sum(cell.isdigit() or is_number(cell) for cell in cells)))
+        rows = _split_rows(lines, separator)
         data = [row for row in rows if not is_comment(lines[row[0]])]
         for index, names, numbers in rows:
             known = len({plain_name(name) for name in names} & set(wanted))
-            words = sum(map(bool, names)) - numbers
-            below = [row for row in data if row[0] > index][:3]
-            fits = sum(len(cells) - len(names) in (0, 1) and (count > 0 or known > 1) for _, cells, count in below)
+            words = sum(map(bool, map(plain_name, names))) - numbers
+            later = [row for row in data if row[0] > index]
+            below, coded = later[:3], separator != " " and _heads_codes(names, later)
+            fits = sum(len(cells) - len(names) in (0, 1) and (n > 0 or known > 1 or coded) for _, cells, n in below)
             if known > 1 or (fits and words > max(numbers, 1) and fits >= len(below) - 1):
                 score = (known if known > 1 else 0, fits > 0, -rank if known > 1 else 0, words, -index)
                 if best is None or score > best[0]:
-                    header = Header(separator, names, index + 1, index, known > 1 and fits > 0)
-                    best = score, header, below, rows
-        for index, cells, numbers in data:
-            if numbers > 1 and len(cells) == len(data[-1][1]) and (bare is None or numbers > bare[0]):
-                bare = numbers, Header(separator, [""] * len(cells), index, index)
-                if _lists_intensities(cells, [row for row in data if row[0] > index]):
-                    bare = numbers + 1, Header(separator, cells, index + 1, index)
-                break
+                    best = score, Header(separator, names, index + 1, index, known > 1 and fits > 0), below, rows
+        if (found := _headless(data, separator)) and (bare is None or found[0] > bare[0]):
+            bare = found
     if best:
         _, header, below, rows = best
-        header = (None if header.certain and _distinct(header.names) else _tiered(header, rows)) or _completed(
-            header, below
-        )
+        plain = _distinct(header.names) and (header.certain or all(header.names[1:]))
+        header = (None if plain else _tiered(header, rows)) or _completed(header, below)
     elif bare:
         header = bare[1]
     else:
         return None
     return header._replace(names=[name or f"column {place}" for place, name in enumerate(header.names, 1)])
+
+
+def _split_rows(lines: Sequence[str], separator: str) -> list[Row]:
+    rows, cells_left = [], _MOST_CELLS
+    for index, line in enumerate(lines):
+        cells = names_in(line, separator)
+        if (cells_left := cells_left - len(cells)) < 0 or len(cells) > MOST_COLUMNS:
+            break
+        if cells:
+            rows.append((index, cells, sum(cell.isdigit() or is_number(cell.removesuffix("%")) for cell in cells)))
+    return rows
+
+
+def _heads_codes(names: list[str], later: Sequence[Row]) -> bool:
+    """Whether the rows below a line hold a few codes again and again, such as H, V, D and A, and none of its words."""
+    rows = [cells for _, cells, _ in later[: 2 * _LEAST_ROWS]]
+    if len(rows) < _LEAST_ROWS or any(len(cells) != len(names) for cells in rows):
+        return False
+    codes = {cell for cells in rows for cell in cells}
+    return len(set(names) - codes) > 1 and len(codes) < len(rows) * len(names) / 2
+
+
+def _headless(data: Sequence[Row], separator: str) -> tuple[int, Header] | None:
+    """A table without names, with the numbers in its first row: rows of numbers, or a name and a number in each."""
+    for place, (index, cells, numbers) in enumerate(data):
+        below = data[place + 1 :]
+        pairs = numbers == 1 and len(cells) == 2 and [len(row[1]) for row in below[:_LEAST_ROWS]] == [2] * _LEAST_ROWS
+        if (numbers > 1 or pairs) and len(cells) == len(data[-1][1]):
+            if numbers > 1 and _lists_intensities(cells, below):
+                return numbers + 1, Header(separator, cells, index + 1, index)
+            return numbers, Header(separator, [""] * len(cells), index, index)
+    return None
 
 
 def _completed(header: Header, below: Sequence[Row]) -> Header:
@@ -151,12 +175,12 @@ def _latest_given(before: str, cell: str) -> str:
 def _is_tier(row: Row, index: int) -> bool:
     """Whether a row is on a given line, and holds several names or intensities, and no counts."""
     cells = [cell for cell in row[1] if cell]
-    return row[0] == index and len(cells) > 1 and not any(cell.isdigit() and cell != "0" for cell in cells)
+    return row[0] == index and len(cells) > 1 and all(_INTENSITY.fullmatch(c) or not is_number(c) for c in cells)
 
 
 def _lists_intensities(cells: list[str], below: Sequence[Row]) -> bool:
     """Whether a row of fractions heads the columns of rows that each begin with a name."""
-    fractions = [cell for cell in cells[1:] if re.fullmatch(r"\d[.,]\d+|\d([.,]\d+)?[eE]-\d+|0", cell)]
+    fractions = [cell for cell in cells[1:] if _INTENSITY.fullmatch(cell)]
     return len(fractions) == len(cells) - 1 and not any(is_number(row[0]) for row in (cells, *(r[1] for r in below)))
 
 

@@ -12,6 +12,7 @@ from qkdpost.config.input import Input
 from qkdpost.model.batch import Invalid
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, DocumentTable, Parsed, Pick, Slab, Where
+from qkdpost.model.vocabulary import by_label
 from qkdpost.readers.source import Lines, Source
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
@@ -102,6 +103,7 @@ def _objects(data: Any) -> list[dict[str, Any]]:
 
 def _flattened(item: dict[str, Any], above: Where = ()) -> Iterator[tuple[Where, Any]]:
     for key, value in item.items():
+        value = by_label(value) or value
         if not isinstance(value, dict):
             yield (*above, key), value
         elif above or key != STAMP_KEY:

@@ -47,7 +47,8 @@ def naming(path: Path) -> Iterator[None]:
         yield
     except InputError as error:
         joint = ", " if re.match(r"(line|row|record) \d", str(error)) else ": "
-        raise type(error)(f"{name_of(path)}{joint}{error}") from error.__cause__
+        error.args = (f"{name_of(path)}{joint}{error}",)
+        raise
 
 
 @contextmanager

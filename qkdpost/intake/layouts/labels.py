@@ -81,7 +81,11 @@ class LabelledRows(Table):
         self._labels = [vector("label", column) for column in labels]
         rows = len(self._labels[0])
         readable = [column for column in columns if not column.problem and column not in labels]
-        picks = {column: pick for column in readable if (pick := _along_rows(column, rows))}
+        picks = {
+            column: pick
+            for column in readable
+            if not settings.ignores(column.name) and (pick := _along_rows(column, rows))
+        }
         self.sources = [*labels, *picks]
         """The table's own columns that it stands for."""
         named = {plain_name(column.path[-1]): column for column in picks}

@@ -1,0 +1,148 @@
+"""The settings that a layout's values call for: its codes, its axes and the unit of its rates."""
+
+import re
+from collections import Counter
+from contextlib import suppress
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from qkdpost.config import Protocol
+from qkdpost.config.input import PER_BASIS
+from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.inspection.meanings import meaning_of
+from qkdpost.inspection.ordering import order_of
+from qkdpost.inspection.proposal import ORDER, Proposal
+from qkdpost.inspection.row_names import state_pairs
+from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.intake.layouts.found import Found
+from qkdpost.model.table import Column, plain_name
+
+_ROW = {False: "a record", True: "an intensity"}
+_USUAL_LABELS = {"signal", "decoy", "vacuum"}
+_MOST_ERRORS = 0.2
+"""A pairing of states into bases is plausible only with fewer errors than this. Wrong ones give a third or more."""
+
+
+def weighed_codes(found: Found, role: str, samples: Samples) -> Counter[Any]:
+    """The values of a column of codes, or of that dimension's scale, each with its detections where rows show them."""
+    columns = found.columns.get(role, [])
+    for counts in (column for name, own in found.columns.items() if "error" in name for column in own):
+        columns = [axis.scale for axis in counts.axes if axis.scale and plain_name(axis.name) == role] or columns
+    if not columns or not is_vector(columns[0]):
+        return Counter()
+    weights = [own[0] for name in ("detections", "correct", "count") if (own := found.columns.get(name))]
+    if found.layout != "long":
+        return samples.distinct(columns[0])
+    weighed: Counter[Any] = Counter()
+    for code, count in zip(samples.cells(columns[0]), np.nan_to_num(samples.numbers(weights[0])), strict=False):
+        if code is not None:
+            weighed[code] += count
+    return weighed
+
+
+def propose_codes(found: Found, samples: Samples, protocol: Protocol | None, proposal: Proposal) -> None:
+    key, test = (protocol.key_basis, protocol.test_basis) if protocol else ("X", "Z")
+    bases = weighed_codes(found, "alice_basis" if "alice_basis" in found.columns else "basis", samples)
+    if len(bases) == 2 and {str(code).upper() for code in bases} != {"X", "Z"}:
+        sides = {"X": "X", "Z": "Z", "key": key, "test": test, None: None}
+        words = {code: "Z" if code == "+" else meaning_of(str(code)).basis for code in bases}
+        if {sides[word] for word in words.values()} == {"X", "Z"}:
+            proposal.settings["basis_codes"] = {sides[word]: code for code, word in words.items()}, "guess"
+            proposal.names_the_key |= "key" in words.values()
+        else:
+            why = "the commoner" if found.layout in ("events", "long") else "the first"
+            (first, _), (second, _) = bases.most_common()
+            proposal.settings["basis_codes"] = {key: first, test: second}, f"guess: {why} is taken for the key basis"
+    if "alice_state" in found.columns:
+        _propose_states(found, samples, key, test, proposal)
+    _propose_levels(found, samples, protocol, proposal)
+    rates = [column for role, own in found.columns.items() if role.endswith("error_rate") for column in own]
+    if any((samples.numbers(column) > 1).any() for column in rates):
+        proposal.settings["error_rate_unit"] = "percent", "guess: some rates are above 1"
+    if found.table.decimal is None:
+        _propose_decimal(found, proposal)
+    _propose_transpose(found, size_of(found, samples, protocol), proposal)
+
+
+def _propose_decimal(found: Found, proposal: Proposal) -> None:
+    """12,345 beside 678 is a count with its thousands marked. Rates would all have decimals."""
+    counts = [c for role, own in found.columns.items() if role.endswith(("detections", "errors")) for c in own]
+    texts = [str(value).strip() for c in counts if c.kind == "text" and not c.written for value in c.whole().flat]
+    marks = {match[1] for text in texts if (match := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", text))}
+    if len(marks) == 1 and any(re.fullmatch(r"[1-9]\d{0,2}", text) for text in texts):
+        mark = marks.pop()
+        proposal.settings["decimal"] = "." if mark == "," else ",", f'guess: "{mark}" separates thousands'
+
+
+def _propose_states(found: Found, samples: Samples, key: str, test: str, proposal: Proposal) -> None:
+    sent, seen = (found.columns[role][0] for role in ("alice_state", "bob_state"))
+    codes = samples.distinct(sent)
+    if named := state_pairs(list(codes)):
+        proposal.settings["state_codes"] = named, "guess: the states' usual names"
+        return
+    pairs = Counter(zip(samples.cells(sent), samples.cells(seen), strict=False))
+    right = sum(pairs[code, code] for code in codes)
+
+    def wrong(order: tuple[Any, ...]) -> int:
+        return sum(pairs[order[a], order[b]] for a, b in ((0, 1), (1, 0), (2, 3), (3, 2)))
+
+    best = min(permutations(codes), key=lambda order: (wrong(order), -codes[order[0]] - codes[order[1]]))
+    if wrong(best) < _MOST_ERRORS * right:
+        why = "guess: a basis's states are seldom taken for each other, and the commoner pair makes the key"
+        proposal.settings["state_codes"] = {key: list(best[:2]), test: list(best[2:])}, why
+
+
+def stated_as_codes(found: Found, samples: Samples) -> list[float]:
+    """The intensities, if the layout's codes for them are mean photon numbers."""
+    levels = list(weighed_codes(found, "intensity", samples))
+    means = [level for level in levels if not isinstance(level, str)]
+    return means if len(means) == len(levels) and any(mean % 1 for mean in means) else []
+
+
+def _propose_levels(found: Found, samples: Samples, protocol: Protocol | None, proposal: Proposal) -> None:
+    levels = weighed_codes(found, "intensity", samples)
+    if len(levels) != size_of(found, samples, protocol) or stated_as_codes(found, samples):
+        return
+    codes, spelt = list(levels), {str(code).casefold() for code in levels}
+    labels = {label.casefold() for label in protocol.labels_of("X") or []} if protocol else _USUAL_LABELS
+    if spelt == labels or (protocol is None and spelt == labels - {"vacuum"}):
+        return
+    counts = list(levels.values()) if found.layout in ("long", "events") else None
+    order = order_of(list(map(str, codes)), counts, protocol, protocol.key_basis if protocol else "X")
+    if (codes := [codes[place] for place in order.places]) != list(range(len(codes))):
+        doubt = "" if order.settled else ", which the counts do not confirm"
+        proposal.settings["intensity_codes"] = codes, f"guess, {ORDER}{doubt}"
+
+
+def size_of(found: Found, samples: Samples, protocol: Protocol | None) -> int:
+    """The number of intensities, as the protocol or else the counts show it."""
+    if protocol:
+        return protocol.size
+    first, *others = next(own for role, own in found.columns.items() if "error" in role or role == "intensity")
+    if found.layout in ("long", "events") or not first.shape[1:] + (() if found.layout == "labelled" else first.shape):
+        return 1 + len(others) if others else len(weighed_codes(found, "intensity", samples))
+    sizes = [size for axis, size in enumerate(first.shape) if 2 <= size <= MOST_INTENSITIES and axis != first.row_axis]
+    coded = len(weighed_codes(found, "intensity", samples))
+    return 1 + len(others) if others else coded if coded in sizes else 3 if 3 in sizes else min(sizes, default=0)
+
+
+def _propose_transpose(found: Found, size: int, proposal: Proposal) -> None:
+    for column in (column for role in PER_BASIS for column in found.columns.get(role, [])):
+        if column.shape == (size, size) and not (column.as_written or column.axes or column.row_axis is not None):
+            with np.errstate(all="ignore"), suppress(TypeError, ValueError):  # intensities differ more than records do
+                logs = np.log1p(column.whole().astype(float))
+                across = bool(logs.std(axis=0).sum() > logs.std(axis=1).sum())
+                proposal.settings.setdefault("transpose", (across, f"guess: each row is {_ROW[across]}"))
+
+
+def axes_of(column: Column, protocol: Protocol | None) -> list[str] | None:
+    """The dimensions of an array that names none, where its shape shows them."""
+    size = protocol.size if protocol else 3
+    if any(axis.name for axis in column.axes) or len(column.shape) not in (2, 3) or size == 2:
+        return None
+    names = ["basis" if length == 2 else "intensity" if length == size else "record" for length in column.shape]
+    if len(names) == 3 and len(set(names)) == 2 and "record" not in names and names[1] != names[2]:
+        names[0] = "record"  # two or k records, which nearly always come first
+    return names if len(set(names)) == len(names) and {"basis", "intensity"} <= set(names) else None

@@ -1,0 +1,75 @@
+"""A whole config for a table that has been surveyed, as text."""
+
+import re
+import tomllib
+from collections.abc import Collection
+
+from qkdpost.config import BASES, Basis
+from qkdpost.inspection.proposal import as_toml
+from qkdpost.inspection.survey import Survey
+from qkdpost.support.errors import ConfigError
+
+BLANK = "?"
+"""Stands for a value that the user must give. No setting takes it."""
+_HEADING = re.compile(r"""\s*(#\s*)?\[\s*["']?([a-z_]+)["']?\s*(\.[^\]]*)?\]\s*(#.*)?""")
+_CLEARLY_MORE = 1.5
+"""A basis with this many times the other's detections is taken for the key basis."""
+
+
+def sections_of(text: str, wanted: Collection[str], *, keep: bool) -> str:
+    """A config's text with only some of its sections, or with `keep` false, without them. Comments stay."""
+    lines, name, commented_name = [], "", ""
+    for line in text.splitlines():
+        if heading := _HEADING.fullmatch(line):
+            name, commented_name = (name, heading[2]) if heading[1] else (heading[2], heading[2])
+        if ((commented_name if line.lstrip().startswith("#") else name) in wanted) == keep:
+            lines.append(line)
+    return re.sub(r"\n{3,}", "\n\n", "\n".join(lines)).strip("\n")
+
+
+def key_basis_of(found: Survey) -> tuple[Basis | None, str]:
+    """The basis that seems to make the key, and why."""
+    if found.proposal and found.proposal.names_the_key:
+        return "X", "the counts that the file calls key"
+    x, z = found.trial.totals[:, 0].sum(axis=1) if found.trial else (0, 0)
+    if max(x, z) > _CLEARLY_MORE * min(x, z):
+        return BASES[int(z > x)], f"guess: it has {max(x, z) / (x + z):.0%} of the detections"
+    return None, 'FILL IN: "X" or "Z", the basis whose bits become key'
+
+
+def protocol_section(found: Survey) -> str:
+    """What the table states of its source, with a blank for all else."""
+    (intensities, probabilities), (basis, why) = found.stated, key_basis_of(found)
+    size = found.trial.totals.shape[2] if found.trial else 3
+    stated = "as the file states them: the key is only as secure as they are right"
+    rows = [
+        (
+            "intensities",
+            intensities,
+            stated if intensities else f"FILL IN: {size} mean photon numbers in [ ], in the order of the counts",
+        ),
+        (
+            "probabilities",
+            probabilities,
+            "as the file states them" if probabilities else "FILL IN: how often each is sent",
+        ),
+        ("key_basis", basis, why),
+    ]
+    return "\n".join(
+        ["[protocol]", *(f"{key} = {as_toml(value or BLANK)}  # {comment}" for key, value, comment in rows)]
+    )
+
+
+def config_text(found: Survey, base: str) -> str:
+    """The text of `base` with the survey's [input] in the place of its own, and a [protocol] if it has none."""
+    settings = tomllib.loads(base)
+    rest = sections_of(base, ["input"], keep=False)
+    parts = [rest, found.section()] if "protocol" in settings else [protocol_section(found), rest, found.section()]
+    text = "\n\n".join(filter(None, parts)) + "\n"
+    try:
+        written = tomllib.loads(text)
+    except ValueError:
+        written = {"unreadable": True}
+    if any(written.get(name) != settings.get(name) for name in {*settings, *written} - {"input", "protocol"}):
+        raise ConfigError("the given config must have each of its sections under a heading such as [input]")
+    return text

@@ -1,0 +1,221 @@
+"""Finding a reading of a table: its group or groups, its reshaping, and its names."""
+
+import glob
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from qkdpost.config import Protocol
+from qkdpost.config.input import Input
+from qkdpost.inspection.codes import axes_of, propose_codes
+from qkdpost.inspection.meanings import meaning_of, roles_of, says_only
+from qkdpost.inspection.proposal import Proposal
+from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
+from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.inspection.wide_names import guess_wide
+from qkdpost.intake.layouts.found import Found
+from qkdpost.intake.layouts.labels import with_labels_in_names
+from qkdpost.intake.layouts.names import Scopes
+from qkdpost.model.table import Column, Table, Where, plain_name
+from qkdpost.model.vocabulary import names_leakage, statement_in, words_of
+from qkdpost.support.errors import InputError
+from qkdpost.support.text import natural_key
+
+_MOST_STRUCTURES = 300
+"""Groups that hold the same names are looked at once. So many different ones are."""
+_NOT_BITS = frozenset("byte bytes kb mb kbit kbits fraction rate ratio per percent current voltage power".split())
+
+
+@dataclass
+class Reading:
+    """One way to read a group, or a series of groups."""
+
+    proposal: Proposal
+    found: Found
+    table: Table
+    """The table, once it is reshaped."""
+    path: str
+    groups: int
+
+
+def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> list[Reading]:
+    """A reading for each group, or series of numbered groups, that holds counts. May raise Undecided."""
+    readings = list(_readings(table, Proposal(), samples, protocol))
+    taken = {reading.found.scope for reading in readings}
+    for reshaping in _reshapings(table, samples, taken):
+        try:
+            reshaped = with_labels_in_names(table, Input(**reshaping.values()))
+        except InputError:
+            continue
+        readings += [r for r in _readings(reshaped, reshaping, samples, protocol) if r.found.scope not in taken]
+        taken |= {reading.found.scope for reading in readings}
+    return readings
+
+
+def _structures(table: Table) -> list[tuple[list[Where], dict[str, Column]]]:
+    """The groups that hold the same names, with the first one's columns by their names within it. Deepest first."""
+    inside: dict[Where, dict[str, Column]] = defaultdict(dict)
+    for column in table.columns:
+        for depth in range(0 if column.problem else len(column.path)):
+            inside[column.path[:depth]]["/".join(column.path[depth:])] = column
+    alike: dict[tuple[int, frozenset[str]], list[Where]] = defaultdict(list)
+    for scope in sorted(inside, key=lambda scope: (-len(scope), [natural_key(part) for part in scope])):
+        alike[len(scope), frozenset(inside[scope])].append(scope)
+    return [(scopes, inside[scopes[0]]) for scopes in alike.values()][:_MOST_STRUCTURES]
+
+
+def _reshapings(table: Table, samples: Samples, taken: set[Where]) -> Iterator[Proposal]:
+    for scopes, columns in _structures(table):
+        vectors = {name: c for name, c in columns.items() if is_vector(c) and c.path[:-1] == scopes[0] and c.shape}
+        if any(scope[: len(other)] == other for scope in scopes for other in taken):
+            continue
+        if not (labels := label_columns(vectors, samples)):
+            continue
+        proposal = Proposal({"row_labels": (labels, "guess: these say what each row holds")})
+        others = {name: column for name, column in vectors.items() if name not in labels}
+        for name in record_columns(others, [vectors[label] for label in labels], samples)[:1]:
+            proposal.names["time" if "time" in roles_of(name) else "record"] = name
+        rows = len(samples.cells(vectors[labels[0]]))
+        for name, column in others.items():  # one that differs in every row tells no records apart
+            if plain_name(name) in ("record", "seq", "time") and len(samples.distinct(column)) == rows:
+                proposal.ignore(name, "guess: it is no record's own")
+        yield proposal
+
+
+def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Protocol | None) -> Iterator[Reading]:
+    fitted: list[Where] = []
+    structures = _structures(table)
+    every_scope = [scope for scopes, _ in structures for scope in scopes]
+    for scopes, columns in structures:
+        # A parent would mix the columns of several runs, and a group called "decoy" is only part of one.
+        parents = {other[:depth] for other in fitted for depth in range(len(other))}
+        parts = len(scopes) > 1 and all(
+            says_only(scope[-1], "level") or says_only(scope[-1], "basis") for scope in scopes
+        )
+        if parts or scopes[0] in parents:
+            continue
+        if not (fit := _fit(table, scopes[0], columns, reshaping, samples, protocol, alone=len(scopes) == 1)):
+            continue
+        fitted += scopes
+        for series in _series(scopes):
+            proposal = Proposal(**{name: type(v)(v) for name, v in vars(fit[0]).items()})
+            yield Reading(proposal, fit[1], table, _pattern(series, every_scope), len(series))
+
+
+def _fit(
+    table: Table,
+    scope: Where,
+    columns: dict[str, Column],
+    reshaping: Proposal,
+    samples: Samples,
+    protocol: Protocol | None,
+    *,
+    alone: bool,
+) -> tuple[Proposal, Found] | None:
+    textual = table.holder(next(iter(columns.values()))).textual
+
+    def guesses() -> Iterator[Proposal]:
+        if (wide := guess_wide(columns, samples, protocol, textual)).names:
+            yield wide
+        if not reshaping.settings:
+            if (rows := guess_rows(columns, samples)).names:
+                yield rows
+            yield Proposal()
+
+    for proposal in guesses():
+        proposal.settings |= reshaping.settings
+        for ours in ("errors", "error_rate") if not textual else ():
+            if (counts := columns.get(str(proposal.names.get(ours)))) and (axes := axes_of(counts, protocol)):
+                proposal.settings["axes"] = axes, "guess, from the array's shape"
+        outside = {f"/{c.name}": c for c in table.columns if alone and c.path[: len(scope)] != scope and not c.problem}
+        _add_optional_names(proposal, columns, outside, samples, textual)
+        proposal.names |= reshaping.names
+        # Our own names need no line, unless that line is what chooses them.
+        needed = {ours: theirs for ours, theirs in proposal.names.items() if _is_renamed(ours, theirs)}
+        if not (found := Scopes(table, Input.model_validate(proposal.values() | {"names": needed})).fits(scope)):
+            continue
+        kept = (
+            found.columns.keys()
+            | reshaping.names.keys()
+            | ({"record", "basis", "intensity"} if found.layout == "labelled" else set())
+        )
+        proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in kept}
+        propose_codes(found, samples, protocol, proposal)
+        return proposal, found
+    return None
+
+
+def _is_renamed(ours: str, theirs: str | list[str]) -> bool:
+    return isinstance(theirs, list) or plain_name(theirs) != plain_name(ours)
+
+
+def _add_optional_names(
+    proposal: Proposal, columns: Mapping[str, Column], outside: Mapping[str, Column], samples: Samples, textual: bool
+) -> None:
+    names = proposal.names
+    used = {name for theirs in names.values() for name in ([theirs] if isinstance(theirs, str) else theirs)}
+    free = {name: column for name, column in columns.items() if name not in used and is_vector(column)}
+    present = {plain_name(name) for name in columns}
+    times = [name for name in free if "time" in roles_of(name) and set(meaning_of(name).rest) <= _TIME_WORDS]
+    if times and "time" not in present and "/" not in times[0].replace(" / ", ""):
+        names["time"] = times[0]
+    if "leakedbits" not in present and (parts := _leakage(free | dict(outside), samples)):
+        names["leaked_bits"] = parts if len(parts) > 1 else parts[0]
+        proposal.remarks["leaked_bits"] = "added up, and in bits" if len(parts) > 1 else "in bits"
+    arrays = [columns[theirs] for ours, theirs in names.items() if "." in ours and isinstance(theirs, str)]
+    for name, column in free.items() if arrays and not textual and "intensity" not in present else ():
+        codes, said = samples.cells(column), statement_in(name)
+        worded = all(isinstance(code, str) and says_only(code, "level") for code in codes)
+        rising = said and said.setting == "intensities" and (np.diff(samples.numbers(column)) > 0).any()
+        if len(set(codes)) == len(codes) in arrays[0].shape and len(codes) > 1 and (worded or rising):
+            names["intensity"], proposal.remarks["intensity"] = name, "which gives the order of the counts"
+
+
+_TIME_WORDS = set("t time timestamp stamp seconds sec zeit date datetime start unix utc epoch elapsed".split())
+
+
+def _leakage(columns: Mapping[str, Column], samples: Samples) -> list[str]:
+    """The columns that together give the leakage, in bits."""
+    parts = {
+        name: column
+        for name, column in columns.items()
+        if names_leakage(name)
+        and _NOT_BITS.isdisjoint(map(str.casefold, words_of(name)))
+        and samples.total(column) >= 1
+        and not samples.are_fractions(column)
+    }
+    for name, column in parts.items():
+        if samples.sums_the_others(column, list(parts.values())):
+            return [name]
+    # A record's one figure may stand in each of its rows.
+    repeated = len({tuple(samples.cells(column)) for column in parts.values()}) == 1
+    return list(parts)[:1] if repeated else list(parts)
+
+
+def _series(scopes: list[Where]) -> list[list[Where]]:
+    """Groups whose names differ only in their numbers."""
+    series: dict[Where, list[Where]] = defaultdict(list)
+    for scope in scopes:
+        series[tuple(re.sub(r"[0-9]+", "0", part) for part in scope)].append(scope)
+    return list(series.values())
+
+
+def _pattern(series: list[Where], every_scope: list[Where]) -> str:
+    """An [input] path that matches these groups, and as few others as it can."""
+    paths = ["/".join(scope) for scope in series]
+    if len(paths) == 1:
+        return paths[0] or "/"
+    pieces = list(zip(*(re.split(r"([0-9]+)", path) for path in paths), strict=True))
+    others = {"/".join(scope) for scope in every_scope if len(scope) == len(series[0])} - set(paths)
+    loose, strict = (
+        "".join(
+            wildcard if place % 2 and len(set(texts)) > 1 else glob.escape(texts[0])
+            for place, texts in enumerate(pieces)
+        )
+        for wildcard in ("*", "[0-9]*")
+    )
+    return strict if any(fnmatchcase(other, loose) for other in others) else loose

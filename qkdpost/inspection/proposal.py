@@ -1,0 +1,76 @@
+"""An [input] section in the making."""
+
+import json
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+ORDER = "in the order of [protocol] intensities"
+_TEMPLATE = [
+    '# path = "the/group"',
+    "",
+    "[input.names]  # our name = the file's: a name, or a list of columns",
+    *(f'# "{basis}.{counter}" = ""' for basis in "XZ" for counter in ("detections", "errors")),
+]
+
+
+@dataclass
+class Proposal:
+    settings: dict[str, tuple[Any, str]] = field(default_factory=dict)
+    """The keys of [input], each with its value and a comment."""
+    names: dict[str, str | list[str]] = field(default_factory=dict)
+    remarks: dict[str, str] = field(default_factory=dict)
+    """What to check about some of the names."""
+    choices: dict[str, tuple[Any, str]] = field(default_factory=dict)
+    """Keys that the counts cannot settle, each with a value to try and the question. `process` stops without them."""
+    names_the_key: bool = False
+    """Whether the file itself says which basis makes the key."""
+
+    def values(self, *, chosen: bool = False) -> dict[str, Any]:
+        """The section as plain data. With `chosen`, each choice is made as it was tried."""
+        values = {key: value for key, (value, _) in self.settings.items()} | {"names": self.names}
+        for key, (value, _) in self.choices.items() if chosen else ():
+            values[key] = [*values.get(key, ()), *value] if key == "ignore" else value
+        return values
+
+    def ignore(self, name: str, why: str) -> None:
+        names, comment = self.settings.get("ignore", ([], why))
+        self.settings["ignore"] = [*names, name], comment
+
+    def section(self) -> str:
+        """The proposal, as TOML."""
+        lines = ["[input]"]
+        lines += [f"{key} = {as_toml(value)}  # {comment}" for key, (value, comment) in self.settings.items()]
+        chosen = self.values(chosen=True)
+        for key, (_, question) in self.choices.items():
+            lines += [f"# CHOOSE: {escaped(' '.join(question.split()))}", f"# {key} = {as_toml(chosen[key])}"]
+        if self.names:
+            lines += ["", "[input.names]"]
+        for ours, theirs in self.names.items():
+            usual = ORDER if isinstance(theirs, list) and ours != "leaked_bits" else ""
+            remark = ", ".join(filter(None, ["guess", usual, escaped(self.remarks.get(ours, ""))]))
+            lines.append(f"{as_toml(ours) if '.' in ours else ours} = {as_toml(theirs)}  # {remark}")
+        return "\n".join(lines if len(lines) > 1 else [*lines, "# nothing is needed"])
+
+
+def blank_section() -> str:
+    """An [input] section for the user to fill in."""
+    return "\n".join(["[input]", *_TEMPLATE])
+
+
+def as_toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {as_toml(item)}" for key, item in value.items()) + " }"
+    return escaped(json.dumps(value, ensure_ascii=False))
+
+
+def escaped(toml: str, encoding: str = "utf-8") -> str:
+    """TOML with an escape for each character that cannot be shown, or that the encoding lacks."""
+
+    def spelt(match: re.Match[str]) -> str:
+        character, code = match[0], ord(match[0])
+        if character.isprintable() and character.encode(encoding, "ignore"):
+            return character
+        return f"\\u{code:04x}" if code < 2**16 else f"\\U{code:08x}"
+
+    return re.sub(r"[^\n -~]", spelt, toml)

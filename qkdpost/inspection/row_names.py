@@ -1,0 +1,166 @@
+"""Guessing the columns where rows say the basis or the intensity: long tables, events and labelled rows."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from qkdpost.config.input import NAMES
+from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, meaning_of, roles_of, says_only
+from qkdpost.inspection.proposal import Proposal
+from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.inspection.wide_names import counter_of
+from qkdpost.intake.layouts.labels import MOST_LABELS
+from qkdpost.model.table import Column, plain_name
+from qkdpost.model.vocabulary import statement_in
+
+STATE_PAIRS = {
+    "Z": (("h", "v"), ("e", "l"), ("early", "late"), ("z0", "z1"), ("0z", "1z"), ("0", "1"), ("0", "90")),
+    "X": (
+        ("d", "a"),
+        ("+", "-"),
+        ("p", "m"),
+        ("plus", "minus"),
+        ("x0", "x1"),
+        ("0x", "1x"),
+        ("r", "l"),
+        ("45", "135"),
+        ("45", "-45"),
+    ),
+}
+"""The usual names of each basis's two states."""
+_OURS = {plain_name(ours): ours for ours in NAMES if "." not in ours}
+_STATES = 4
+
+
+def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
+    """A proposal for a long table, events or labelled arrays."""
+    proposal = Proposal()
+    names: dict[str, str] = {}
+    vectors = {name: column for name, column in columns.items() if is_vector(column)}
+    codes = {name: list(samples.distinct(column)) for name, column in vectors.items()}
+
+    def take(ours: str, candidates: Iterable[str]) -> None:
+        free = [name for name in candidates if name not in names.values()]
+        if free and ours not in names:
+            names[ours] = min(free, key=lambda name: _OURS.get(plain_name(name)) != ours)
+
+    def all_say(name: str, what: str) -> bool:
+        return len(codes[name]) > 1 and all(isinstance(code, str) and says_only(code, what) for code in codes[name])
+
+    def called(*roles: str) -> list[str]:
+        return [name for name in vectors if roles_of(name) >= set(roles)]
+
+    def coded(candidates: Iterable[str], most: int) -> list[str]:
+        return [name for name in candidates if len(codes[name]) <= most]
+
+    states = [name for name in vectors if len(codes[name]) == _STATES and state_pairs(codes[name])]
+    states = states or [n for n in called("state") + called("alice") + called("bob") if len(codes[n]) == _STATES]
+    if len(set(states)) >= 2:
+        take("alice_state", [name for name in states if "alice" in roles_of(name)] or states)
+        take("bob_state", [name for name in states if "bob" in roles_of(name)] or states)
+    for party in ("alice", "bob"):
+        take(f"{party}_basis", called(party, "basis") or coded(called(party, "state"), 2))
+        take(f"{party}_bit", coded(called(party, "bit") or called(party), 2))
+    take("basis", [name for name in vectors if all_say(name, "basis")] or called("basis") or coded(called("state"), 2))
+    uncounted = [
+        name for name in vectors if meaning_of(name).doubt == UNNAMED_DOUBT or meaning_of(name).counter is None
+    ]
+    take("intensity", [name for name in vectors if _OURS.get(plain_name(name)) == "intensity"])
+    take("intensity", [name for name in vectors if all_say(name, "level")])
+    for role in ("intensity", "state"):
+        take("intensity", coded([name for name in called(role) if name in uncounted], 2 * MOST_INTENSITIES))
+
+    free = {
+        name: column for name, column in columns.items() if name not in names.values() and not meaning_of(name).basis
+    }
+    has_small_n = any(m.counter == "detections" and m.doubt <= 1 and not m.capital for m in map(meaning_of, free))
+    counters = {name: counter_of(name, column, samples, has_small_n) for name, column in free.items()}
+    for name in sorted(free, key=lambda name: (counters[name][1], len(meaning_of(name).rest))):
+        counter, doubt = counters[name]
+        if counter and (doubt < UNNAMED_DOUBT or plain_name(name) == "total"):
+            take(counter, [name])
+    _settle_counters(names, {name for name in codes if len(codes[name]) <= 2 and not _has_counts(codes[name])})
+    if "detections" in names and counters[names["detections"]][1] >= UNSIFTED_DOUBT:
+        proposal.remarks["detections"] = "right only if these are sifted"
+    if names.keys() & {"errors", "error_rate", "count"}:
+        labels = [vectors[names[role]] for role in ("basis", "intensity", "error") if role in names]
+        take("record", record_columns({n: c for n, c in vectors.items() if n not in names.values()}, labels, samples))
+    proposal.names = dict(names)
+    return proposal
+
+
+def _has_counts(codes: list[Any]) -> bool:
+    return any(not isinstance(code, str) and code not in (0, 1) for code in codes)
+
+
+def _settle_counters(names: dict[str, str], flags: set[str]) -> None:
+    """Keep one way to the detections and one to the errors. A column of 0 and 1 flags its rows, and counts nothing."""
+    if names.get("errors") in flags:
+        names["error"] = names.pop("errors")
+        if "detections" in names and names["detections"] not in flags:
+            names["count"] = names["detections"]
+    if "errors" in names:
+        names.pop("error_rate", None)
+    if "errors" not in names and "error_rate" not in names:
+        for counter in ("detections", *(() if "count" in names else ("sent",))):
+            names.pop(counter, None)
+    if "detections" in names or "error" in names:
+        names.pop("correct", None)
+
+
+def state_pairs(codes: list[Any]) -> dict[str, list[Any]] | None:
+    """Four codes as the two states of each basis, if they have the usual names."""
+    spelt = {str(code).casefold().strip("|<>⟩°").replace("−", "-"): code for code in codes}
+    for z in STATE_PAIRS["Z"]:
+        for x in STATE_PAIRS["X"]:
+            if spelt.keys() == {*z, *x} and len(spelt) == _STATES:
+                return {"Z": [spelt[state] for state in z], "X": [spelt[state] for state in x]}
+    return None
+
+
+def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
+    """The columns that together say what each row holds."""
+    telling = []
+    for name, column in vectors.items():
+        codes = samples.distinct(column)
+        texts = [meaning_of(code) for code in codes if isinstance(code, str)] if len(codes) <= MOST_LABELS else []
+        worded = sum(bool(m.basis or m.doubt != UNNAMED_DOUBT or (m.level and m.level[0].isalpha())) for m in texts)
+        says = statement_in(name)
+        named = ("intensity" in roles_of(name) or "state" in roles_of(name)) and meaning_of(name).doubt == UNNAMED_DOUBT
+        if worded > 1 or ((named or (says and says.setting == "intensities")) and 1 < len(codes) <= MOST_INTENSITIES):
+            telling.append((worded <= 1, name))
+        elif plain_name(name) in ("column1", "index") and 1 < len(codes) <= MOST_INTENSITIES:
+            telling.append((True, name))
+    chosen: list[str] = []
+    for _, name in sorted(telling, key=lambda pair: pair[0]):
+        before = _combinations([vectors[other] for other in chosen], samples)
+        is_index = plain_name(name) in ("column1", "index") and chosen
+        if (
+            not is_index
+            and before < _combinations([vectors[other] for other in (*chosen, name)], samples) <= MOST_LABELS
+        ):
+            chosen.append(name)
+    return chosen[:4]
+
+
+def _combinations(columns: list[Column], samples: Samples) -> int:
+    return len(set(zip(*map(samples.cells, columns), strict=False))) if columns else 1
+
+
+def record_columns(vectors: Mapping[str, Column], labels: list[Column], samples: Samples) -> list[str]:
+    """The columns with one value in all rows of a record, and another in the next, if the labels repeat at all."""
+    rows = min((len(samples.cells(label)) for label in labels), default=0)
+    kinds = _combinations(labels, samples)
+    if not rows > kinds > 1:
+        return []
+    fitting = [
+        name
+        for name, column in vectors.items()
+        if len(samples.cells(column)) == rows == _combinations([column, *labels], samples)
+        and len(samples.distinct(column)) <= 2 * rows / kinds
+        and len(samples.distinct(column)) < rows
+        and (roles_of(name) & {"record", "time"} or meaning_of(name).doubt == UNNAMED_DOUBT)
+    ]
+    if any(plain_name(name) in ("record", "seq", "time") for name in fitting):
+        return []  # those need no naming
+    return sorted(fitting, key=lambda name: not roles_of(name) & {"record", "time"})

@@ -1,0 +1,85 @@
+"""A column's first values, to guess by."""
+
+import math
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from qkdpost.intake.layouts.cells import cell
+from qkdpost.model.table import Array, Column
+from qkdpost.support.errors import InputError
+from qkdpost.support.numerals import parse_number
+
+SAMPLE_ROWS = 2**13
+_WIDEST_ROW = 64
+
+
+class Samples:
+    """Reads each column of one table once."""
+
+    def __init__(self, decimal: str | None) -> None:
+        self._decimal = decimal
+        self._cells: dict[Column, list[Any]] = {}
+
+    def cells(self, column: Column) -> list[Any]:
+        """Its first cells as numbers, text or None, with an enum's names in the place of its numbers."""
+        if column not in self._cells:
+            self._cells[column] = []
+            with suppress(InputError):
+                raw = [cell(value) for value in self._first(column).ravel().tolist()]
+                values = {value: self._value(column.labels.get(value, value)) for value in set(raw) if value == value}
+                self._cells[column] = [values.get(value) for value in raw]
+        return self._cells[column]
+
+    @staticmethod
+    def _first(column: Column) -> Array:
+        if not column.shape:
+            return column.whole()
+        axis = int(np.argmax(column.shape))
+        if math.prod(column.shape) > _WIDEST_ROW * column.shape[axis]:
+            return np.zeros(0)
+        stored = column.written(axis) if column.written else column.shape[axis]
+        return column.read(axis, 0, min(stored, SAMPLE_ROWS))
+
+    def _value(self, value: Any) -> Any:
+        if isinstance(value, str):
+            text, percent = value.removesuffix("%"), value.endswith("%")
+            with suppress(ValueError):  # where the mark is unknown, counts are likelier than fractions
+                value = parse_number(text, self._decimal or ("." if "," in text else ","))
+            if percent and not isinstance(value, str):
+                value /= 100
+        if isinstance(value, str):
+            return value
+        if value is None or not abs(value) < 2**63:
+            return None
+        return value if value % 1 else int(value)
+
+    def numbers(self, column: Column) -> Array:
+        """The same as floats, with NaN for all else."""
+        return np.array([np.nan if isinstance(v, str | None) else v for v in self.cells(column)], np.float64)
+
+    def total(self, column: Column) -> float:
+        return float(np.nansum(self.numbers(column)))
+
+    def distinct(self, column: Column) -> Counter[Any]:
+        """How often each value comes, in order of first appearance."""
+        return Counter(value for value in self.cells(column) if value is not None)
+
+    def are_fractions(self, column: Column) -> bool:
+        """Whether its values are below 1 and not all 0, as those of a rate are."""
+        values = self.numbers(column)
+        return bool((values % 1 > 0).any() and not (values > 1).any())
+
+    def sums_the_others(self, column: Column, among: list[Column]) -> bool:
+        parts = [self.numbers(other) for other in among if other is not column]
+        own = self.numbers(column)
+        same_size = len(parts) > 1 and all(part.shape == own.shape for part in parts)
+        return same_size and bool(
+            np.nansum(own) > 0 and np.allclose(np.nansum(parts, axis=0), own, 1e-9, equal_nan=True)
+        )
+
+
+def is_vector(column: Column) -> bool:
+    return not column.problem and sum(size != 1 for size in column.shape) <= 1

@@ -1,0 +1,129 @@
+"""Guessing [input.names] where each name says its own basis: a wide table, or an array for each counter."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from qkdpost.config import BASES, Basis, Protocol
+from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of
+from qkdpost.inspection.ordering import order_of
+from qkdpost.inspection.proposal import Proposal
+from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.intake.layouts.found import listed
+from qkdpost.model.table import Column
+from qkdpost.support.errors import InputError
+
+
+class Undecided(InputError):
+    """Several readings fit, and neither the names nor the counts say which is right."""
+
+
+class _Family(NamedTuple):
+    """The names that together give one counter of one basis: an array's, or a column's for each intensity."""
+
+    doubt: tuple[int, int]
+    names: list[str]
+
+
+def counter_of(name: str, column: Column, samples: Samples, has_small_n: bool) -> tuple[str | None, int]:
+    """A column's counter and the doubt in that, once its values have settled what the papers' letters leave open."""
+    meaning = meaning_of(name)
+    counter, doubt = meaning.counter, meaning.doubt
+    if counter == "detections" and meaning.capital and doubt == 1 and has_small_n:
+        return "sent", 1
+    if counter == "errors" and samples.are_fractions(column) and (doubt == 2 or not meaning.level):
+        return "error_rate", doubt + 1
+    return counter, doubt
+
+
+def guess_wide(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
+    """A proposal for one group's columns, by their names within it. It has no names unless every counter is found."""
+    proposal, key = Proposal(), protocol.key_basis if protocol else "X"
+    sides: dict[str | None, Basis] = {"X": "X", "Z": "Z", "key": key, "test": "Z" if key == "X" else "X"}
+    meanings = {name: meaning_of(name) for name in columns if meaning_of(name).basis}
+    has_small_n = any(m.counter == "detections" and m.doubt <= 1 and not m.capital for m in meanings.values())
+    kinds: dict[tuple[Basis, str], dict[str, Meaning]] = defaultdict(dict)
+    for name, meaning in meanings.items():
+        counter, doubt = counter_of(name, columns[name], samples, has_small_n)
+        if counter and (columns[name].kind != "text" or not np.isnan(samples.numbers(columns[name])).all()):
+            kinds[sides[meaning.basis], counter][name] = meaning._replace(doubt=doubt)
+    families = {kind: _families(own, columns, samples, protocol, textual) for kind, own in kinds.items()}
+
+    for basis in BASES:
+        own = {counter: found for (side, counter), found in families.items() if side == basis and found}
+        if "correct" in own and "errors" in own and own.get("detections", own["correct"])[0].doubt[0] >= UNSIFTED_DOUBT:
+            own.pop("detections", None)  # clicks may be unsifted, but right and wrong ones cannot be
+        first = next((counter for counter in ("detections", "correct") if counter in own), None)
+        second = next((counter for counter in ("errors", "error_rate") if counter in own), None)
+        if first is None or second is None:
+            return Proposal()
+        levels: list[tuple[str, ...]] = []
+        for counter in (first, second, *(["sent"] if "sent" in own else [])):
+            ours, (best, *rivals) = f"{basis}.{counter}", own[counter]
+            if rivals and rivals[0].doubt == best.doubt and counter != "sent":
+                raise Undecided(f"{listed([best.names[0], rivals[0].names[0]])} could each be {ours}")
+            names, remarks = best.names, []
+            if len(names) > 1 and sorted(levels) == sorted(map(_level, names)):
+                names = sorted(names, key=lambda name: levels.index(_level(name)))
+            elif len(names) > 1:
+                counts = None if counter == "error_rate" else [samples.total(columns[name]) for name in names]
+                order = order_of(names, counts, protocol, basis)
+                names = [names[place] for place in order.places]
+                levels = levels or list(map(_level, names))
+                remarks += [] if order.settled else ["which the counts do not confirm"]
+            if counter == "detections" and best.doubt[0] >= UNSIFTED_DOUBT:
+                remarks.append("right only if these are sifted")
+            elif rivals and counter == first:
+                remarks.append(f"and not {listed([rivals[0].names[0]])}")
+            proposal.names[ours], proposal.remarks[ours] = names if len(names) > 1 else names[0], ", ".join(remarks)
+            proposal.names_the_key |= meanings[names[0]].basis in ("key", "test")
+    return (
+        proposal
+        if len({len(names) for names in proposal.names.values() if isinstance(names, list)}) < 2
+        else Proposal()
+    )
+
+
+def _level(name: str) -> tuple[str, ...]:
+    return meaning_of(name).level or meaning_of(name).rest
+
+
+def _families(
+    meanings: dict[str, Meaning],
+    columns: Mapping[str, Column],
+    samples: Samples,
+    protocol: Protocol | None,
+    textual: bool,
+) -> list[_Family]:
+    """The complete families among the names of one counter, the likeliest first. A total belongs to none."""
+    sizes = [protocol.size] if protocol else range(2, MOST_INTENSITIES + 1)
+    alike: dict[tuple[int, tuple[str, ...]], list[str]] = defaultdict(list)
+    loose: dict[int, list[str]] = defaultdict(list)
+    arrays = []
+    for name, meaning in meanings.items():
+        column = columns[name]
+        across = [n for axis, n in enumerate(column.shape) if axis != column.row_axis and not (textual and axis == 0)]
+        if is_vector(column) and meaning.level:
+            alike[meaning.doubt, meaning.rest].append(name)
+        if is_vector(column):
+            loose[meaning.doubt].append(name)
+        if len(column.shape) <= 2 and any(size in sizes for size in across):
+            arrays.append(_Family((meaning.doubt, len(meaning.rest) + len(meaning.level)), [name]))
+
+    def less_totals(names: list[str]) -> list[str]:
+        if len(names) > MOST_INTENSITIES + 1 or (protocol and len(names) == protocol.size):
+            return names
+        among = [columns[name] for name in names]
+        return [name for name in names if not samples.sums_the_others(columns[name], among)]
+
+    def complete(names: list[str]) -> bool:
+        return len(names) in sizes and len(set(map(_level, names))) == len(names) and all(map(_level, names))
+
+    found = [_Family((d, len(rest)), n) for (d, rest), names in alike.items() if complete(n := less_totals(names))]
+    found += [family for family in arrays if not any(family.names[0] in other.names for other in found)]
+    # Words that are new to us, such as A, B and C, may still tell the intensities apart.
+    named = {doubt: less_totals(names) for doubt, names in loose.items() if doubt < UNNAMED_DOUBT}
+    return sorted(found) or sorted(_Family((doubt, 0), names) for doubt, names in named.items() if complete(names))
