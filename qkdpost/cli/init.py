@@ -47,12 +47,13 @@ def init(
 def _from_data(path: Path, data: Path, base: Path | None) -> None:
     from qkdpost.cli.findings import show_findings, show_toml
     from qkdpost.config import PartialConfig
-    from qkdpost.inspection.config_text import BLANK, config_text, protocol_section, sections_of
+    from qkdpost.inspection.config_text import config_text, protocol_section, sections_of
     from qkdpost.inspection.survey import survey
     from qkdpost.output.terminal import say
     from qkdpost.support.atomic import atomic_path
     from qkdpost.support.errors import InputError
     from qkdpost.support.text import encoding_of
+    from qkdpost.support.validation import BLANK
 
     printing = path == Path("-")
     if not printing and path.exists():

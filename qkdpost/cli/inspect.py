@@ -1,6 +1,5 @@
 """qkdpost inspect"""
 
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -35,7 +34,9 @@ def inspect(
     elif config is None:
         raise typer.BadParameter("--listen needs --config, whose [stream] names the socket.")
     else:
-        import_module("qkdpost.cli.listen").listen(config, seconds)
+        from qkdpost.cli.listen import listen as show_arrivals
+
+        show_arrivals(config, seconds)
 
 
 def show_survey(name: str, found: "Survey") -> None:

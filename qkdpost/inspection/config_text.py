@@ -8,9 +8,8 @@ from qkdpost.config import BASES, Basis
 from qkdpost.inspection.proposal import as_toml
 from qkdpost.inspection.survey import Survey
 from qkdpost.support.errors import ConfigError
+from qkdpost.support.validation import BLANK
 
-BLANK = "?"
-"""Stands for a value that the user must give. No setting takes it."""
 _HEADING = re.compile(r"""\s*(#\s*)?\[\s*["']?([a-z_]+)["']?\s*(\.[^\]]*)?\]\s*(#.*)?""")
 _CLEARLY_MORE = 1.5
 """A basis with this many times the other's detections is taken for the key basis."""

@@ -131,7 +131,7 @@ def _running_totals(proposal: Proposal, trial: Trial) -> bool:
     if "cumulative" in proposal.values(chosen=True) or not trial.first:
         return False
     try:
-        list(refuse_running_totals(iter(trial.first), False, {}))
+        list(refuse_running_totals(iter(trial.first), live=False))
         return False
     except RunningTotals:
         pass

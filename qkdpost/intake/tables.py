@@ -11,7 +11,7 @@ from qkdpost.intake.guards.leftovers import refuse_late_field
 from qkdpost.intake.guards.repeats import CopiedGroups, Repeats
 from qkdpost.intake.guards.stated_settings import StatedSettings
 from qkdpost.intake.guards.sum_rows import SumRows
-from qkdpost.intake.guards.undeclared_totals import Openings, refuse_running_totals
+from qkdpost.intake.guards.undeclared_totals import refuse_running_totals
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.expected import Remainders
 from qkdpost.intake.layouts.labels import with_labels_in_names
@@ -30,7 +30,6 @@ class Memory:
     """What the files of one run share, since each may carry on from the last, or repeat it."""
 
     totals: Totals = field(default_factory=Totals)
-    openings: Openings = field(default_factory=dict)
     repeats: Repeats = field(default_factory=Repeats)
     sums: SumRows = field(default_factory=SumRows)
     remainders: Remainders = field(default_factory=dict)
@@ -92,7 +91,7 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
     if may_hold_sums and not settings.cumulative:
         batches = memory.sums.refuse(batches, skip=settings.skip_summaries)
     if settings.cumulative is None:
-        batches = refuse_running_totals(batches, table.live, memory.openings)
+        batches = refuse_running_totals(batches, table.live)
     yield from memory.repeats.refuse(batches, table.name)
 
 

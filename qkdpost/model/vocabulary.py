@@ -113,7 +113,7 @@ def _is_about_source(word: str) -> bool:
 
 
 def by_label(value: Any) -> dict[str, Any] | None:
-    """A list of objects that each name their own basis or intensity, under labels such as "Z signal". Otherwise None."""
+    """A list of objects that each name their own basis or intensity, under labels such as "Z signal"; or None."""
     if not isinstance(value, list) or not 0 < len(value) <= _MOST_LABELLED or set(map(type, value)) != {dict}:
         return None
     labelled = {_label_of(item): item for item in value}

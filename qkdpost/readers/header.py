@@ -85,6 +85,7 @@ def find_header(
             later = [row for row in data if row[0] > index]
             below, coded = later[:3], separator != " " and _heads_codes(names, later)
             fits = sum(len(cells) - len(names) in (0, 1) and (n > 0 or known > 1 or coded) for _, cells, n in below)
+            known *= bool(fits or not below or separator != " ")  # "errors in Z" is one name, and not three
             if known > 1 or (fits and words > max(numbers, 1) and fits >= len(below) - 1):
                 score = (known if known > 1 else 0, fits > 0, -rank if known > 1 else 0, words, -index)
                 if best is None or score > best[0]:

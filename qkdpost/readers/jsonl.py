@@ -10,6 +10,7 @@ import numpy as np
 
 from qkdpost.config.input import Input
 from qkdpost.model.batch import Invalid
+from qkdpost.model.rows import shape_of
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, DocumentTable, Parsed, Pick, Slab, Where
 from qkdpost.model.vocabulary import by_label
@@ -58,7 +59,7 @@ class JsonLines(DocumentTable):
                     self.check_late_field("/".join(path))
                 for pick in picks:
                     value, shape = row.get(pick.column.path), pick.column.shape[1:]
-                    if value is not None and _shape(value) != shape:
+                    if value is not None and shape_of(value) != shape:
                         expected = f"a list of {shape[0]}" if shape else "one value"
                         raise InputError(f"{pick.column.name} should be {expected}, not {shown(value)}")
             return rows
@@ -110,22 +111,15 @@ def _flattened(item: dict[str, Any], above: Where = ()) -> Iterator[tuple[Where,
             yield from _flattened(value, (*above, key))
 
 
-def _shape(value: Any) -> tuple[int, ...] | None:
-    """None for anything but a plain value or a short list of them."""
-    if not isinstance(value, list):
-        return ()
-    return None if len(value) > 32 or any(isinstance(item, list | dict) for item in value) else (len(value),)
-
-
 def _array(values: list[Any], shape: tuple[int, ...]) -> Array:
     blank = [None] * shape[0] if shape else None
     return np.array([blank if value is None else value for value in values], object).reshape(len(values), *shape)
 
 
 def _column(path: Where, values: list[Any]) -> Column:
-    shapes = [_shape(value) for value in values if value is not None] or [()]
+    shapes = [shape_of(value) for value in values if value is not None] or [()]
     shape = max(dict.fromkeys(shapes), key=shapes.count)
     if shape is None:
         return Column.unreadable(path, "holds long or nested lists")
-    fitting = [value for value in values if value is None or _shape(value) == shape]
+    fitting = [value for value in values if value is None or shape_of(value) == shape]
     return Column.of(path, _array(fitting, shape), "JSON", row_axis=0)

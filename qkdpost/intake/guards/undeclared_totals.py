@@ -142,10 +142,7 @@ def _order(batch: Batch, row: int) -> float | None:
     return None if batch.time is None or math.isnan(batch.time[row]) else float(batch.time[row])
 
 
-Openings = dict[str | None, TotalsTest]
-
-
-def refuse_running_totals(items: Iterator[Batch | Invalid], live: bool, run: Openings) -> Iterator[Batch | Invalid]:
+def refuse_running_totals(items: Iterator[Batch | Invalid], live: bool) -> Iterator[Batch | Invalid]:
     """Hold a file's records back while a source is in doubt, and unless it is live, until each is cleared.
 
     The batches are marked as unknown, so that the pipeline also tests them from one file to the next.

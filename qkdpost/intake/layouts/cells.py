@@ -126,6 +126,11 @@ class Cells:
         return math.nan
 
     def sources(self, slab: Slab, pick: Pick) -> Array:
+        names = slab.values[pick].ravel().tolist()
+        if set(map(type, names)) <= {str, bytes}:
+            with suppress(ValueError):  # each distinct name once, unless one is at fault
+                known = {name: source_name(cell(name)) for name in set(names)}
+                return np.array(list(map(known.__getitem__, names)), object)
         return self._each(slab, pick, source_name, object)
 
     def _each(self, slab: Slab, pick: Pick, convert: Callable[[Any], Any], kind: type) -> Array:

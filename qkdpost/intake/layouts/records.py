@@ -87,15 +87,16 @@ def as_batch(slab: Slab, origin: str, source: str | None) -> Batch:
         counters[basis] = Counters(detections, errors, values.get(f"{basis}.sent"), values.get(f"{basis}.error_slack"))
     sources, index = {source: 0}, None
     if "source" in values:
-        sources = {}
-        index = np.array([sources.setdefault(name, len(sources)) for name in values["source"].tolist()])
+        names = values["source"].tolist()
+        sources = {name: place for place, name in enumerate(dict.fromkeys(names))}
+        index = np.array(list(map(sources.__getitem__, names))) if len(sources) > 1 else None
     return Batch(
         counters,
         seq=values.get("seq"),
         time=values.get("time"),
         leaked_bits=values.get("leaked_bits"),
         sources=list(sources),
-        source_index=index if len(sources) > 1 else None,
+        source_index=index,
         origin=origin,
         numbers=slab.number_array(),
         progress=slab.progress,
