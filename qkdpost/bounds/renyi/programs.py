@@ -20,7 +20,7 @@ Role = Literal["main", "high", "low"]
 
 GOAL, T, PHASE = 0, 1, 2
 """The first variables: what to minimise, t and r. Then come the weights w, and their positive parts."""
-_LEAST_WEIGHT = -0.6
+_LEAST_WEIGHT = -0.8
 """Well above −1, so that a bet survives odds that are higher than its design's."""
 _LEAST_PHASE = 1e-6
 _T_SPAN = 1e3

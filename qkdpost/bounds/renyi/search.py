@@ -5,6 +5,7 @@ This one depends on the counts alone, and not on earlier blocks, so the same rec
 
 import math
 from functools import lru_cache
+from operator import itemgetter
 
 import numpy as np
 
@@ -21,7 +22,10 @@ Index = tuple[int, ...]
 
 MOST_ROUNDS = 12
 _REACH = 2
-"""A round tries this many strides each way. With the nearby links, no block can need more than 80 solves."""
+"""A round tries this many strides each way. With the nearby links, a search takes at most 90 solves, and twice
+that with two intensities."""
+_LARGER_SIZES = 2
+"""How many sizes above the nearest are tried for bets that bound the odds."""
 _SHORT_BLOCK = 14
 """Beyond this size, about 2e7 bits, a nearby link gains too little to be worth solving for."""
 _RUIN = -1 + 1e-9
@@ -58,16 +62,30 @@ class Search:
         """
         if min(sum(counts.key), sum(counts.test)) < 1:
             return None
-        link, angle = self._nearest(counts)
-        high, low = (design(self._source, self._eps_sec, role, link) for role in ("high", "low"))
-        most = high and highest_odds(high, counts, self._eps_sec)
-        if not high or not most:
-            return None
-        least = lowest_odds(low, counts, self._eps_sec) if low else 0.0
-        main = self._best_main(link, angle, counts, least, most, thorough and link.size <= _SHORT_BLOCK)
+        found = [self._around(link, angle, counts, thorough) for link, angle in self._nearest(counts)]
+        return max(found, key=itemgetter(0))[1]
+
+    def _around(self, link: Link, angle: float, counts: Counts, thorough: bool) -> tuple[float, Certificate | None]:
+        """The best certificate near one design, after its merit."""
+        # Rounding its size down can leave a design too few counts to bound the odds, although the block has enough.
+        trials = []
+        for size in range(link.size, link.size + _LARGER_SIZES + 1):
+            high, low = (
+                design(self._source, self._eps_sec, role, link._replace(size=size)) for role in ("high", "low")
+            )
+            if high and (most := highest_odds(high, counts, self._eps_sec)):
+                least = lowest_odds(low, counts, self._eps_sec) if low else 0.0
+                trials.append((least, most, high, low))
+                if least:
+                    break
+        if not trials:
+            return -math.inf, None
+        least, most, high, low = max(trials, key=itemgetter(0))
+        nearby = thorough and link.size <= _SHORT_BLOCK
+        merit, main = self._best_main(Link(*high.design), angle, counts, least, most, nearby)
         if main is None:
-            return None
-        return Certificate(
+            return -math.inf, None
+        return merit, Certificate(
             ranges=self._ranges,
             power_tolerance=self._source.power_tolerance,
             odds_range=(least, most),
@@ -76,8 +94,12 @@ class Search:
             low=low if least else None,
         )
 
-    def _nearest(self, counts: Counts) -> tuple[Link, float]:
-        """The design that is most like the counts, with its misalignment as an angle."""
+    def _nearest(self, counts: Counts) -> list[tuple[Link, float]]:
+        """The design that is most like the counts, with its misalignment as an angle.
+
+        With two intensities the best weights change abruptly once the background explains all the errors, so the next
+        background up follows it.
+        """
         sifted, tested = sum(counts.key), sum(counts.test)
         seen, size = np.array(counts), self._source.size
         error_rates = np.array([sum(counts.key[size:]) / sifted, sum(counts.test[size:]) / tested])
@@ -87,38 +109,43 @@ class Search:
         odds = _within(priors.ODDS, 2 * math.log2(sifted / tested))
         # The weights' best scale follows the key detections times the odds, so the size makes up for their rounding.
         size = _within(priors.SIZES, math.log2(sifted / 1000 * sifted / tested) - odds / 2)
-        return Link(size, odds, *self._shapes[shape]), math.asin(math.sqrt(misalignments[shape, 1]))
+        shapes = [shape, shape + len(priors.SATURATIONS)] if self._source.uses_key_errors else [shape]
+        return [
+            (Link(size, odds, *self._shapes[shape]), math.asin(math.sqrt(misalignments[shape, 1])))
+            for shape in shapes
+            if shape < len(self._shapes)
+        ]
 
     def _best_main(
         self, link: Link, angle: float, counts: Counts, least: float, most: float, nearby: bool
-    ) -> Bet | None:
+    ) -> tuple[float, Bet | None]:
         """Climb the ladder of misalignments in ever shorter strides. With `nearby`, then try other links too."""
         seen = np.array([*counts.key, *counts.test])
         scales = np.repeat([[[1.0, least]], [[1.0, most]]], len(counts.key), axis=2)
 
-        def best_of(index: Index, stride: int) -> Bet | None:
+        def best_of(index: Index, stride: int) -> tuple[float, Bet | None]:
             bets, weights, thresholds, orders = _candidates(self._source, self._eps_sec, index, stride)
             if not bets:
-                return None
+                return -math.inf, None
             stakes = scales * weights
             winnings = (np.log1p(np.maximum(stakes, _RUIN)) @ seen).min(axis=0)
             merits = np.where(stakes[1].min(axis=1) > _RUIN, (winnings - thresholds) / orders, -np.inf)
             winner = merits.argmax()
-            return bets[winner] if merits[winner] > -np.inf else None
+            return float(merits[winner]), bets[winner] if merits[winner] > -np.inf else None
 
         step = priors.angle_step(link)
         stride = 4 ** max(0, int(math.log(_COARSE_ANGLE / step, 4)))
         index: Index = (*link, min(round(angle / step / stride) * stride, priors.steps(link) - 1))
-        best = None
         for _ in range(MOST_ROUNDS):
-            if not (found := best_of(index, stride)):
+            merit, best = best_of(index, stride)
+            if not best:
                 break
-            if abs(found.design[4] - index[4]) < _REACH * stride:  # the peak lies within this round's reach
+            if abs(best.design[4] - index[4]) < _REACH * stride:  # the peak lies within this round's reach
                 stride //= 4
-            best, index = found, found.design
+            index = best.design
             if not stride:
                 break
-        return (best_of(index, 0) if nearby or not best else None) or best
+        return best_of(index, 0) if nearby or not best else (merit, best)
 
 
 @lru_cache(maxsize=512)
