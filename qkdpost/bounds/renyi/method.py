@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 UNREVIEWED = "The renyi bound is qkdpost's own, and its proof is not peer reviewed."
 _STEADY_ERRORS = 100
 """With this many errors in each basis, a block's rates say what a far longer one would give."""
+_NEAR_MISS = 0.9
+"""A quick search that proves this share of the bits needed is worth repeating thoroughly."""
 _EXACT_VACUUM = (
     "The weakest intensity is configured as exactly 0. It must be an upper limit: if any light leaks through, the "
     "length is too long. Configure the most that it may be."
@@ -118,8 +120,9 @@ class Renyi:
         @cache
         def gives_key(factor: float) -> bool:
             counts = Counts(_labels(key.times(factor)), _labels(test.times(factor)))
+            needed = 1 + factor * leakage + checker.fixed_costs(counts, self._security.eps_cor)
             bits = self._found(counts, thorough=False)[1]
-            return bits >= 1 + factor * leakage + checker.fixed_costs(counts, self._security.eps_cor)
+            return bits >= needed or (bits >= _NEAR_MISS * needed and self._found(counts)[1] >= needed)
 
         def by_kl(factor: float) -> Estimate:
             return estimate(FORMULAS["kl"], self._security, key.times(factor), test.times(factor), self._eps_sec)
