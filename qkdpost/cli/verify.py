@@ -19,10 +19,11 @@ def verify(
     It runs no solver, and exits with status 2 if any result does not hold.
     """
     from qkdpost.amplify.verification import verify as recomputed
-    from qkdpost.cli.saved_results import one_result, saved_results
+    from qkdpost.cli.saved_results import one_result
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
     from qkdpost.output.text import counted
+    from qkdpost.saved import saved_results
     from qkdpost.support.errors import InputError
 
     epsilons, seen = EpsilonTotal(), set()

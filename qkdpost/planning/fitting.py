@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from operator import add, mul
 from typing import NamedTuple
 
-from qkdpost.config import Config, PartialConfig, Protocol
+from qkdpost.config import Config, ConfigLike, PartialConfig, Protocol
 from qkdpost.config.channel import Channel
 from qkdpost.model import Result
 from qkdpost.model.plan import Fit, Plan
@@ -120,7 +120,8 @@ def _logit(share: float) -> float:
 class FittedRun:
     """The fibre model's loss, dark counts and misalignments, fitted to a run's blocks by maximum likelihood."""
 
-    def __init__(self, config: Config, results: Iterable[Result]) -> None:
+    def __init__(self, config: ConfigLike, results: Iterable[Result]) -> None:
+        config = Config.of(config)
         run = self._run = _Run(config, results)
         point = max(max(climb(run.likelihood, start, 1e-9)) for start in run.starts())[1]
         self._link = run.link(point)

@@ -1,7 +1,6 @@
 """The settings with the most key per pulse."""
 
 import math
-import os
 from bisect import bisect_left
 from itertools import pairwise
 from typing import Any
@@ -10,7 +9,7 @@ from qkdpost.bounds import FORMULAS
 from qkdpost.bounds.classical import formula_for, no_tolerances
 from qkdpost.bounds.decoy import decoy_weights
 from qkdpost.bounds.renyi.method import UNREVIEWED, check_security
-from qkdpost.config import Basis, Block, PartialConfig, Protocol
+from qkdpost.config import Basis, Block, ConfigLike, PartialConfig, Protocol
 from qkdpost.config.channel import Channel
 from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import overlap, ranges_around
@@ -27,20 +26,20 @@ from qkdpost.support.errors import ConfigError
 _BLOCK_SIZES = [digits * 10**power for power in range(1, 18) for digits in range(10, 100)]
 
 
-def plan(config: PartialConfig | str | os.PathLike[str], *, intensities: int | None = None) -> Plan:
+def plan(config: ConfigLike, *, intensities: int | None = None) -> Plan:
     """The best settings for a config's [channel], [security] and [block], within its [plan].
 
-    `config` may be a TOML file's path. `intensities` is their number, in place of the config's. The same input always
+    `config` may be a path or a dict. `intensities` is their number, in place of the config's. The same input always
     gives the same plan.
     """
-    planner = Planner(config if isinstance(config, PartialConfig) else PartialConfig.load(config), intensities)
-    return planner.plan(smallest_block=True)
+    return Planner(config, intensities).plan(smallest_block=True)
 
 
 class Planner:
     """One planning problem. Making it checks the config, and `plan` does the search."""
 
-    def __init__(self, config: PartialConfig, intensities: int | None = None) -> None:
+    def __init__(self, config: ConfigLike, intensities: int | None = None) -> None:
+        config = PartialConfig.of(config)
         self._security, self._block = config.security, config.block
         self._channel = config.channel or Channel()
         self._key_basis: Basis = config.protocol.key_basis if config.protocol else "X"

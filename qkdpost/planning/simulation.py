@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qkdpost.config import BASES, Config
+from qkdpost.config import BASES, Config, ConfigLike
 from qkdpost.config.channel import Channel
 from qkdpost.model.batch import Batch, Counters
 from qkdpost.model.record import MAX_COUNT
@@ -18,7 +18,7 @@ MOST_RECORDS = 10**9
 _ROWS = 2**14
 
 
-def simulate(config: Config, *, records: int, pulses: int, seed: int) -> Iterator[Batch]:
+def simulate(config: ConfigLike, *, records: int, pulses: int, seed: int) -> Iterator[Batch]:
     """Records of `pulses` pulses each, over the config's channel or the default one.
 
     The seed and the settings fix the counts and their `source`, so a shorter run is the start of a longer one.
@@ -30,6 +30,7 @@ def simulate(config: Config, *, records: int, pulses: int, seed: int) -> Iterato
     ):
         if not least <= value <= most:
             raise InputError(f"{name} must be from {least} to {most:,}, not {value:,}")
+    config = Config.of(config)
     channel = config.channel or Channel()
     check_intensity(channel, max(max(config.protocol.intensities_of(basis)) for basis in BASES))
     return _batches(config, channel, records, pulses, seed)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, cast
 
-from qkdpost.config import PartialConfig
+from qkdpost.config import ConfigLike, PartialConfig
 from qkdpost.config.channel import Channel
 from qkdpost.config.security import BoundName
 from qkdpost.model.plan import Plan
@@ -17,7 +17,7 @@ MOST_PLANS = 10_000
 
 
 def variants(
-    config: PartialConfig,
+    config: ConfigLike,
     *,
     bounds: Sequence[str] = (),
     intensities: Sequence[int] = (),
@@ -26,6 +26,7 @@ def variants(
     lengths_km: Sequence[float] = (),
 ) -> list[Planner]:
     """A planner for each combination of the values given; the config has the rest. Blocks are in its [block]'s unit."""
+    config = PartialConfig.of(config)
     channel = config.channel or Channel()
     channels = [_with_loss(channel, loss) for loss in losses_db] + [_with_length(channel, km) for km in lengths_km]
     unit = "pulses" if config.block.pulses else "sifted_bits"
