@@ -149,7 +149,7 @@ def _check_leakage(result: Result, leaked_bits: int, discarded_bits: int, accept
         )
     least = shannon_limit(sum(rest.detections), sum(rest.errors)) if rest else 0.0
     if discarded_bits:  # they would hide a low figure from the bound's own check, so make it here, for the bits kept
-        key = result.observed[result.settings.protocol.key_basis]
+        key = result.observed[result.settings.protocol.key]
         kept = max(0, 1 - discarded_bits / max(result.sifted_length, 1))
         reported, least = 0, kept * shannon_limit(sum(key.detections), sum(key.errors))
     if is_far_below(leaked_bits - reported, least) and not accept_low:

@@ -32,7 +32,7 @@ def verify(result: Result) -> Assessment:
     require(_possible_counts(result), "its counts contradict one another")
     security, leakage = result.settings.security, result.leakage
     sifted, length = result.sifted_length, result.secure_length
-    counted = sum(result.observed[result.settings.protocol.key_basis].detections)
+    counted = sum(result.observed[result.settings.protocol.key].detections)
     require(sifted == counted, f"sifted_length is {sifted:,}, but its key basis has {counted:,} detections")
 
     certified = security.bound == "renyi"
@@ -80,7 +80,7 @@ def _possible_counts(result: Result) -> bool:
     nested = [(counts.errors, counts.detections) for counts in result.observed.values()]
     nested += [(counts.detections, [MAX_SENT] * size) for counts in result.observed.values()]
     if rest:
-        key = result.observed[result.settings.protocol.key_basis]
+        key = result.observed[result.settings.protocol.key]
         nested += [(rest.errors, rest.detections), (rest.detections, key.detections), (rest.errors, key.errors)]
     return result.leakage.reported_bits <= MAX_SENT and all(
         len(parts) == len(wholes) == size and all(part <= whole for part, whole in zip(parts, wholes, strict=True))

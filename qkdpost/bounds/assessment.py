@@ -37,7 +37,7 @@ class Judge:
 
     def __init__(self, protocol: Protocol, security: Security) -> None:
         self.protocol, self.security = protocol, security
-        bases = protocol.key_basis, protocol.test_basis
+        bases = protocol.key, protocol.test_basis
         self._names = consistency.basis_names(protocol)
         self._decoys = [decoy_weights(protocol.intensities_of(b), protocol.probabilities_of(b)) for b in bases]
         self._method: Method = (
@@ -137,7 +137,7 @@ class Judge:
     def _warnings(self, key: Tally, test: Tally) -> list[str]:
         warnings, other = self._method.warnings.copy(), self.protocol.test_basis
         sifted, tested = sum(key[0]), sum(test[0])
-        if tested > 2 * sifted + 100:
+        if tested > 2 * sifted + 100 and not self.protocol.two_keys:
             warnings.append(
                 f"The test basis has far more detections than the key basis ({tested:,} against {sifted:,}). "
                 f'If the key comes from {other}, set key_basis = "{other}".'

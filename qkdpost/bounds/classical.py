@@ -46,6 +46,7 @@ class Classical:
             raise no_tolerances(security)
         self._security, self._formula = security, formula_for(security, protocol.size, decoys)
         self._names = consistency.basis_names(protocol)
+        self._two_keys = protocol.two_keys
         self._mixtures = [Mixtures(decoy) for decoy in decoys]
         self.warnings = [self._formula.warning] if self._formula.warning else []
 
@@ -55,7 +56,7 @@ class Classical:
         if security.kappa and security.kappa * sum(key.detections) >= 1:
             # The judge refuses this. The estimates are still of use, so take them at the default eps_sec.
             security = Security(**security.model_dump(exclude={"kappa"}))
-        length, bounds = solve(self._formula, security, key, test, leakage)
+        length, bounds = solve(self._formula, security, key, test, leakage, two_keys=self._two_keys)
         return Proof(length, bounds, asymptote(key, test, bounds), consistency.impossible(bounds, key, test))
 
     def unexplained(self, block: Evidence, *, key_errors: bool) -> list[str]:
@@ -71,7 +72,7 @@ class Classical:
     def why_no_key(self, block: Evidence, proof: Proof, *, solver: bool) -> str:
         def gives_key(factor: float) -> bool:
             key, test = block.key.times(factor), block.test.times(factor)
-            eps_sec = proof.bounds.eps_sec
-            return estimate(self._formula, self._security, key, test, eps_sec).length(factor * block.leakage) > 0
+            bounds = estimate(self._formula, self._security, key, test, proof.bounds.eps_sec, two_keys=self._two_keys)
+            return bounds.length(factor * block.leakage) > 0
 
         return why_no_key(self._security, block, proof.bounds, proof.limit, gives_key)

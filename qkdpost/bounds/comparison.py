@@ -19,7 +19,7 @@ def reassess(
     Only a `judge` with other settings runs the solver.
     """
     protocol, security, rest = result.settings.protocol, result.settings.security, result.leakage.unreported
-    key, test = result.observed[protocol.key_basis], result.observed[protocol.test_basis]
+    key, test = result.observed[protocol.key], result.observed[protocol.test_basis]
     own = judge is None or (judge.protocol, judge.security) == (protocol, security)
     if allow_low_leakage:
         security = security.model_copy(update={"allow_low_leakage": True})

@@ -10,7 +10,7 @@ from qkdpost.config import Protocol
 
 def basis_names(protocol: Protocol) -> tuple[str, str]:
     """What a complaint calls the key basis and the test basis."""
-    return f"key-basis ({protocol.key_basis})", f"test-basis ({protocol.test_basis})"
+    return f"key-basis ({protocol.key})", f"test-basis ({protocol.test_basis})"
 
 
 def listed(decoy: Decoy, counts: Vector) -> str:

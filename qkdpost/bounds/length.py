@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from qkdpost.bounds.concentration import ROUNDING, upper
-from qkdpost.bounds.decoy import Sample
+from qkdpost.bounds.decoy import Sample, Vector
 from qkdpost.bounds.formulas import ENTROPY_EVENTS, Formula
 from qkdpost.bounds.leakage import entropy
 from qkdpost.bounds.sampling import phase_error
@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
     secret_bits: float
     """What the formula allows before leakage and fixed costs."""
     fixed_costs: float
-    """The secrecy penalty and the correctness check."""
+    """The secrecy penalty, the correctness check, and any announcement of the key basis's errors."""
 
     def length(self, leakage: float) -> int:
         """The secure length. At φ = 1/2 only vacuum bits would be left, and their errors cost more than they give."""
@@ -39,7 +39,14 @@ class Estimate(NamedTuple):
         return max(0, math.floor(self.secret_bits - costs - ROUNDING * (self.secret_bits + costs)))
 
 
-def estimate(formula: Formula, security: Security, key: Sample, test: Sample, eps_sec: float) -> Estimate:
+def announcement(detections: Vector) -> float:
+    """Σ log2(n_j + 1): the bits that announce a basis's error counts, when it also tests the other basis's key."""
+    return math.fsum(math.log2(count + 1) for count in detections)
+
+
+def estimate(
+    formula: Formula, security: Security, key: Sample, test: Sample, eps_sec: float, *, two_keys: bool = False
+) -> Estimate:
     """Apply the formula at a given eps_sec. The counts need not be whole."""
     events = formula.failure_events(len(key.detections))
     variable = security.accounting == "variable-length"
@@ -59,18 +66,21 @@ def estimate(formula: Formula, security: Security, key: Sample, test: Sample, ep
     bits = fraction * singles
     if security.has_vacuum_key and not variable:
         bits = formula.secret_bits(key, formula.low, exponent, singles, fraction)
-    return Estimate(eps_sec, singles, test_singles, test_errors, phase, bits, penalty + 1 - math.log2(security.eps_cor))
+    costs = penalty + 1 - math.log2(security.eps_cor) + (announcement(key.detections) if two_keys else 0.0)
+    return Estimate(eps_sec, singles, test_singles, test_errors, phase, bits, costs)
 
 
-def solve(formula: Formula, security: Security, key: Sample, test: Sample, leakage: float) -> tuple[int, Estimate]:
+def solve(
+    formula: Formula, security: Security, key: Sample, test: Sample, leakage: float, *, two_keys: bool = False
+) -> tuple[int, Estimate]:
     """The secure length and the estimate behind it. Under kappa, κN must be below 1."""
     if security.kappa is None:
-        bounds = estimate(formula, security, key, test, security.eps_sec or 0.0)
+        bounds = estimate(formula, security, key, test, security.eps_sec or 0.0, two_keys=two_keys)
         return bounds.length(leakage), bounds
     # ε_sec = κ × length. The map is not quite monotone, so stop at the first length that supports itself.
     length = math.floor(sum(key.detections))
     for _ in range(_MOST_STEPS):
-        bounds = estimate(formula, security, key, test, security.kappa * max(length, 1))
+        bounds = estimate(formula, security, key, test, security.kappa * max(length, 1), two_keys=two_keys)
         supported = bounds.length(leakage)
         if supported >= length or supported == 0:
             return min(length, supported), bounds

@@ -44,7 +44,7 @@ def _totals(trial: Trial, protocol: Protocol | None, stated: list[float] | None)
     for basis, (detections, errors) in zip(BASES, trial.totals, strict=True):
         means = protocol.intensities_of(basis) if protocol else stated
         for place, (n, m) in enumerate(zip(detections, errors, strict=True)):
-            name = f"{basis} ({'key' if basis == protocol.key_basis else 'test'})" if protocol else basis
+            name = f"{basis} ({'key' if basis == protocol.key else 'test'})" if protocol else basis
             level = f"{means[place]:g}" if means else f"no. {place + 1}"
             rows.append([name, level, f"{n:,.0f}", f"{m:,.0f}", f"{m / n:.2%}" if n else "-"])
     return rows

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from qkdpost.cli.options import Details, Files, Flush, Json, OptionalConfigFile, SkipInvalid
+from qkdpost.cli.options import Details, Files, Flush, Json, OptionalConfigFile, SkipInvalid, WholeRun
 
 if TYPE_CHECKING:
     from qkdpost.model import Result
@@ -22,6 +22,7 @@ def process(
     config: OptionalConfigFile = None,
     as_json: Json = False,
     flush: Flush = False,
+    whole_run: WholeRun = False,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also save results: .h5, .jsonl or .csv.")
     ] = None,
@@ -41,7 +42,7 @@ def process(
     files = [file for path in files for file in data_files(path)]
     if output:
         refuse_overwriting(output, [*files, config, Path("/dev/stdin") if Path("-") in files else None])
-    run = FileRun(files, config, skip_invalid=skip_invalid)
+    run = FileRun(files, config, skip_invalid=skip_invalid, whole_run=whole_run)
     printer = ResultPrinter(as_json=as_json, details=details)
     with ExitStack() as stack:
         save = stack.enter_context(result_writer(output, run.config)) if output else None

@@ -2,10 +2,11 @@
 
 import logging
 import math
+import operator
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from qkdpost.support.validation import Number, Numbers, Section, plain, shown
 
@@ -110,10 +111,12 @@ class Protocol(Section):
     """For bound = "renyi": a further relative error that is common to all intensities, such as the power meter's."""
     labels: list[str] | None = None
     """The intensities' names in files. By falling intensity, the default is signal, decoy and vacuum."""
-    key_basis: Basis = "X"
-    """The basis whose bits become key. The other is the test basis."""
+    key_basis: Literal["X", "Z", "both"] = "X"
+    """The basis whose bits become key. The other is the test basis. With "both", a block gives a result for each."""
+    paired: Annotated[StrictBool, Field(exclude_if=operator.not_)] = False
+    """Only in results: this key is one of the two that key_basis = "both" gives."""
     receiver_key_probability: Annotated[Number, Field(ge=1e-12, lt=1)] | None = None
-    """Only for reported gains. The default is the sender's, as seen in `sent`."""
+    """Only for reported gains. The default is the sender's, as seen in `sent`. With "both", it is that of X."""
     X: BasisSettings | None = None
     Z: BasisSettings | None = None
 
@@ -202,8 +205,30 @@ class Protocol(Section):
         return len(self.intensities_of("X"))
 
     @property
+    def key_bases(self) -> tuple[Basis, ...]:
+        """The bases that give key, in the order of their results."""
+        return BASES if self.key_basis == "both" else (self.key_basis,)
+
+    @property
+    def key(self) -> Basis:
+        """The key basis, or with "both" that of a block's first result."""
+        return self.key_bases[0]
+
+    @property
     def test_basis(self) -> Basis:
-        return "Z" if self.key_basis == "X" else "X"
+        return "Z" if self.key == "X" else "X"
+
+    @property
+    def two_keys(self) -> bool:
+        """Whether the test basis gives key too, so that each key pays for announcing its errors."""
+        return self.paired or self.key_basis == "both"
+
+    def for_key(self, basis: Basis) -> "Protocol":
+        """The settings of one basis's key. The receiver's share follows the basis."""
+        share = self.receiver_key_probability
+        if share and basis != self.key:
+            share = 1 - share
+        return self.model_copy(update={"key_basis": basis, "paired": self.two_keys, "receiver_key_probability": share})
 
     def labels_of(self, basis: Basis) -> list[str] | None:
         """The intensities' names in record order, or None when there are over three and none were given."""

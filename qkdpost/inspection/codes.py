@@ -43,7 +43,7 @@ def weighed_codes(found: Found, role: str, samples: Samples) -> Counter[Any]:
 
 
 def propose_codes(found: Found, samples: Samples, protocol: Protocol | None, proposal: Proposal) -> None:
-    key, test = (protocol.key_basis, protocol.test_basis) if protocol else ("X", "Z")
+    key, test = (protocol.key, protocol.test_basis) if protocol else ("X", "Z")
     bases = weighed_codes(found, "alice_basis" if "alice_basis" in found.columns else "basis", samples)
     if len(bases) == 2 and {str(code).upper() for code in bases} != {"X", "Z"}:
         sides = {"X": "X", "Z": "Z", "key": key, "test": test, None: None}
@@ -110,7 +110,7 @@ def _propose_levels(found: Found, samples: Samples, protocol: Protocol | None, p
     if spelt == labels or (protocol is None and spelt == labels - {"vacuum"}):
         return
     counts = list(levels.values()) if found.layout in ("long", "events") else None
-    order = order_of(list(map(str, codes)), counts, protocol, protocol.key_basis if protocol else "X")
+    order = order_of(list(map(str, codes)), counts, protocol, protocol.key if protocol else "X")
     if (codes := [codes[place] for place in order.places]) != list(range(len(codes))):
         doubt = "" if order.settled else ", which the counts do not confirm"
         proposal.settings["intensity_codes"] = codes, f"guess, {ORDER}{doubt}"

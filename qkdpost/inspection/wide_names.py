@@ -41,7 +41,7 @@ def counter_of(name: str, column: Column, samples: Samples, has_small_n: bool) -
 
 def guess_wide(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
     """A proposal for one group's columns, by their names within it. It has no names unless every counter is found."""
-    proposal, key = Proposal(), protocol.key_basis if protocol else "X"
+    proposal, key = Proposal(), protocol.key if protocol else "X"
     sides: dict[str | None, Basis] = {"X": "X", "Z": "Z", "key": key, "test": "Z" if key == "X" else "X"}
     meanings = {name: meaning_of(name) for name in columns if meaning_of(name).basis}
     has_small_n = any(m.counter == "detections" and m.doubt <= 1 and not m.capital for m in meanings.values())

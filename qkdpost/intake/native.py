@@ -112,9 +112,12 @@ def _usual_record(size: int, settings: Input) -> schema.CoreSchema:
         }
         return schema.typed_dict_schema(fields, extra_behavior="forbid")
 
-    basis = table({"detections": counts(MAX_COUNT), "errors": counts(MAX_COUNT)}, sent=counts(MAX_SENT))
+    def basis(name: str) -> schema.CoreSchema:
+        own = {} if settings.ignores(f"{name}/leaked_bits") else {"leaked_bits": integer(MAX_COUNT)}
+        return table({"detections": counts(MAX_COUNT), "errors": counts(MAX_COUNT)}, sent=counts(MAX_SENT), **own)
+
     return table(
-        {"X": basis, "Z": basis},
+        {name: basis(name) for name in BASES},
         source=schema.str_schema(min_length=1, max_length=MAX_SOURCE_LENGTH),
         seq=integer(MAX_SEQ),
         time=schema.float_schema(ge=-MAX_TIME, le=MAX_TIME, allow_inf_nan=False, strict=True),

@@ -27,6 +27,8 @@ class Counters:
     sent: Integers | None = None
     error_slack: Integers | None = None
     """By how many `errors` may be too high, where they come from a rounded rate."""
+    leaked_bits: Integers | None = None
+    """What correcting this basis alone disclosed: one value a record."""
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Counters":
         return Counters(**{name: values[rows] for name, values in vars(self).items() if values is not None})
@@ -67,6 +69,19 @@ class Batch:
     def side_by_side(self) -> Integers:
         """A row for each record: X's detections and errors, and then Z's."""
         return np.hstack([part for counts in self.counters.values() for part in (counts.detections, counts.errors)])
+
+    def leakage_of(self, basis: Basis) -> Integers | None:
+        """What each record charges to a basis's key: that basis's own figure, and the one that belongs to neither.
+
+        The latter is left out only where it is plainly the total of the two bases' own.
+        """
+        x, z = (self.counters[name].leaked_bits for name in BASES)
+        own, shared = x if basis == "X" else z, self.leaked_bits
+        if own is None or shared is None:
+            return shared if own is None else own
+        if x is not None and z is not None:
+            shared = np.where((x != ABSENT) & (z != ABSENT) & (shared == x + z), 0, shared)
+        return np.where(own == ABSENT, shared, own + np.maximum(shared, 0))
 
     def blame(self, row: int, cause: str) -> str:
         """A message that names where a record came from."""
@@ -119,6 +134,8 @@ class Batch:
                 record[basis] = {"detections": counts.detections[row].tolist(), "errors": counts.errors[row].tolist()}
                 if counts.sent is not None and counts.sent[row, 0] != ABSENT:
                     record[basis]["sent"] = counts.sent[row].tolist()
+                if counts.leaked_bits is not None and counts.leaked_bits[row] != ABSENT:
+                    record[basis]["leaked_bits"] = int(counts.leaked_bits[row])
             yield record
 
 
@@ -127,7 +144,7 @@ class BatchBuilder:
 
     def __init__(self, size: int) -> None:
         self._size, self._unsent = size, [ABSENT] * size
-        self._packed, self._pack = bytearray(), struct.Struct(f"=3qd{6 * size}q").pack
+        self._packed, self._pack = bytearray(), struct.Struct(f"=5qd{6 * size}q").pack
         self._sources: dict[str | None, int] = {}
         self.count = 0
 
@@ -135,9 +152,13 @@ class BatchBuilder:
         """Take a record as plain data, in which an optional field is missing and never None."""
         x, z, unsent, get = record["X"], record["Z"], self._unsent, record.get
         source = self._sources.setdefault(get("source"), len(self._sources))
-        row = (source, get("seq", ABSENT), get("leaked_bits", ABSENT), get("time", math.nan))
         self._packed += self._pack(
-            *row,
+            source,
+            get("seq", ABSENT),
+            get("leaked_bits", ABSENT),
+            x.get("leaked_bits", ABSENT),
+            z.get("leaked_bits", ABSENT),
+            get("time", math.nan),
             *x["detections"],
             *x["errors"],
             *x.get("sent", unsent),
@@ -154,11 +175,14 @@ class BatchBuilder:
             return None if values.max() == ABSENT else values
 
         table = np.frombuffer(self._packed, np.int64).reshape(self.count, -1)
-        time = table[:, 3].copy().view(np.float64)
-        source_index, seq, leaked_bits = table[:, :3].T.copy()
-        counts = table[:, 4:].reshape(self.count, 2, 3, self._size).transpose(1, 2, 0, 3).copy()
+        time = table[:, 5].copy().view(np.float64)
+        source_index, seq, leaked_bits, *own_leakage = table[:, :5].T.copy()
+        counts = table[:, 6:].reshape(self.count, 2, 3, self._size).transpose(1, 2, 0, 3).copy()
         return Batch(
-            {basis: Counters(n, m, optional(sent)) for basis, (n, m, sent) in zip(BASES, counts, strict=True)},
+            {
+                basis: Counters(n, m, optional(sent), leaked_bits=optional(leaked))
+                for basis, (n, m, sent), leaked in zip(BASES, counts, own_leakage, strict=True)
+            },
             seq=optional(seq),
             time=None if np.isnan(time).all() else time,
             leaked_bits=optional(leaked_bits),

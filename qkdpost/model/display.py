@@ -45,7 +45,7 @@ def counters(result: Result) -> dict[str, Any]:
 def error_rates(result: Result) -> list[float | None]:
     """The key basis's and the test basis's, over all intensities."""
     protocol = result.settings.protocol
-    bases = (result.observed[basis] for basis in (protocol.key_basis, protocol.test_basis))
+    bases = (result.observed[basis] for basis in (protocol.key, protocol.test_basis))
     return [sum(counts.errors) / total if (total := sum(counts.detections)) else None for counts in bases]
 
 
@@ -63,7 +63,7 @@ def results_html(results: Sequence[Result], caption: str = "") -> str:
 def result_html(result: Result) -> str:
     """One block's row, and its counts."""
     protocol, rows = result.settings.protocol, []
-    for basis, role in ((protocol.key_basis, "key"), (protocol.test_basis, "test")):
+    for basis, role in ((protocol.key, "key"), (protocol.test_basis, "test")):
         counts = result.observed[basis]
         for j, mean in enumerate(protocol.intensities_of(basis)):
             measured = f"{counts.detections[j]:,}", f"{counts.errors[j]:,}", _percent(counts.error_rate[j])

@@ -15,8 +15,16 @@ class Progress(BaseModel):
     """The number that this block will have."""
     records: int
     sifted_length: int
-    filled: int
-    """Sifted bits or pulses so far, whichever the threshold counts."""
-    threshold: int
+    filled: int | float
+    """Sifted bits, pulses or seconds so far, whichever the threshold counts."""
+    threshold: int | float
+    """0 if the whole run is one block."""
     unit: str
     observed: dict[Basis, Observed]
+
+    @property
+    def amount(self) -> str:
+        """Such as "5,000 of 20,000", without the unit."""
+        return " of ".join(
+            f"{n:,}".removesuffix(".0") for n in (self.filled, self.threshold)[: 1 + bool(self.threshold)]
+        )

@@ -98,6 +98,8 @@ class Counts(_Document):
     detections: Annotated[list[Count], _PER_INTENSITY, BeforeValidator(plain)]
     """Sifted detections, errors included."""
     errors: Annotated[list[Count], _PER_INTENSITY, BeforeValidator(plain)]
+    leaked_bits: Count | None = None
+    """Bits that error correction disclosed about this basis's bits alone."""
 
     @model_validator(mode="after")
     def _nested(self) -> Self:
@@ -123,7 +125,7 @@ class Record(_Document):
     time: Annotated[Number, Field(ge=-MAX_TIME, le=MAX_TIME), BeforeValidator(_seconds)] | None = None
     """Seconds, usually since 1970."""
     leaked_bits: Count | None = None
-    """Bits that error correction disclosed about this record's key bits."""
+    """Bits that error correction disclosed about this record's key bits. If both bases give key, each pays it all."""
     X: Counts
     Z: Counts
 

@@ -179,11 +179,30 @@ class Result(_Part):
                     ) from None
             raise InputError(f"{origin}: not a qkdpost result: {describe(error)}") from None
         size = result.settings.protocol.size
+        if result.settings.protocol.key_basis == "both":
+            raise InputError(f"{origin}: a result is the key of one basis, so its key_basis is X or Z")
         for basis in BASES:
             counts = result.observed.get(basis)
             if counts is None or not len(counts.detections) == len(counts.errors) == size:
                 raise InputError(f"{origin}: observed.{basis} does not hold counts for {size} intensities")
         return result
+
+    @property
+    def partner(self) -> int | None:
+        """Under key_basis = "both", the number of the other basis's result for the same records. Otherwise None."""
+        protocol = self.settings.protocol
+        return self.block + (1 if protocol.key == "X" else -1) if protocol.paired else None
+
+    def __repr__(self) -> str:
+        outcome = f"{self.secure_length:,} secure bits" if self.secure_length else self.status
+        return f"<Result: block {self.block}, {outcome} from {self.sifted_length:,} sifted>"
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        from qkdpost.model.display import result_html
+
+        return result_html(self)
 
     def computed_id(self) -> str:
         """The id that this result's contents give. It differs from `id` if they were edited."""

@@ -50,6 +50,7 @@ def _row(result: Result) -> dict[str, Any]:
     key, test = error_rates(result)
     return {
         **summary(result),
+        "key_basis": result.settings.protocol.key_basis,
         "bound": result.settings.security.bound,
         "key_error_rate": key,
         "test_error_rate": test,

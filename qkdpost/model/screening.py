@@ -47,6 +47,8 @@ def _columns(batch: Batch, wrapped: bool) -> Iterator[tuple[str, NDArray[Any], i
         yield f"{basis} errors", counts.errors, most, False
         if counts.sent is not None:
             yield f"{basis} sent", counts.sent, MAX_SENT, True
+        if counts.leaked_bits is not None:
+            yield f"{basis} leaked_bits", counts.leaked_bits, most, True
     if batch.seq is not None:
         yield "seq", batch.seq, MAX_SEQ, True
     if batch.leaked_bits is not None:
@@ -79,7 +81,7 @@ def _as_integers(raw: Batch) -> Batch:
         return None if values is None else np.ascontiguousarray(values, kind)
 
     counters = {
-        basis: Counters(cast(counts.detections), cast(counts.errors), cast(counts.sent), cast(counts.error_slack))
+        basis: Counters(**{name: cast(values) for name, values in vars(counts).items()})
         for basis, counts in raw.counters.items()
     }
     return replace(

@@ -55,8 +55,8 @@ def error_rate(observed: Observed) -> str:
 
 def progress_line(progress: Progress, protocol: Protocol) -> str:
     """The open block's fill, with the running Q and E of each basis's brightest intensity."""
-    parts = [f"block {progress.block}: {progress.filled:,} of {progress.threshold:,}"]
-    for basis in (protocol.key_basis, protocol.test_basis):
+    parts = [f"block {progress.block}: {progress.amount}"]
+    for basis in (protocol.key, protocol.test_basis):
         intensities, observed = protocol.intensities_of(basis), progress.observed[basis]
         signal = intensities.index(max(intensities))
         gain, rate = observed.gain[signal] if observed.gain else None, observed.error_rate[signal]
@@ -65,8 +65,8 @@ def progress_line(progress: Progress, protocol: Protocol) -> str:
 
 
 def fill(progress: Progress) -> str:
-    percent = 100 * progress.filled // progress.threshold
-    return f"{progress.filled:,} of {progress.threshold:,} {progress.unit} ({percent}%)"
+    share = f" ({int(100 * progress.filled // progress.threshold)}%)" if progress.threshold else ""
+    return f"{progress.amount} {progress.unit}{share}"
 
 
 def _cell(value: float | None, form: str) -> str:
@@ -75,8 +75,8 @@ def _cell(value: float | None, form: str) -> str:
 
 def counts_table(observed: Mapping[Basis, Observed], protocol: Protocol) -> str:
     rows = [("basis", "intensity", "detections", "errors", "gain Q", "error rate E")]
-    for basis, role in ((protocol.key_basis, "key"), (protocol.test_basis, "test")):
-        counts = observed[basis]
+    for basis in (protocol.key, protocol.test_basis):
+        counts, role = observed[basis], "key" if basis in protocol.key_bases else "test"
         for j, intensity in enumerate(protocol.intensities_of(basis)):
             gain, rate = _cell(counts.gain[j] if counts.gain else None, ".3e"), _cell(counts.error_rate[j], ".2%")
             rows.append(
@@ -152,9 +152,9 @@ class ResultPrinter:
     def _show_row(self, result: Result) -> None:
         protocol, hashing = result.settings.protocol, result.privacy_amplification
         cells = (
-            str(result.block),
+            f"{result.block} {protocol.key}" if protocol.paired else str(result.block),
             f"{result.sifted_length:,}",
-            error_rate(result.observed[protocol.key_basis]),
+            error_rate(result.observed[protocol.key]),
             error_rate(result.observed[protocol.test_basis]),
             f"{result.estimates.phase_error:.2%}",
             f"{result.secure_length:,}",

@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from qkdpost.config import Basis, Protocol
 from qkdpost.model.batch import ABSENT
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.ledger import Admitted
@@ -19,7 +20,10 @@ class OpenBlock:
 
     tally: Tally
     number: int = 0
+    """That of its first result. If both bases give key, the second has the next."""
     sifted_offset: int = 0
+    second_offset: int = 0
+    """The sifted_offset of the second result."""
     offset_exact: bool = True
     """Whether the run was seen from its start, with one source, and all earlier blocks were whole and in order."""
     skipped: int = 0
@@ -37,10 +41,10 @@ class OpenBlock:
     """Why it must give no key, whatever its counts are."""
 
     @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "OpenBlock":
+    def from_data(cls, data: dict[str, Any], key_basis: Basis) -> "OpenBlock":
         """The inverse of `json.dumps(block, default=vars)`."""
         coverage = {source: Coverage(**fields) for source, fields in data["coverage"].items()}
-        parts: dict[str, Any] = {"tally": Tally(**data["tally"]), "coverage": coverage}
+        parts: dict[str, Any] = {"tally": Tally.from_data(data["tally"], key_basis), "coverage": coverage}
         if data.pop("interleaved", False) or len(coverage) > 1:  # journal format 1 let one source follow another
             parts["offset_exact"] = False
         return cls(**data | parts)
@@ -98,12 +102,14 @@ class OpenBlock:
             self.offset_exact &= numbered or not (at_start or within)
             self.latest_time = float(times[-1])
 
-    def following(self, sifted: int, size: int) -> "OpenBlock":
-        """The empty block after this one, which has that many sifted bits and intensities."""
+    def following(self, protocol: Protocol) -> "OpenBlock":
+        """The empty block after this one."""
+        bases = protocol.key_bases
         return OpenBlock(
-            Tally.empty(size),
-            number=self.number + 1,
-            sifted_offset=self.sifted_offset + sifted,
+            Tally.empty(protocol.size),
+            number=self.number + len(bases),
+            sifted_offset=self.sifted_offset + self.tally.sifted(bases[:1]),
+            second_offset=self.second_offset + self.tally.sifted(bases[1:]),
             offset_exact=self.unbroken,
             latest_source=self.latest_source,
             latest_time=self.latest_time,

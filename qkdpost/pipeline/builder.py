@@ -23,12 +23,16 @@ class ResultBuilder:
         self.judge = Judge(settings.protocol, settings.security)
         self._advisor = Advisor(settings.protocol, settings.security)
         self._canonical = settings.canonical()
-        self._key = settings.protocol.key_basis
+        self._key = settings.protocol.key
         self._probabilities = {basis: settings.protocol.probabilities_of(basis) for basis in BASES}
 
     @staticmethod
-    def of(config: Config) -> "ResultBuilder":
-        return _builder(config.protocol.model_dump_json(), config.security.model_dump_json())
+    def of(config: Config, basis: Basis | None = None) -> "ResultBuilder":
+        """For one key: by default a block's first."""
+        protocol = config.protocol
+        if protocol.key_basis == "both":
+            protocol = protocol.for_key(basis or "X")
+        return _builder(protocol.model_dump_json(), config.security.model_dump_json())
 
     def observed(self, tally: Tally) -> dict[Basis, dict[str, Any]]:
         """Each basis's counts with its gains Q and error rates E."""
@@ -55,7 +59,7 @@ class ResultBuilder:
 
     def build(self, block: OpenBlock, rule: Block) -> Result:
         tally, security = at_worst(block.tally, self.judge), self.settings.security
-        key, _, _, unreported = counts = arguments(tally, self.judge)
+        key, _, reported_bits, unreported = counts = arguments(tally, self.judge)
         verdict = self._advisor.advised(self.judge.assess(*counts, withheld=block.withheld), *counts)
         sifted, length, pulses = sum(key[0]), verdict.length, tally.pulses
         hashing = {
@@ -64,9 +68,10 @@ class ResultBuilder:
             "output_length": length,
             "seed_length": seed_length(security.hash_family, sifted, length),
         }
-        seconds = _duration(tally) if block.continuous else 0.0
+        seconds = tally.duration if block.continuous else 0.0
+        second = self.settings.protocol.paired and self._key == "Z"
         data = {
-            "block": block.number,
+            "block": block.number + second,
             "status": verdict.status,
             "reason": verdict.reason,
             "warnings": verdict.warnings + self._warnings(block, rule),
@@ -81,7 +86,7 @@ class ResultBuilder:
             "leakage": {
                 "bits": math.ceil(verdict.leakage),
                 "measured": unreported is None,
-                "reported_bits": tally.reported_bits,
+                "reported_bits": reported_bits,
                 "unreported": unreported and {"detections": unreported[0], "errors": unreported[1]},
             },
             "privacy_amplification": hashing if length else None,
@@ -94,7 +99,7 @@ class ResultBuilder:
             "records": block.spans("records"),
             "gaps": block.spans("gaps"),
             "skipped": block.skipped,
-            "sifted_offset": block.sifted_offset,
+            "sifted_offset": block.second_offset if second else block.sifted_offset,
             "sifted_offset_exact": block.unbroken,
             "withheld": block.withheld,
             "certificate": verdict.certificate,
@@ -115,7 +120,7 @@ class ResultBuilder:
             warnings.append(f"Past the first {MOST_GAPS:,} gaps, the spans in gaps and records are merged and overlap.")
         if block.skipped:
             warnings.append(f"Invalid records were skipped in this block: {block.skipped:,}. {caveat}")
-        if self.settings.security.accounting == "variable-length" and not rule.pulses:
+        if self.settings.security.accounting == "variable-length" and rule.sifted_bits:
             warnings.append(
                 "The proof of variable-length accounting fixes the number of pulses, but blocks here close on "
                 "sifted_bits. Use [block] pulses."
@@ -126,13 +131,6 @@ class ResultBuilder:
 @lru_cache(maxsize=32)
 def _builder(protocol: str, security: str) -> ResultBuilder:
     return ResultBuilder(Settings.model_validate_json(f'{{"protocol":{protocol},"security":{security}}}'))
-
-
-def _duration(tally: Tally) -> float:
-    """The times of n equally long records span n − 1 of them."""
-    if not tally.period or not 1 < tally.timed == tally.records:
-        return 0.0
-    return (tally.period[1] - tally.period[0]) * tally.timed / (tally.timed - 1)
 
 
 def _sent_against_probabilities(basis: Basis, sent: list[int] | None, probabilities: list[float]) -> str | None:

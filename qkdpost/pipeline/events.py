@@ -14,11 +14,12 @@ _CHUNK = 2**16
 
 def summed(events: Events, config: Config, filled: int) -> Batch:
     """The events as records, for an open block that already holds `filled` sifted bits."""
-    size, key, threshold = config.protocol.size, BASES.index(config.protocol.key_basis), config.block.threshold
+    size, threshold = config.protocol.size, config.block.threshold
+    keys = [BASES.index(basis) for basis in config.protocol.key_bases]
     cells, edges = events.cells, [0, len(events.cells)]
     counts = _count(cells, size)[None]
-    if filled + counts[0, key].sum() >= threshold:
-        key_rows = np.flatnonzero(cells // (2 * size) == key)
+    if threshold and filled + counts[0, keys].sum() >= threshold:
+        key_rows = np.flatnonzero(cells // (2 * size) == keys[0] if len(keys) == 1 else cells < 4 * size)
         edges = sorted({*edges, *(key_rows[threshold - filled - 1 :: threshold] + 1).tolist()})
         counts = np.stack([_count(cells[start:stop], size) for start, stop in pairwise(edges)])
     return Batch(

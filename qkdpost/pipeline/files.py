@@ -9,12 +9,13 @@ from pathlib import Path
 from threading import Event
 from typing import Any, cast
 
-from qkdpost.config import Config, ConfigLike
+from qkdpost.config import Block, Config, ConfigLike
 from qkdpost.intake import Memory
 from qkdpost.intake.guards.undeclared_totals import ADVICE, RunningTotals
 from qkdpost.model import Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Invalid
 from qkdpost.model.results import Results
+from qkdpost.pipeline.closing import ends_with_input
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.file_order import first_out_of_order
 from qkdpost.pipeline.processor import Processor
@@ -36,23 +37,23 @@ def process_file(
     *,
     flush: bool = False,
     skip_invalid: bool = False,
+    whole_run: bool = False,
 ) -> Results:
     """The results of a run: a file, a folder, a list of files, a DataFrame or a mapping of arrays.
 
     `config` is a Config, a TOML file's path or a dict, or None for a file that qkdpost wrote. With `flush`, the records
     left after the last full block make a last, shorter one. With `skip_invalid`, invalid records are left out, and the
-    results say so. Otherwise the first raises an InputError that names its place. `FileRun` gives them one by one.
+    results say so. Otherwise the first raises an InputError that names its place. With `whole_run`, it is all one
+    block, whatever [block] says. `FileRun` gives the results one by one.
     """
     one = isinstance(path, str | os.PathLike) or hasattr(path, "items") or not isinstance(path, Iterable)
-    run = FileRun([path] if one else list(cast(Iterable[Any], path)), config, skip_invalid=skip_invalid)
+    paths = [path] if one else list(cast(Iterable[Any], path))
+    run = FileRun(paths, config, skip_invalid=skip_invalid, whole_run=whole_run)
     results = [*run.results(), *(run.processor.flush() if flush else ())]
     progress, remainder = run.processor.progress, None
     if progress.records:
         lead = "Left after the last block:" if results else "No block closed: the input reached"
-        remainder = (
-            f"{lead} {progress.filled:,} of {progress.threshold:,} {progress.unit}. "
-            "Pass flush=True to evaluate that as a shorter block."
-        )
+        remainder = f"{lead} {progress.amount} {progress.unit}. Pass flush=True to evaluate that as a shorter block."
     if not results:
         log.warning("%s", remainder := remainder or "The input holds no records.")
     return Results(results, remainder)
@@ -89,7 +90,14 @@ def _running_totals(path: Path) -> RunningTotals:
 class FileRun:
     """Files taken in order as one run. A folder stands for its files, and one table in memory may stand for all."""
 
-    def __init__(self, paths: Sequence[Any], config: ConfigLike | None = None, *, skip_invalid: bool = False) -> None:
+    def __init__(
+        self,
+        paths: Sequence[Any],
+        config: ConfigLike | None = None,
+        *,
+        skip_invalid: bool = False,
+        whole_run: bool = False,
+    ) -> None:
         if not len(paths):
             raise InputError("no file was given")
         self._table = table_of(paths[0]) if len(paths) == 1 and hasattr(paths[0], "items") else None
@@ -99,6 +107,8 @@ class FileRun:
             )
         self.paths = [] if self._table else [file for path in paths for file in data_files(Path(path))]
         self.config = config_for(self.paths, config)
+        if whole_run:
+            self.config = self.config.model_copy(update={"block": Block(whole_run=True)})
         self.processor = Processor(self.config)
         self.skipped = 0
         self._skip_invalid = skip_invalid
@@ -133,6 +143,8 @@ class FileRun:
         self.processor.end_doubts()
         if self.processor.suspects_totals:
             raise _running_totals(path)
+        if ends_with_input(self.processor.block.tally, self.config):
+            self.processor.close_block()
         yield from self.processor.release()
 
     def _push(self, batch: Batch) -> Iterator[Result]:

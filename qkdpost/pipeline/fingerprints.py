@@ -26,6 +26,8 @@ def fingerprints(batch: Batch) -> NDArray[np.uint64]:
         if counts.sent is not None:  # one more than each value, so that ABSENT adds nothing
             extra += counts.sent.view(np.uint64) @ factors[2]
             extra += factors[2].sum()
+        if counts.leaked_bits is not None:
+            extra += (counts.leaked_bits + 1).view(np.uint64) * _FACTORS[6, 1 + index]
     if batch.leaked_bits is not None:
         extra += (batch.leaked_bits + 1).view(np.uint64) * _FACTORS[6, 0]
     return np.asarray((core >> EXTRA_BITS << EXTRA_BITS) | (extra >> (64 - EXTRA_BITS)), np.uint64)

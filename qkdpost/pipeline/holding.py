@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from qkdpost.config import Basis
 from qkdpost.intake.guards.undeclared_totals import ADVICE, STEPS
 from qkdpost.pipeline.block import OpenBlock
 
@@ -30,8 +31,8 @@ class _Held:
 class HeldBlocks:
     """Closed blocks in order. Each leaves once it and all before it are out of doubt."""
 
-    def __init__(self, data: Iterable[dict[str, Any]] = ()) -> None:
-        self.queue = deque(_Held(OpenBlock.from_data(held["block"]), held["waited"]) for held in data)
+    def __init__(self, data: Iterable[dict[str, Any]] = (), key_basis: Basis = "X") -> None:
+        self.queue = deque(_Held(OpenBlock.from_data(held["block"], key_basis), held["waited"]) for held in data)
         """As JSON, it is part of the journal's format."""
 
     def __len__(self) -> int:

@@ -6,17 +6,18 @@ from qkdpost.bounds.method import Tally as Counts
 from qkdpost.config import BASES, Basis
 from qkdpost.model import Result
 from qkdpost.pipeline.rounded_errors import least_favourable
-from qkdpost.pipeline.tally import Tally
+from qkdpost.pipeline.tally import Leak, Tally
 
 
 def arguments(tally: Tally, judge: Judge) -> tuple[Counts, Counts, int, Counts | None]:
     """The positional arguments of `Judge.assess` for a tally."""
-    key, test = judge.protocol.key_basis, judge.protocol.test_basis
+    key, test = judge.protocol.key, judge.protocol.test_basis
+    leak = tally.leaks[key]
     return (
         (tally.detections[key], tally.errors[key]),
         (tally.detections[test], tally.errors[test]),
-        tally.reported_bits,
-        (tally.unreported[0], tally.unreported[1]) if tally.unreported else None,
+        leak.reported_bits,
+        (leak.unreported[0], leak.unreported[1]) if leak.unreported else None,
     )
 
 
@@ -24,7 +25,7 @@ def at_worst(tally: Tally, judge: Judge) -> Tally:
     """The tally itself, or if its errors come from rounded rates, the exact one that gives this judge the least key."""
     if not tally.error_slack:
         return tally
-    return least_favourable(tally, judge.protocol.key_basis, lambda trial: judge.length(*arguments(trial, judge)))
+    return least_favourable(tally, judge.protocol.key, lambda trial: judge.length(*arguments(trial, judge)))
 
 
 def error_ranges(tally: Tally) -> dict[Basis, list[tuple[int, int]]] | None:
@@ -46,7 +47,7 @@ def under_another_judge(result: Result, judge: Judge) -> Assessment:
         result.observed,
         result.error_ranges,
         result.leakage.unreported,
-        judge.protocol.key_basis,
+        judge.protocol.key,
     )
     errors = {b: [most for _, most in ranges[b]] if b in ranges else observed[b].errors for b in BASES}
     unreported = None
@@ -58,8 +59,7 @@ def under_another_judge(result: Result, judge: Judge) -> Assessment:
         detections={basis: observed[basis].detections for basis in BASES},
         errors=errors,
         sent=dict.fromkeys(BASES),
-        reported_bits=result.leakage.reported_bits,
-        unreported=unreported,
+        leaks={key: Leak(result.leakage.reported_bits, unreported)},
         error_slack={basis: [most - fewest for fewest, most in row] for basis, row in ranges.items()},
     )
     return judge.assess(*arguments(at_worst(tally, judge), judge), withheld=result.withheld)

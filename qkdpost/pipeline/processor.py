@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config import BASES, Config, ConfigLike
+from qkdpost.config import Basis, Config, ConfigLike, Protocol
 from qkdpost.intake.guards.undeclared_totals import Verdict
 from qkdpost.intake.messages import MessageIntake, Taken, rows_in
 from qkdpost.intake.messages.gathering import Unfinished
@@ -18,6 +18,7 @@ from qkdpost.intake.messages.settings import with_input
 from qkdpost.model import Record, Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Holds
 from qkdpost.model.progress import Progress
+from qkdpost.pipeline import closing
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
@@ -26,7 +27,7 @@ from qkdpost.pipeline.holding import ARE_TOTALS, MAY_BE_TOTALS, HeldBlocks
 from qkdpost.pipeline.ledger import Admitted, Ledger
 from qkdpost.pipeline.ledger_tables import FIRST
 from qkdpost.pipeline.sources import Sources
-from qkdpost.pipeline.tally import Tally, summable, tallies
+from qkdpost.pipeline.tally import Tally, tallies
 from qkdpost.pipeline.unnumbered import Unnumbered
 from qkdpost.support.errors import ConfigError, InputError
 from qkdpost.support.strict_json import MAX_DEPTH
@@ -35,20 +36,42 @@ from qkdpost.support.validation import plain, shown
 log = logging.getLogger(__name__)
 
 
-def secure_length(record: Record | Mapping[str, Any], config: ConfigLike) -> Result:
+def secure_length(record: Record | Mapping[str, Any], config: ConfigLike, basis: Basis | None = None) -> Result:
     """The result of one record's counts taken as a whole block, whatever the threshold.
 
-    `config` is a Config, a TOML file's path or a dict. Raises an InputError if either is invalid.
+    `config` is a Config, a TOML file's path or a dict. Under key_basis = "both", `basis` says whose key is wanted.
+    Raises an InputError if the record is invalid, and a ConfigError if the settings are.
     """
     config = Config.of(config)
-    record = Record.parse(record, config.protocol)
-    builder = ResultBuilder.of(config)
-    tally = Tally.of_record(record, config.protocol.key_basis)
-    if objection := builder.judge.kappa_objection(sum(tally.detections[config.protocol.key_basis])):
+    record, bases = Record.parse(record, config.protocol), config.protocol.key_bases
+    if (key := basis or bases[0]) not in bases or (basis is None and len(bases) > 1):
+        choices = " or ".join(f'basis="{name}"' for name in bases)
+        raise ConfigError(f'key_basis is "{config.protocol.key_basis}", so give secure_length {choices}')
+    if record.X.leaked_bits is not None or record.Z.leaked_bits is not None:
+        _refuse_unfit(Batch.of([record.model_dump(exclude_none=True)]), config.protocol)
+    builder, tally = ResultBuilder.of(config, key), Tally.of_record(record, key)
+    if objection := builder.judge.kappa_objection(sum(tally.detections[key])):
         raise ConfigError(objection)
     coverage = {record.source or "": Coverage([[record.seq or 0] * 2])}
     from_start = (record.seq or 0) <= _first_seq(config, lossy=False)
     return builder.build(OpenBlock(tally, coverage=coverage, offset_exact=from_start), config.block)
+
+
+def _refuse_unfit(batch: Batch, protocol: Protocol) -> None:
+    """Raise an InputError for records that do not fit the choice of key basis."""
+    if protocol.two_keys:
+        if any(counts.error_slack is not None and counts.error_slack.any() for counts in batch.counters.values()):
+            raise InputError(
+                'key_basis = "both" needs exact error counts, and these rates are too rounded to give them. '
+                "Give the errors themselves, or take key from one basis."
+            )
+    elif (tested := batch.counters[protocol.test_basis].leaked_bits) is not None:
+        charged = batch.leakage_of(protocol.key)
+        if ((tested > 0) & (True if charged is None else charged == ABSENT)).any():
+            raise InputError(
+                f"it has leaked_bits for {protocol.test_basis} and none for the key basis, {protocol.key}. "
+                "Check [protocol] key_basis."
+            )
 
 
 def _first_seq(config: Config, lossy: bool) -> int:
@@ -69,8 +92,10 @@ class Processor:
         self, config: ConfigLike, *, ledger: Ledger | None = None, block: OpenBlock | None = None, watch: bool = True
     ) -> None:
         self.config = config = Config.of(config)
-        self._builder = ResultBuilder.of(config)
-        if objection := self._builder.judge.kappa_objection(config.block.sifted_bits or 0):
+        if config.protocol.paired:
+            raise ConfigError('[protocol] paired belongs to results. For key from each basis, set key_basis = "both".')
+        self._builders = [ResultBuilder.of(config, basis) for basis in config.protocol.key_bases]
+        if objection := self._builders[0].judge.kappa_objection(config.block.sifted_bits or 0):
             raise ConfigError(objection)
         self.ledger = ledger or Ledger()
         self.sources = Sources(self.ledger.database, config)
@@ -131,10 +156,8 @@ class Processor:
 
     def push_batch(self, batch: Batch, *, live: bool = False) -> list[Result]:
         """Count records that have passed `model.screening.screen`. Unless `live`, a file's guards have seen them."""
-        if self.config.block.pulses:
-            for basis, counts in batch.counters.items():
-                if counts.sent is None or counts.sent.min() == ABSENT:
-                    raise InputError(f"{basis}.sent is missing, and [block] pulses needs it. Or use sifted_bits.")
+        closing.refuse_unusable(batch, self.config)
+        _refuse_unfit(batch, self.config.protocol)
         unnumbered = Unnumbered(self.ledger.database, batch) if live else None
         new = np.ones(len(batch), bool) if unnumbered is None else unnumbered.new
         admitted = self.ledger.admit(batch if new.all() else batch[new])
@@ -174,9 +197,11 @@ class Processor:
         batch, results = admitted.batch, []
         changes = deque(self.sources.verdicts(admitted) if self._watch and batch.holds == "unknown" else ())
         verdicts: dict[str, Verdict] = {}
-        ends = self._block_ends(batch)
+        ends = closing.block_ends(batch, self.block.tally, self.config)
+        if 0 in ends:
+            self.close_block()
         edges = sorted({0, *ends, *(change.row for change in changes), len(batch)})
-        parts = tallies(batch, edges[:-1], self.config.protocol.key_basis)
+        parts = tallies(batch, edges[:-1], self.config.protocol.key_bases)
         for (start, stop), part in zip(pairwise(edges), parts, strict=True):
             while changes and changes[0].row == start:
                 _, source, verdict = changes.popleft()
@@ -226,15 +251,15 @@ class Processor:
         """Put the open block behind the held ones, unless it has no record."""
         if (block := self.block).tally.records:
             self.held.add(block)
-            protocol = self.config.protocol
-            self.block = block.following(sum(block.tally.detections[protocol.key_basis]), protocol.size)
+            self.block = block.following(self.config.protocol)
 
     def release(self) -> list[Result]:
         """The results of the closed blocks that need wait no longer."""
         results = []
         for block in self.held.release():
-            results.append(self._builder.build(block, self.config.block))
-            results[-1].warnings.extend(block.remarks)
+            for builder in self._builders:
+                results.append(builder.build(block, self.config.block))
+                results[-1].warnings.extend(block.remarks)
         return results
 
     @property
@@ -245,40 +270,23 @@ class Processor:
     @property
     def filled(self) -> int:
         """The open block's sifted bits or pulses, whichever the threshold counts."""
-        tally = self.block.tally
-        return tally.pulses or 0 if self.config.block.pulses else sum(tally.detections[self.config.protocol.key_basis])
+        return closing.filled(self.block.tally, self.config)
 
     @property
     def progress(self) -> Progress:
         """The open block's counts, gains Q and error rates E."""
-        tally = self.block.tally
+        tally, rule = self.block.tally, self.config.block
         return Progress.model_validate(
             {
                 "block": self.block.number,
                 "records": tally.records,
-                "sifted_length": sum(tally.detections[self.config.protocol.key_basis]),
-                "filled": self.filled,
-                "threshold": self.config.block.threshold,
-                "unit": self.config.block.unit,
-                "observed": self._builder.observed(tally),
+                "sifted_length": tally.sifted(self.config.protocol.key_bases),
+                "filled": round(tally.duration, 9) if rule.seconds else self.filled,
+                "threshold": rule.seconds or rule.threshold,
+                "unit": rule.unit,
+                "observed": self._builders[0].observed(tally),
             }
         )
-
-    def _block_ends(self, batch: Batch) -> set[int]:
-        """The number of records up to the end of each block that closes in this batch."""
-        if self.config.block.pulses:
-            counted = [counts for basis in BASES if (counts := batch.counters[basis].sent) is not None]
-        else:
-            counted = [batch.counters[self.config.protocol.key_basis].detections]
-        columns = [column for counts in counted for column in summable(counts).T]
-        running = np.cumsum(sum(columns[1:], columns[0]))
-        threshold, total, ends = self.config.block.threshold, int(running[-1]), set()
-        goal = threshold - self.filled
-        while goal <= total:
-            row = int(running.searchsorted(goal))
-            ends.add(row + 1)
-            goal = int(running[row]) + threshold
-        return ends
 
 
 def _plain_data(value: Any, depth: int = 0) -> Any:

@@ -63,8 +63,8 @@ def _sendable(items: Iterator[Item], name: str, config: Config) -> Iterator[Batc
             raise InputError(item.message.removeprefix(f"{name}, "))
         batch = item
         if isinstance(batch, Events):
-            batch = summed(batch, config, sifted % config.block.threshold)
-            sifted += int(batch.counters[config.protocol.key_basis].detections.sum())
+            batch = summed(batch, config, sifted % (config.block.threshold or 1))
+            sifted += sum(int(batch.counters[basis].detections.sum()) for basis in config.protocol.key_bases)
         if batch.remarks:
             raise InputError(f"a service takes only exact, measured counts. Use `process`. {batch.remarks[0]}")
         yield batch

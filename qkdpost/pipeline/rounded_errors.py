@@ -30,10 +30,10 @@ def least_favourable(tally: Tally, key_basis: Basis, length_of: Callable[[Tally]
         errors = {basis: list(row) for basis, row in tally.errors.items()}
         for (basis, index), fewer in zip(cells, point, strict=True):
             errors[basis][index] -= fewer
-        unreported = tally.unreported
-        if unreported:  # which records had the fewer errors is unknown, so those without leaked_bits keep their most
-            unreported = [unreported[0], list(map(min, unreported[1], errors[key_basis]))]
-        return replace(tally, errors=errors, unreported=unreported, error_slack={})
+        leak = tally.leaks[key_basis]
+        if rest := leak.unreported:  # which records had fewer is unknown, so those without leaked_bits keep their most
+            leak = replace(leak, unreported=[rest[0], list(map(min, rest[1], errors[key_basis]))])
+        return replace(tally, errors=errors, leaks={key_basis: leak}, error_slack={})
 
     length = cache(lambda point: length_of(tally_at(point)))
     ends = [(0, slack) if place < _MOST_CORNER_CELLS else (0,) for place, slack in enumerate(slacks)]

@@ -16,6 +16,20 @@ Row = list[int]
 
 
 @dataclass
+class Leak:
+    """What is known of one key's leakage."""
+
+    reported_bits: int = 0
+    unreported: list[Row] | None = None
+    """That basis's detections and errors in the records without leaked_bits."""
+
+    def plus(self, other: "Leak") -> "Leak":
+        mine, theirs = self.unreported, other.unreported
+        rest = list(map(_plus, mine, theirs)) if mine and theirs else mine or theirs
+        return Leak(self.reported_bits + other.reported_bits, rest)
+
+
+@dataclass
 class Tally:
     """Sums over records, as Python integers, which cannot overflow."""
 
@@ -24,9 +38,8 @@ class Tally:
     errors: dict[Basis, Row]
     sent: dict[Basis, Row | None]
     """None once a record lacked it."""
-    reported_bits: int = 0
-    unreported: list[Row] | None = None
-    """The key-basis detections and errors of the records without leaked_bits."""
+    leaks: dict[Basis, Leak] = field(default_factory=dict)
+    """For each basis that gives key."""
     period: list[float] | None = None
     timed: int = 0
     """How many records had a time."""
@@ -39,19 +52,39 @@ class Tally:
         return cls(0, dict.fromkeys(BASES, zeros), dict.fromkeys(BASES, zeros), dict.fromkeys(BASES, zeros))
 
     @classmethod
-    def of_record(cls, record: Record, key_basis: Basis) -> Self:
+    def of_record(cls, record: Record, key_basis: Basis) -> "Tally":
         x, z = record.X, record.Z
+        if x.leaked_bits is not None or z.leaked_bits is not None:
+            return tallies(Batch.of([record.model_dump(exclude_none=True)]), [0], [key_basis])[0]
         key = x if key_basis == "X" else z
+        unreported = [key.detections, key.errors] if record.leaked_bits is None else None
         return cls(
             1,
             {"X": x.detections, "Z": z.detections},
             {"X": x.errors, "Z": z.errors},
             {"X": x.sent, "Z": z.sent},
-            record.leaked_bits or 0,
-            [key.detections, key.errors] if record.leaked_bits is None else None,
+            {key_basis: Leak(record.leaked_bits or 0, unreported)},
             None if record.time is None else [record.time, record.time],
             record.time is not None,
         )
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any], key_basis: Basis) -> Self:
+        """From the journal's JSON. Format 1 has the one key's leakage among the other fields."""
+        own = {name: data.pop(name) for name in ("reported_bits", "unreported") if name in data}
+        leaks = data.get("leaks", {key_basis: own})
+        data["leaks"] = {basis: Leak(**leak) for basis, leak in leaks.items()}
+        return cls(**data)
+
+    @property
+    def duration(self) -> float:
+        """In seconds, or 0 if unknown. The times of n equally long records span n − 1 of them."""
+        if not self.period or not 1 < self.timed == self.records:
+            return 0.0
+        return (self.period[1] - self.period[0]) * self.timed / (self.timed - 1)
+
+    def sifted(self, bases: Sequence[Basis]) -> int:
+        return sum(sum(self.detections[basis]) for basis in bases)
 
     @property
     def pulses(self) -> int | None:
@@ -67,11 +100,8 @@ class Tally:
             self.sent[basis] = mine and theirs and _plus(mine, theirs)
         for basis, slack in other.error_slack.items():
             self.error_slack[basis] = _plus(self.error_slack.get(basis, [0] * len(slack)), slack)
-        self.reported_bits += other.reported_bits
-        if other.unreported:
-            self.unreported = (
-                list(map(_plus, self.unreported, other.unreported)) if self.unreported else other.unreported
-            )
+        for basis, leak in other.leaks.items():
+            self.leaks[basis] = self.leaks[basis].plus(leak) if basis in self.leaks else leak
         if other.period:
             times = other.period + (self.period or [])
             self.period = [min(times), max(times)]
@@ -87,7 +117,7 @@ def summable(values: NDArray[np.int64]) -> NDArray[Any]:
     return values if int(values.max()) * values.size < 2**62 else values.astype(object)
 
 
-def tallies(batch: Batch, starts: Sequence[int], key_basis: Basis) -> list[Tally]:
+def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> list[Tally]:
     """The sums over each stretch of a batch, given where the stretches start."""
 
     def sums(values: NDArray[Any]) -> Any:
@@ -109,17 +139,18 @@ def tallies(batch: Batch, starts: Sequence[int], key_basis: Basis) -> list[Tally
             for part, sent, known in zip(parts, sums(counts.sent), each(counts.sent[:, 0] != ABSENT), strict=True):
                 part.sent[basis] = sent if known else None
 
-    if batch.leaked_bits is None:
-        for part in parts:
-            part.unreported = [part.detections[key_basis], part.errors[key_basis]]
-    else:
-        absent, key = batch.leaked_bits == ABSENT, batch.counters[key_basis]
-        for part, bits in zip(parts, sums(np.maximum(batch.leaked_bits, 0)), strict=True):
-            part.reported_bits = bits
+    for basis in key_bases:
+        if (leaked := batch.leakage_of(basis)) is None:
+            for part in parts:
+                part.leaks[basis] = Leak(0, [part.detections[basis], part.errors[basis]])
+            continue
+        absent, key = leaked == ABSENT, batch.counters[basis]
+        for part, bits in zip(parts, sums(np.maximum(leaked, 0)), strict=True):
+            part.leaks[basis] = Leak(bits)
         if absent.any():
             rest = zip(sums(key.detections * absent[:, None]), sums(key.errors * absent[:, None]), strict=True)
             for part, unreported, measured in zip(parts, rest, each(~absent), strict=True):
-                part.unreported = None if measured else list(unreported)
+                part.leaks[basis].unreported = None if measured else list(unreported)
 
     if batch.time is not None:
         periods = zip(*(extreme.reduceat(batch.time, starts).tolist() for extreme in (np.fmin, np.fmax)), strict=True)

@@ -31,7 +31,7 @@ def resized(block: Block, size: int) -> Block:
 def expected_block(protocol: Protocol, sender: float, security: Security, channel: Channel, block: Block) -> Outcome:
     """The block of a sender who chooses the key basis with probability `sender`."""
     receiver = protocol.receiver_key_probability or sender
-    shares = {protocol.key_basis: sender * receiver, protocol.test_basis: (1 - sender) * (1 - receiver)}
+    shares = {protocol.key: sender * receiver, protocol.test_basis: (1 - sender) * (1 - receiver)}
     rates = {
         basis: per_pulse(
             channel,
@@ -41,12 +41,12 @@ def expected_block(protocol: Protocol, sender: float, security: Security, channe
         )
         for basis in shares
     }
-    pulses = block.pulses or block.threshold / (sender * receiver * sum(rates[protocol.key_basis][0]))
+    pulses = block.pulses or block.threshold / (sender * receiver * sum(rates[protocol.key][0]))
     record = {}
     for basis, share in shares.items():
         detections, errors = ([pulses * share * rate for rate in column] for column in rates[basis])
         whole = [round(count) for count in detections]
-        if basis == protocol.key_basis and block.sifted_bits:
+        if basis == protocol.key and block.sifted_bits:
             whole[whole.index(max(whole))] += block.sifted_bits - sum(whole)
         record[basis] = {"detections": whole, "errors": [min(round(m), n) for m, n in zip(errors, whole, strict=True)]}
     key, test = ((counts["detections"], counts["errors"]) for counts in record.values())

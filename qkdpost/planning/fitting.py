@@ -40,7 +40,7 @@ class _Run:
 
     def __init__(self, config: Config, results: Iterable[Result]) -> None:
         protocol = self._protocol = config.protocol
-        self._bases = protocol.key_basis, protocol.test_basis
+        self._bases = protocol.key, protocol.test_basis
         self._assumed = (config.channel or Channel()).transmittance
         key = test = _Counts(*[[0] * protocol.size] * 3)
         self.secure = self.inconsistent = self.longest_block = 0
@@ -68,7 +68,7 @@ class _Run:
         self._sender = sum(key.sent) / self.pulses if key.sent and self.pulses else None
 
     def starts(self) -> Iterator[Point]:
-        basis = self._protocol.key_basis
+        basis = self._protocol.key
         mean = sum(map(mul, self._protocol.intensities_of(basis), self._protocol.probabilities_of(basis)))
         arrived = 2 * (self.sifted + self._tested) / mean
         eta = arrived / self.pulses if self.pulses else self._assumed

@@ -42,7 +42,7 @@ class Planner:
         config = PartialConfig.of(config)
         self._security, self._block = config.security, config.block
         self._channel = config.channel or Channel()
-        self._key_basis: Basis = config.protocol.key_basis if config.protocol else "X"
+        self._key_basis: Basis = config.protocol.key if config.protocol else "X"
         self._space = _space(config, intensities)
         check_intensity(self._channel, self._space.brightest)
         self._tolerances = Tolerances.of(config, self._space.size)

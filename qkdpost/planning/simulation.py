@@ -42,7 +42,7 @@ def _batches(config: Config, channel: Channel, records: int, pulses: int, seed: 
     receiver = protocol.receiver_key_probability or sender
     cells = []
     for basis in BASES:
-        prepared, measured = (sender, receiver) if basis == protocol.key_basis else (1 - sender, 1 - receiver)
+        prepared, measured = (sender, receiver) if basis == protocol.key else (1 - sender, 1 - receiver)
         for intensity, probability in zip(
             protocol.intensities_of(basis), protocol.probabilities_of(basis), strict=True
         ):

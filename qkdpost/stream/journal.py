@@ -252,11 +252,13 @@ def _stored(
     try:
         state = {name: json.loads(text) for name, text in database.execute("SELECT name, json FROM state")}
         pending = state.get("pending", {"held": [], "waiting": []})
-        block, totals, settings = OpenBlock.from_data(state["block"]), Totals(**state["totals"]), state["settings"]
-        held, waiting = HeldBlocks(pending["held"]), [Unfinished(**record) for record in pending["waiting"]]
+        stored, totals = Config.parse(state["settings"], origin=str(path)), Totals(**state["totals"])
+        key, waiting = stored.protocol.key, [Unfinished(**record) for record in pending["waiting"]]
+        block, held = OpenBlock.from_data(state["block"], key), HeldBlocks(pending["held"], key)
+    except ConfigError:
+        raise
     except (ValueError, LookupError, TypeError, AttributeError) as error:
         raise archive.damaged(path, f"its state cannot be read: {error!r}") from None
-    stored = Config.parse(settings, origin=str(path))
     processor = Processor(config or stored, ledger=book, block=block)
     processor.held, processor.waiting = held, waiting
     return stored, processor, totals

@@ -35,7 +35,7 @@ class _StatusCollector(Collector):
         for name, count in totals["blocks"].items():
             blocks.add_metric([name], count)
         yield blocks
-        fill = progress["filled"] / progress["threshold"]
+        fill = progress["filled"] / progress["threshold"] if progress["threshold"] else 0
         yield GaugeMetricFamily("qkdpost_block_fill_ratio", "The open block's share of its threshold.", fill)
         age = time.time() - (totals["last_record"] or self._started)
         yield GaugeMetricFamily("qkdpost_last_record_age_seconds", "Since the last new record, or the start.", age)

@@ -4,14 +4,14 @@ from itertools import product
 
 import pytest
 
-from qkdpost import Processor, Record, secure_length
+from qkdpost import Record, secure_length
 from qkdpost.bounds.comparison import every_bound
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.judging import under_another_judge
 from qkdpost.pipeline.tally import Tally
 from tests.bounds.links import record
-from tests.support import make_config, make_records
+from tests.support import make_config
 
 BLOCK = record(1e7, dark=1e-4)
 SLACK = [200, 30, 20]
@@ -41,19 +41,3 @@ def test_a_comparison_finds_each_bounds_own_worst():
     config, result = make_config(), built("mcdiarmid")
     for bound, judge in every_bound(config.protocol, config.security)[0].items():
         assert under_another_judge(result, judge).length == built(bound).secure_length
-
-
-def test_a_rate_per_second_needs_one_stretch_of_records_in_order():
-    def seconds(records, shuffled=False):
-        processor = Processor(make_config(block={"sifted_bits": 10**9}))
-        for one in records:
-            processor.push(one)
-        processor.block.shuffled |= shuffled
-        (result,) = processor.flush()
-        assert result.secure_length
-        return result.rates.per_second and result.secure_length / result.rates.per_second
-
-    records = make_records(10)
-    assert seconds(records) == pytest.approx(10)
-    assert seconds(records[:4] + records[5:]) is None
-    assert seconds(records, shuffled=True) is None

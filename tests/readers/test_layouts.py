@@ -188,7 +188,7 @@ def test_case_and_punctuation_do_not_hide_leaked_bits(tmp_path, name):
     assert result_of(path).leakage.bits == 108_000
 
 
-@pytest.mark.parametrize("name", ["g/leeked_bits", "g/leakage", "g/X/leaked_bits", "leaked_bits", "g/seqq", "g/X/snet"])
+@pytest.mark.parametrize("name", ["g/leeked_bits", "g/leakage", "g/X/leakage", "leaked_bits", "g/seqq", "g/X/snet"])
 def test_a_misspelt_or_misplaced_optional_name_is_refused(tmp_path, name):
     datasets = {f"g/{n}": v for n, v in RUN.items() if n != "X/sent"}
     path = w.write_h5(tmp_path / "r.h5", datasets | {name: np.full(12, 9000)})

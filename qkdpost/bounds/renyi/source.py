@@ -44,7 +44,7 @@ class Source:
         """The source of a protocol."""
         key, test = (
             (tuple(protocol.intensities_of(b)), tuple(protocol.probabilities_of(b)), tuple(protocol.ranges_of(b)))
-            for b in (protocol.key_basis, protocol.test_basis)
+            for b in (protocol.key, protocol.test_basis)
         )
         return source_of(key, test, protocol.power_tolerance or 0.0, vacuum_key)
 

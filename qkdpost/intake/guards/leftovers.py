@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 
-from qkdpost.config.input import PER_RECORD, Input
+from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, Input
 from qkdpost.intake.layouts.cells import cell
 from qkdpost.intake.layouts.found import LAYOUTS, Found, listed
 from qkdpost.model.table import Column, Table, plain_name
@@ -73,7 +73,7 @@ def note_leftovers(table: Table, parts: Sequence[Found], unused: Sequence[Column
 def _lacking(found: Found) -> tuple[str, ...]:
     """The optional names that a layout has no column for, and leaked_bits also if some of its first cells are blank."""
     optional = next(row[2] for row in LAYOUTS if row[0] == found.layout) or ("count", "leaked_bits")
-    has = found.columns.keys() | {"basis", "intensity"}
+    has = found.columns.keys() | {"basis", "intensity", *OWN_LEAKAGE}
     leakage = found.columns.get("leaked_bits", ())
     if found.table.textual and found.layout != "long" and any(_is_blank(column, any) for column in leakage):
         has.discard("leaked_bits")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config.input import Input
+from qkdpost.config.input import OWN_LEAKAGE, Input
 from qkdpost.intake.guards.ceilings import Ceilings
 from qkdpost.model.batch import ABSENT
 from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, NOT_RATES, checked_count
@@ -92,7 +92,7 @@ class Cells:
         number = parse_number(value, self._table.decimal) if isinstance(value, str) else value
         if self._expected and role != "seq" and isinstance(number, float) and 0 <= number < MAX_SENT:
             return number
-        if isinstance(number, float) and 0 < number < 2**53 and number % 1 and role not in _OPTIONAL[1:]:
+        if isinstance(number, float) and 0 < number < 2**53 and number % 1 and not role.endswith(_OPTIONAL[1:]):
             grouped = isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", value)
             hint = " If that mark separates thousands, set [input] decimal to the other." if grouped else ""
             raise ValueError(f"{shown(value)} is not a whole number. {NOT_RATES}{hint}")
@@ -170,7 +170,7 @@ class PerRecord:
         self._cells = cells
         self.source: str | None = None
         self.picks = []
-        for role in ("seq", "time", "leaked_bits", "source"):
+        for role in ("seq", "time", "leaked_bits", *OWN_LEAKAGE, "source"):
             for column in columns.get(role, ()):
                 if role == "source" and not table.textual and column.row_axis is None and math.prod(column.shape) == 1:
                     try:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qkdpost.config import BASES
+from qkdpost.config.input import OWN_LEAKAGE
 from qkdpost.model.batch import Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT
 from qkdpost.model.table import Array, Slab
@@ -49,7 +50,7 @@ def _rounded(slab: Slab, remainders: Remainders) -> Slab:
         errors = detections - np.maximum.accumulate(np.maximum(detections - errors, 0))
         for role, whole in zip(exact, (detections, errors), strict=True):
             values[role], remainders[role] = np.diff(whole, axis=0, prepend=0), exact[role][-1] - whole[-1]
-    for role in values.keys() & {"X.sent", "Z.sent", "leaked_bits"}:
+    for role in values.keys() & {"X.sent", "Z.sent", "leaked_bits", *OWN_LEAKAGE}:
         if values[role].dtype.kind == "f" and (known := (values[role] >= 0) & (values[role] < MAX_SENT)).any():
             given, values[role] = values[role], np.where(known, values[role], 0)
             whole = np.maximum(np.ceil(total := sums(role)), 0)

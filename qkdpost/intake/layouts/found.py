@@ -4,19 +4,20 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import product
 
-from qkdpost.config.input import PER_RECORD, STATES, UNSIFTED
+from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, STATES, UNSIFTED
 from qkdpost.intake.guards.stated_settings import StatedSettings
 from qkdpost.model.table import Column, Table, Where
 from qkdpost.support.validation import shown
 
-_LONG_EXTRAS = ("sent", "record", *PER_RECORD)
+_EXTRAS = ("intensity", *PER_RECORD, *OWN_LEAKAGE)
+_LONG_EXTRAS = ("sent", "record", *PER_RECORD, *OWN_LEAKAGE)
 _COUNTER_PAIRS = (("detections", "errors"), ("correct", "errors"), ("detections", "error_rate"))
 LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     *(
-        ("native", (*(f"X.{n}" for n in x), *(f"Z.{n}" for n in z)), ("X.sent", "Z.sent", "intensity", *PER_RECORD))
+        ("native", (*(f"X.{n}" for n in x), *(f"Z.{n}" for n in z)), ("X.sent", "Z.sent", *_EXTRAS))
         for x, z in product(_COUNTER_PAIRS, repeat=2)
     ),
-    *(("labelled", pair, ("sent", "basis", "intensity", *PER_RECORD)) for pair in _COUNTER_PAIRS),
+    *(("labelled", pair, ("sent", "basis", *_EXTRAS)) for pair in _COUNTER_PAIRS),
     *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
     ("long", ("basis", "intensity", "error", "count"), _LONG_EXTRAS),
     ("events", ("basis", "intensity", "error"), ()),

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config import BASES, Config
+from qkdpost.config.input import OWN_LEAKAGE
 from qkdpost.intake.layouts.cells import Cells, PerRecord, cell, vector, widened
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
 from qkdpost.intake.layouts.names import Found
@@ -20,6 +21,7 @@ MOST_SCATTERED_ROWS = 2**19
 _REMEMBERED = 2**16
 """Past this many records, their numbers must rise, so that memory stays flat and a repeat still shows."""
 _COUNTS = ("detections", "correct", "errors", "count", "sent")
+_LEAKAGE = ("leaked_bits", *OWN_LEAKAGE)
 
 
 class LongTable:
@@ -134,19 +136,24 @@ class LongTable:
                     values[f"{basis}.correct"], values[f"{basis}.errors"] = counts[..., 0], counts[..., 1]
                 else:
                     values[f"{basis}.{role}"] = counts.max(axis=2)
-        if "leaked_bits" in rows.values:
-            values["leaked_bits"] = self._leakage(grid(widened(rows.values["leaked_bits"])))
+        values |= self._leakage({role: grid(widened(rows.values[role])) for role in _LEAKAGE if role in rows.values})
         yield from Slab(values, numbers, rows.progress, faults).sound_parts(self._origin)
 
-    def _leakage(self, bits: Array) -> Array:
-        """A record's figure if each key-basis row repeats it, and otherwise the sum of its rows."""
-        blank = (bits == ABSENT) | np.isnan(bits)
-        key = bits[:, BASES.index(self._config.protocol.key_basis)].reshape(len(bits), -1)
-        given = np.where(blank, 0, bits).reshape(len(bits), -1)
-        repeated = (key == given.max(axis=1, keepdims=True)).all(axis=1)
-        total = np.where(repeated, key[:, 0], np.minimum(given, 2**53).sum(axis=1))
-        total = np.where(given.min(axis=1) < 0, given.min(axis=1), total)
-        return np.where(blank.reshape(len(bits), -1).any(axis=1) & (total == 0), bits.min(axis=(1, 2, 3)), total)
+    def _leakage(self, columns: dict[str, Array]) -> dict[str, Array]:
+        """Each record's figures. If both bases give key and the rows of both have leakage, each basis has its own."""
+        protocol = self._config.protocol
+        figures = {
+            role: _figure(
+                bits, bits[:, BASES.index(protocol.key) if role == "leaked_bits" else OWN_LEAKAGE.index(role)]
+            )
+            for role, bits in columns.items()
+        }
+        if protocol.two_keys and columns.keys() == {"leaked_bits"}:
+            x, z = (_figure(bits, bits) for bits in columns["leaked_bits"].swapaxes(0, 1))
+            apart, broken = (x > 0) & (z > 0), np.minimum(x, z) < ABSENT
+            figures["leaked_bits"] = np.where(broken, np.minimum(x, z), np.where(apart, ABSENT, np.maximum(x, z)))
+            figures |= {role: np.where(apart, own, ABSENT) for role, own in zip(OWN_LEAKAGE, (x, z), strict=True)}
+        return figures
 
     def _amiss(self, record: Any, place: int, rows: int) -> str:
         basis, level, outcome = np.unravel_index(place, (2, self._size, self._outcomes))
@@ -175,6 +182,17 @@ class LongTable:
             self._seen.clear()
         self._seen.add(key)
         return None
+
+
+def _figure(bits: Array, key: Array) -> Array:
+    """A record's leakage if each of its `key` rows repeats it, and otherwise the sum of its rows."""
+    bits, key = bits.reshape(len(bits), -1), key.reshape(len(key), -1)
+    blank = (bits == ABSENT) | np.isnan(bits)
+    given = np.where(blank, 0, bits)
+    repeated = (key == given.max(axis=1, keepdims=True)).all(axis=1)
+    total = np.where(repeated, key[:, 0], np.minimum(given, 2**53).sum(axis=1))
+    total = np.where(given.min(axis=1) < 0, given.min(axis=1), total)
+    return np.where(blank.any(axis=1) & (total == 0), bits.min(axis=1), total)
 
 
 def _rank(record: Any) -> tuple[Any, ...]:

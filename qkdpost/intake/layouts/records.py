@@ -84,7 +84,8 @@ def as_batch(slab: Slab, origin: str, source: str | None) -> Batch:
         if detections is None:
             with np.errstate(all="ignore"):
                 detections = widened(values[f"{basis}.correct"]) + widened(errors)
-        counters[basis] = Counters(detections, errors, values.get(f"{basis}.sent"), values.get(f"{basis}.error_slack"))
+        optional = {name: values.get(f"{basis}.{name}") for name in ("sent", "error_slack", "leaked_bits")}
+        counters[basis] = Counters(detections, errors, **optional)
     sources, index = {source: 0}, None
     if "source" in values:
         names = values["source"].tolist()

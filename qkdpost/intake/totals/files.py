@@ -143,10 +143,11 @@ class _Differ:
             return
         first, second = reading.latest if reading.rows else steps[0], steps[1 - reading.rows]
         names = counter_names(roles, self._protocol)
-        key = [name.startswith(self._protocol.key_basis) and "sent" not in name for name in names]
+        key = [name.startswith(self._protocol.key) and "sent" not in name and "leaked" not in name for name in names]
         reading.from_zero = start_from_zero(float(first[key].sum(dtype=float)), float(second[key].sum(dtype=float)))
-        if "leaked_bits" in names and second[key].any() and first[n := names.index("leaked_bits")] and not second[n]:
-            raise InputError("leaked_bits stays the same while the counts rise. It too must be a running total.")
+        for name, before, step in zip(names, first, second, strict=True):
+            if name.endswith("leaked_bits") and second[key].any() and before and not step:
+                raise InputError(f"{name} stays the same while the counts rise. It too must be a running total.")
         if second[key].any() and first[key].sum(dtype=float) > _JOINED_LATE * (second[key].sum(dtype=float) + 10):
             log.warning(
                 "%s: its first totals are over 100 times the next step. They count as one record, which is right "

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qkdpost.config import BASES, Config
+from qkdpost.config.input import OWN_LEAKAGE
 from qkdpost.intake.totals.steps import UNUSUAL, compare, counter_names, mask_of
 from qkdpost.model.batch import ABSENT, Batch, Counters, Integers
 from qkdpost.model.table import Array
@@ -15,7 +16,7 @@ from qkdpost.support.validation import shown
 
 log = logging.getLogger(__name__)
 
-_ROLES = ("X.detections", "Z.detections", "X.errors", "Z.errors", "X.sent", "Z.sent", "leaked_bits")
+_ROLES = ("X.detections", "Z.detections", "X.errors", "Z.errors", "X.sent", "Z.sent", *OWN_LEAKAGE, "leaked_bits")
 _WINDOW = 256
 """Readings that are compared at once."""
 _DRIFT = 1.5
@@ -79,15 +80,16 @@ def side_by_side(batch: Batch) -> Integers:
     """All of a batch's counters, in the order of _ROLES, with ABSENT for those that it lacks."""
     x, z = (batch.counters[basis] for basis in BASES)
     sent = [np.full_like(x.errors, ABSENT) if counts.sent is None else counts.sent for counts in (x, z)]
-    leaked = np.full(len(batch), ABSENT) if batch.leaked_bits is None else batch.leaked_bits
-    return np.column_stack([x.detections, z.detections, x.errors, z.errors, *sent, leaked])
+    leaked = [np.full(len(batch), ABSENT) if part.leaked_bits is None else part.leaked_bits for part in (x, z, batch)]
+    return np.column_stack([x.detections, z.detections, x.errors, z.errors, *sent, *leaked])
 
 
 def with_counts(batch: Batch, counts: Integers) -> Batch:
     """The batch with other counters: the inverse of `side_by_side`."""
-    parts = [np.ascontiguousarray(part) for part in np.hsplit(counts[:, :-1], 6)]
-    counters = {basis: Counters(*parts[index::2]) for index, basis in enumerate(BASES)}
-    return replace(batch, counters=counters, leaked_bits=counts[:, -1].copy(), holds="intervals")
+    parts = [np.ascontiguousarray(part) for part in np.hsplit(counts[:, :-3], 6)]
+    *own, shared = (None if bits.max(initial=ABSENT) == ABSENT else bits for bits in counts[:, -3:].T.copy())
+    counters = {basis: Counters(parts[n], parts[n + 2], parts[n + 4], None, own[n]) for n, basis in enumerate(BASES)}
+    return replace(batch, counters=counters, leaked_bits=shared, holds="intervals")
 
 
 class Follower:

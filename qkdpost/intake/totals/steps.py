@@ -50,7 +50,7 @@ def counter_names(roles: Sequence[str], protocol: Protocol) -> list[str]:
     names = []
     for role in roles:
         means = protocol.intensities_of("X" if role[0] == "X" else "Z")
-        names += [role] if role == "leaked_bits" else [f"{role} at intensity {mean:g}" for mean in means]
+        names += [role] if role.endswith("leaked_bits") else [f"{role} at intensity {mean:g}" for mean in means]
     return names
 
 

@@ -16,7 +16,7 @@ BUDGET_COLOURS = dict(zip(BUDGET_LABELS, ("#9aa7b4", PURPLE, ORANGE, "#7cc0e8", 
 
 def roles(protocol: Protocol) -> list[tuple[Basis, int, str]]:
     """Each basis with its index and its name, the key basis first."""
-    pairs = ((protocol.key_basis, "key"), (protocol.test_basis, "test"))
+    pairs = ((protocol.key, "key"), (protocol.test_basis, "test"))
     return [(basis, BASES.index(basis), f"{basis} ({role})") for basis, role in pairs]
 
 

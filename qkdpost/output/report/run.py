@@ -86,7 +86,7 @@ class Run:
         else:
             self.period = None
         protocol = self.settings.protocol
-        rates = (error_rate(result.observed[basis]) for basis in (protocol.key_basis, protocol.test_basis))
+        rates = (error_rate(result.observed[basis]) for basis in (protocol.key, protocol.test_basis))
         self.rows.append(
             (block, result.sifted_length, *rates, result.estimates.phase_error, result.secure_length, result.status)
         )
