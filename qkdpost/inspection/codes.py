@@ -103,7 +103,7 @@ def stated_as_codes(found: Found, samples: Samples) -> list[float]:
 
 def _propose_levels(found: Found, samples: Samples, protocol: Protocol | None, proposal: Proposal) -> None:
     levels = weighed_codes(found, "intensity", samples)
-    if len(levels) != size_of(found, samples, protocol) or stated_as_codes(found, samples):
+    if not levels or len(levels) != size_of(found, samples, protocol) or stated_as_codes(found, samples):
         return
     codes, spelt = list(levels), {str(code).casefold() for code in levels}
     labels = {label.casefold() for label in protocol.labels_of("X") or []} if protocol else _USUAL_LABELS

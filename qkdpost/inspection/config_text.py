@@ -13,6 +13,10 @@ from qkdpost.support.validation import BLANK
 _HEADING = re.compile(r"""\s*(#\s*)?\[\s*["']?([a-z_]+)["']?\s*(\.[^\]]*)?\]\s*(#.*)?""")
 _CLEARLY_MORE = 1.5
 """A basis with this many times the other's detections is taken for the key basis."""
+_TOLERANCES = """
+# With bound = "renyi", say how well you know the intensities. The other bounds take them as exact.
+# intensity_tolerance = 0.01         # each may be off by 1%, pulse by pulse; or a list, one for each
+# power_tolerance = 0.05             # and all together by 5% more, as with a power meter's error"""
 
 
 def sections_of(text: str, wanted: Collection[str], *, keep: bool) -> str:
@@ -36,7 +40,7 @@ def key_basis_of(found: Survey) -> tuple[Basis | None, str]:
     return None, 'FILL IN: "X" or "Z", the basis whose bits become key'
 
 
-def protocol_section(found: Survey) -> str:
+def protocol_section(found: Survey, *, hints: bool = False) -> str:
     """What the table states of its source, with a blank for all else."""
     (intensities, probabilities), (basis, why) = found.stated, key_basis_of(found)
     size = found.trial.totals.shape[2] if found.trial else 3
@@ -54,16 +58,19 @@ def protocol_section(found: Survey) -> str:
         ),
         ("key_basis", basis, why),
     ]
-    return "\n".join(
-        ["[protocol]", *(f"{key} = {as_toml(value or BLANK)}  # {comment}" for key, value, comment in rows)]
-    )
+    lines = [f"{key} = {as_toml(value or BLANK)}  # {comment}" for key, value, comment in rows]
+    return "\n".join(["[protocol]", *lines, *([_TOLERANCES] if hints else [])])
 
 
 def config_text(found: Survey, base: str) -> str:
     """The text of `base` with the survey's [input] in the place of its own, and a [protocol] if it has none."""
     settings = tomllib.loads(base)
     rest = sections_of(base, ["input"], keep=False)
-    parts = [rest, found.section()] if "protocol" in settings else [protocol_section(found), rest, found.section()]
+    parts = (
+        [rest, found.section()]
+        if "protocol" in settings
+        else [protocol_section(found, hints=True), rest, found.section()]
+    )
     text = "\n\n".join(filter(None, parts)) + "\n"
     try:
         written = tomllib.loads(text)

@@ -12,16 +12,18 @@ import numpy as np
 from qkdpost.config import Protocol
 from qkdpost.config.input import Input
 from qkdpost.inspection.codes import axes_of, propose_codes
-from qkdpost.inspection.meanings import meaning_of, roles_of, says_only
+from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_only
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
 from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.inspection.serials import serial_column
 from qkdpost.inspection.wide_names import guess_wide
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.model.table import Column, Table, Where, plain_name
 from qkdpost.model.vocabulary import names_leakage, statement_in, words_of
+from qkdpost.readers.mappings import HEADINGS
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import natural_key
 
@@ -40,19 +42,35 @@ class Reading:
     """The table, once it is reshaped."""
     path: str
     groups: int
+    needs_path: bool = False
+    """Whether a part of the group would pass for a table of counts by itself."""
+    instead: "Reading | None" = None
+    """Another reading of the same groups, for if this one does not work."""
 
 
 def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> list[Reading]:
     """A reading for each group, or series of numbered groups, that holds counts. May raise Undecided."""
     readings = list(_readings(table, Proposal(), samples, protocol))
-    taken = {reading.found.scope for reading in readings}
+    # A long table with totals or crossed bases among its rows may still be read by their labels.
+    long = {reading.found.scope: reading for reading in readings if reading.found.layout == "long"}
+    taken = {reading.found.scope for reading in readings} - long.keys()
     for reshaping in _reshapings(table, samples, taken):
         try:
             reshaped = with_labels_in_names(table, Input(**reshaping.values()))
         except InputError:
             continue
-        readings += [r for r in _readings(reshaped, reshaping, samples, protocol) if r.found.scope not in taken]
-        taken |= {reading.found.scope for reading in readings}
+        try:
+            found = [r for r in _readings(reshaped, reshaping, samples, protocol) if r.found.scope not in taken]
+        except InputError:
+            if not long:
+                raise
+            continue
+        for reading in found:
+            taken.add(reading.found.scope)
+            if reading.found.scope in long:
+                long[reading.found.scope].instead = reading
+            else:
+                readings.append(reading)
     return readings
 
 
@@ -73,6 +91,8 @@ def _reshapings(table: Table, samples: Samples, taken: set[Where]) -> Iterator[P
         vectors = {name: c for name, c in columns.items() if is_vector(c) and c.path[:-1] == scopes[0] and c.shape}
         if any(scope[: len(other)] == other for scope in scopes for other in taken):
             continue
+        if any(other[:-1] == scopes[0] for other in taken):  # a list that names a matrix's columns labels no rows
+            vectors = {name: column for name, column in vectors.items() if name not in HEADINGS}
         if not (labels := label_columns(vectors, samples)):
             continue
         proposal = Proposal({"row_labels": (labels, "guess: these say what each row holds")})
@@ -88,14 +108,14 @@ def _reshapings(table: Table, samples: Samples, taken: set[Where]) -> Iterator[P
 
 def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Protocol | None) -> Iterator[Reading]:
     fitted: list[Where] = []
+    needs_path = False
     structures = _structures(table)
     every_scope = [scope for scopes, _ in structures for scope in scopes]
     for scopes, columns in structures:
         # A parent would mix the columns of several runs, and a group called "decoy" is only part of one.
         parents = {other[:depth] for other in fitted for depth in range(len(other))}
-        parts = len(scopes) > 1 and all(
-            says_only(scope[-1], "level") or says_only(scope[-1], "basis") for scope in scopes
-        )
+        parts = len(scopes) > 1 and all(says_a_part(scope[-1]) for scope in scopes)
+        needs_path = needs_path or (parts and Scopes(table, Input()).fits(scopes[0]) is not None)
         if parts or scopes[0] in parents:
             continue
         if not (fit := _fit(table, scopes[0], columns, reshaping, samples, protocol, alone=len(scopes) == 1)):
@@ -103,7 +123,7 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
         fitted += scopes
         for series in _series(scopes):
             proposal = Proposal(**{name: type(v)(v) for name, v in vars(fit[0]).items()})
-            yield Reading(proposal, fit[1], table, _pattern(series, every_scope), len(series))
+            yield Reading(proposal, fit[1], table, _pattern(series, every_scope), len(series), needs_path)
 
 
 def _fit(
@@ -134,6 +154,11 @@ def _fit(
         outside = {f"/{c.name}": c for c in table.columns if alone and c.path[: len(scope)] != scope and not c.problem}
         _add_optional_names(proposal, columns, outside, samples, textual)
         proposal.names |= reshaping.names
+        if serial := serial_column(proposal.names, columns, samples):
+            proposal.names["seq"], proposal.remarks["seq"] = (
+                serial,
+                "it counts up by one, so gaps and repeats will show",
+            )
         # Our own names need no line, unless that line is what chooses them.
         needed = {ours: theirs for ours, theirs in proposal.names.items() if _is_renamed(ours, theirs)}
         if not (found := Scopes(table, Input.model_validate(proposal.values() | {"names": needed})).fits(scope)):
@@ -218,4 +243,4 @@ def _pattern(series: list[Where], every_scope: list[Where]) -> str:
         )
         for wildcard in ("*", "[0-9]*")
     )
-    return strict if any(fnmatchcase(other, loose) for other in others) else loose
+    return strict if not plain_name(loose) or any(fnmatchcase(other, loose) for other in others) else loose

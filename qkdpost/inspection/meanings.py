@@ -14,23 +14,23 @@ def _table(**spellings: str) -> dict[str, str]:
 _BASES = _table(
     X="x xx da ad diag diagonal hadamard",
     Z="z zz hv rect rectilinear computational",
-    key="key schlüssel",
+    key="key schlüssel clé clave",
     test="test check monitor monitoring pe",
     crossed="xz zx y",
 )
 _COUNTERS = {
     "error_rate": ("qber qbers ber errorrate fehlerrate",),
     "errors": (
-        "errors error err errs wrong bad incorrect false mismatch mismatches fehler falsch erreurs errores",
+        "errors error err errs wrong bad incorrect false mismatch mismatches fehler falsch erreurs errores errori",
         "m",
         "e",
     ),
     "correct": ("correct right good ok richtig",),
     "sent": ("sent pulses pulse emitted tx prepared transmitted gesendet",),
     "detections": (
-        "sifted sift matched gesiebt",
+        "sifted sift sifting matched matching gesiebt tamisés",
         "n det dets detected detection detections détections detektionen detecciones",
-        "count counts cnt cts events bits num anzahl",
+        "count counts cnt cts events bits num anzahl cuentas comptes conteggi",
         "clicks click hits received rx klicks",
     ),
 }
@@ -46,15 +46,15 @@ _NO_COUNTS = frozenset(
     "gain gains q yield hz khz cps prob probability std sigma uncertainty phase secret secure".split()
 )
 LEVEL_RANKS = {
-    **dict.fromkeys("signal signals sig s mu u high hi bright strong".split(), (0, 0)),
-    **dict.fromkeys("decoy decoys dec d nu mid medium".split(), (1, 1)),
+    **dict.fromkeys("signal signals signaux señal segnale sig sgn s mu u high hi bright strong".split(), (0, 0)),
+    **dict.fromkeys("decoy decoys leurre señuelo köder dec dcy d nu mid medium".split(), (1, 1)),
     **dict.fromkeys("weak w low lo dim v".split(), (1, 2)),
-    **dict.fromkeys("vacuum vac vakuum omega o zero dark off empty".split(), (2, 2)),
+    **dict.fromkeys("vacuum vac vakuum vide vacío vuoto omega o zero dark off empty".split(), (2, 2)),
 }
 """From the brightest down, the first and the last place that each word can mean."""
 _ROLES = _table(
     basis="basis bases base bas",
-    intensity="intensity intensities int mu level decoy class intensität setting",
+    intensity="intensity intensities int mu level decoy class intensität intensité intensidad intensità setting",
     state="state states pol polarisation polarization symbol detector channel",
     record="record rec interval frame run block step sample acq acquisition round window",
     time="t time timestamp seconds zeit date datetime",
@@ -132,6 +132,13 @@ def meaning_of(name: str) -> Meaning:
 def roles_of(name: str) -> set[str]:
     """What a column of a long table or of events may be, going by its name."""
     return {_ROLES[word] for word in map(str.casefold, words_of(name)) if word in _ROLES}
+
+
+def says_a_part(name: str) -> bool:
+    """Whether a name is that of a basis, of a level or of both, and so of only a part of a record."""
+    meaning = meaning_of(name)
+    both = meaning.basis and meaning.doubt == UNNAMED_DOUBT and not meaning.rest
+    return bool(both) or says_only(name, "level") or says_only(name, "basis")
 
 
 def says_only(name: str, what: str) -> bool:

@@ -123,8 +123,7 @@ def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
     telling = []
     for name, column in vectors.items():
         codes = samples.distinct(column)
-        texts = [meaning_of(code) for code in codes if isinstance(code, str)] if len(codes) <= MOST_LABELS else []
-        worded = sum(bool(m.basis or m.doubt != UNNAMED_DOUBT or (m.level and m.level[0].isalpha())) for m in texts)
+        worded = sum(isinstance(code, str) and _is_worded(code) for code in codes) if len(codes) <= MOST_LABELS else 0
         says = statement_in(name)
         named = ("intensity" in roles_of(name) or "state" in roles_of(name)) and meaning_of(name).doubt == UNNAMED_DOUBT
         if worded > 1 or ((named or (says and says.setting == "intensities")) and 1 < len(codes) <= MOST_INTENSITIES):
@@ -141,6 +140,15 @@ def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
         ):
             chosen.append(name)
     return chosen[:4]
+
+
+def _is_worded(label: str) -> bool:
+    meaning = meaning_of(label)
+    return (
+        bool(meaning.basis or meaning.doubt != UNNAMED_DOUBT)
+        or says_only(label, "level")
+        or (any(word.isalpha() for word in meaning.level))
+    )
 
 
 def _combinations(columns: list[Column], samples: Samples) -> int:

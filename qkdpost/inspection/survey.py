@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from qkdpost.config.input import Input
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.codes import size_of
 from qkdpost.inspection.layout import Reading, readings_of
+from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of
 from qkdpost.inspection.proposal import Proposal, blank_section
 from qkdpost.inspection.samples import Samples
 from qkdpost.inspection.source_settings import SourceSettings, source_settings, stating
@@ -107,10 +109,10 @@ def survey_table(
         except InputError as error:
             result.notes.append(f"No section is proposed: {error}")
             return result
-    for reading in readings:
+    for reading in (*readings, *(reading.instead for reading in readings if reading.instead)):
         for name in ignore:
             reading.proposal.ignore(name, "as in the given config")
-        if len(readings) > 1 or reading.groups > 1:
+        if len(readings) > 1 or reading.groups > 1 or reading.needs_path:
             why = f"{reading.groups:,} groups are one run" if reading.groups > 1 else "other groups hold counts too"
             reading.proposal.settings = {"path": (reading.path, f"guess: {why}")} | reading.proposal.settings
     if not reopens:
@@ -118,6 +120,11 @@ def survey_table(
         result.notes.append("A pipe can be read only once, so this section has not been tried.")
         return result
     trials = [try_out([open_table, *later], assumed, r.proposal, unchecked) for r in readings[:_MOST_TRIED]]
+    for place, (reading, trial) in enumerate(zip(readings, trials, strict=False)):
+        if reading.instead and (trial.fault or trial.invalid):
+            second = try_out([open_table, *later], assumed, reading.instead.proposal, unchecked)
+            if not (second.fault or second.invalid):
+                readings[place], trials[place] = reading.instead, second
     _conclude(result, readings, trials)
     return result
 
@@ -133,7 +140,7 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
         for column in table.columns:
             if column.problem and not column.shape and len(table.columns) < 4:
                 column.check()
-        raise InputError("its names are like none that qkdpost knows. If it does hold counts, name them in [input].")
+        raise InputError(_what_is_missing(table))
     if protocol:
         return readings, protocol, []
     first = readings[0]
@@ -150,6 +157,18 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
     used = first.found.columns.get("intensity", [])
     unchecked = [column.name for column in columns if column not in used]
     return readings, stated.protocol(size), unchecked + ([] if stated.intensities else ["intensities"])
+
+
+def _what_is_missing(table: Table) -> str:
+    meanings = [meaning_of(column.name) for column in table.columns[:MOST_LISTED]]
+    kinds = Counter((m.basis, m.counter) for m in meanings if m.basis and m.counter and m.doubt < UNNAMED_DOUBT)
+    if len(kinds) < 2:
+        return "its names are like none that qkdpost knows. If it does hold counts, name them in [input]."
+    found = ", ".join(f"{count} for {basis}.{counter}" for (basis, counter), count in sorted(kinds.items()))
+    return (
+        f"of its names it seems to have {found}. Each basis needs detections and errors at each intensity. If each row "
+        "is an intensity, add a column that says which. Otherwise name the counts in [input]."
+    )
 
 
 def _title(reading: Reading) -> str:

@@ -14,6 +14,7 @@ from qkdpost.config import Config, Protocol
 from qkdpost.config.input import SUMMARY_ADVICE, Input
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rising_counts import rising_counts_are
+from qkdpost.inspection.serials import Serials
 from qkdpost.intake import Memory, read_table
 from qkdpost.intake.guards.leftovers import NearMiss
 from qkdpost.intake.guards.undeclared_totals import RunningTotals, refuse_running_totals
@@ -47,6 +48,7 @@ class Trial:
     invalid: list[Invalid] = field(default_factory=list)
     stop: InputError | None = None
     first: list[Batch] = field(default_factory=list)
+    serials: Serials = field(default_factory=Serials)
 
     @property
     def fault(self) -> str | None:
@@ -68,6 +70,7 @@ class Trial:
             self.totals += item.side_by_side().sum(axis=0, dtype=np.float64).reshape(self.totals.shape)
             self.first += [item] if self.records < _KEPT_RECORDS else []
             self.records += len(item)
+            self.serials.add(item)
             if self.leaked_bits is None or item.leaked_bits is None or item.leaked_bits.min() < 0:
                 self.leaked_bits = None
             else:
@@ -102,7 +105,8 @@ def try_out(
     for _ in range(_MOST_AMENDMENTS):
         settings = proposal.values(chosen=True)
         trial = _run(tables, protocol, settings | {"ignore": [*settings.get("ignore", ()), *unchecked]})
-        if not any(amend(proposal, trial) for amend in (_near_miss, _running_totals, _wraps, _numbers, _extra_rows)):
+        amendments = (_near_miss, _unsafe_seq, _running_totals, _wraps, _numbers, _extra_rows)
+        if not any(amend(proposal, trial) for amend in amendments):
             break
     return trial
 
@@ -124,6 +128,16 @@ def _near_miss(proposal: Proposal, trial: Trial) -> bool:
         f"{', '.join(names)} may be {cause.ours}, but not as a whole number for each record. Only if it is "
         "not that, or if you give it to `amplify --leaked-bits`, set:",
     )
+    return True
+
+
+def _unsafe_seq(proposal: Proposal, trial: Trial) -> bool:
+    """A number that wraps, or starts again in each file, does not tell records apart."""
+    if (theirs := proposal.names.get("seq")) is None:
+        return False
+    if trial.serials.rising and not any(str(theirs) in text or "seq" in text for text in _complaints(trial)):
+        return False
+    del proposal.names["seq"]
     return True
 
 

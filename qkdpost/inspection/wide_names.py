@@ -41,14 +41,29 @@ def counter_of(name: str, column: Column, samples: Samples, has_small_n: bool) -
 
 def guess_wide(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
     """A proposal for one group's columns, by their names within it. It has no names unless every counter is found."""
+    columns = {name: column for name, column in columns.items() if meaning_of(name).basis}
+    numeric = {name: c for name, c in columns.items() if c.kind != "text" or not np.isnan(samples.numbers(c)).all()}
+    proposal = _guess(numeric, samples, protocol, textual)
+    if proposal.names or len(numeric) in (len(columns), 0):
+        return proposal
+    # A count may have been mistyped. The trial will then name its cell.
+    worded = {n: c for n, c in columns.items() if n in numeric or _may_be_a_count(n, c, samples)}
+    return _guess(worded, samples, protocol, textual)
+
+
+def _may_be_a_count(name: str, column: Column, samples: Samples) -> bool:
+    return meaning_of(name).doubt < UNNAMED_DOUBT and len(samples.distinct(column)) <= 1
+
+
+def _guess(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
     proposal, key = Proposal(), protocol.key if protocol else "X"
     sides: dict[str | None, Basis] = {"X": "X", "Z": "Z", "key": key, "test": "Z" if key == "X" else "X"}
-    meanings = {name: meaning_of(name) for name in columns if meaning_of(name).basis}
+    meanings = {name: meaning_of(name) for name in columns}
     has_small_n = any(m.counter == "detections" and m.doubt <= 1 and not m.capital for m in meanings.values())
     kinds: dict[tuple[Basis, str], dict[str, Meaning]] = defaultdict(dict)
     for name, meaning in meanings.items():
         counter, doubt = counter_of(name, columns[name], samples, has_small_n)
-        if counter and (columns[name].kind != "text" or not np.isnan(samples.numbers(columns[name])).all()):
+        if counter:
             kinds[sides[meaning.basis], counter][name] = meaning._replace(doubt=doubt)
     families = {kind: _families(own, columns, samples, protocol, textual) for kind, own in kinds.items()}
 

@@ -121,7 +121,7 @@ def by_label(value: Any) -> dict[str, Any] | None:
 
 
 def _label_of(item: Mapping[str, Any]) -> str:
-    texts = [value for key, value in item.items() if isinstance(value, str) and key.casefold() in _LABEL_KEYS]
+    texts = [text.strip() for key, text in item.items() if isinstance(text, str) and key.casefold() in _LABEL_KEYS]
     means = [f"{value:g}" for key, value in item.items() if key.casefold() in _INTENSITY and _is_mean(value)]
     return " ".join(texts if any(text.upper() not in BASES for text in texts) else texts + means)
 

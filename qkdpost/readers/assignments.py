@@ -18,13 +18,21 @@ from qkdpost.support.strict_json import MAX_DEPTH
 from qkdpost.support.validation import shown
 
 _LONGEST_LINE = 2**16
+_LONGEST_SENTENCE = 500
 _LEAST_NUMBERS = 4
 """A file of counts has at least eight. A line with this many bare numbers is the row of a table."""
 _LONGEST_HEADING = 3
 """In words, for a comment to serve as one."""
-_SIGN = re.compile(r"(:=|<-|=|(?<!\d):|:(?!\d\d(?::|\.\d|\s|Z|$)))")
+_SIGN = re.compile(r"(:=|<-|[-=]>|→|=|(?<!\d):|:(?!\d\d(?::|\.\d|\s|Z|$)))")
 _REMARK = re.compile(r"\s(#|//|%\s*[^\W\d]).*")
-_WRAPPING = re.compile(r"(np\.|numpy\.)?array(?=\()|\bc(?=\()|(?<=\d)_(?=\d{3})|(?<=\d) (counts?|cts|clicks|bits)\b")
+_WRAPPING = re.compile(
+    r"(np\.|numpy\.)?array(?=\()|\bc(?=\()|(?<=\d)_(?=\d{3})|(?<=\d) (counts?|cts|clicks|bits)\b"
+    r"|(?<=\d) ?(±|\+/?-) ?\d[\d.]*|(?<=\d) {1,20}\([^\W\d][^()=:]{0,80}\) *$"
+)
+"""What stands around a number and is no part of it: a constructor, a unit, an uncertainty or a remark."""
+_COUNTED = re.compile(r" *(\d[\d,]*) +([^\W\d][^\d,;:=]{0,40})(?:[,;]|$)")
+_INNER_OBJECT = re.compile(r"([^=:{}]{1,100})[=:] *\{([^{}:=]*+[:=][^{}]*+)\}[,; ]*")
+_MEMBER = re.compile(r"(?:^|,)([^,:=]{1,100})[:=] *(\[[^\[\]]*\]|[^,]*)")
 _VALUE_THEN_NAME = re.compile(r"\s*(\S.*?)[\s,;|]+([^\W\d][^,;|]*)")
 
 Value = str | list[Any]
@@ -48,7 +56,7 @@ class _Heading(NamedTuple):
 
 def _value(text: str) -> Value:
     """A number or a word as text, or a list of them. A list of lists is a matrix."""
-    text = text.strip().rstrip(",;").strip().strip("'\"")
+    text = " ".join(text.split()).rstrip(",;").strip().strip("'\"")
     if not text.startswith(("[", "(", "{")):
         return numbers if len(numbers := numbers_in(text)) > 1 else text
     inner = text.strip("()").strip().removeprefix("[").removesuffix("]").strip("{}")
@@ -60,10 +68,17 @@ def _value(text: str) -> Value:
 
 
 def _parsed(number: int, line: str) -> _Line:
-    indent = len(line) - len(line.lstrip())
+    indent = len(line[: len(line) - len(line.lstrip())].expandtabs())
     if is_comment(line):
         return _Line(number, indent, line.strip("#%/-=: \t"), [], is_comment=True)
-    name, *rest = _SIGN.split(_WRAPPING.sub("", _REMARK.sub("", line[:_LONGEST_LINE])))
+    line = _REMARK.sub("", line[:_LONGEST_LINE])
+    if inner := _INNER_OBJECT.fullmatch(line):  # "nZ = {'signal': 5, 'decoy': 1}"
+        members = [(_tidy(name), _value(text)) for name, text in _MEMBER.findall(inner[2])]
+        return _Line(number, indent, _tidy(inner[1]), members)
+    label, _, counts = line.rpartition(":") if len(line) <= _LONGEST_SENTENCE else ("", "", "")
+    if len(counted := _COUNTED.findall(counts)) > 1 and not _COUNTED.sub("", counts):  # "Z signal: 5 bits, 1 errors"
+        return _Line(number, indent, _tidy(label), [(_tidy(name), value) for value, name in counted])
+    name, *rest = _SIGN.split(_WRAPPING.sub("", line))
     heading, pairs = "", []
     for place, (sign, text) in enumerate(zip(rest[::2], rest[1::2], strict=True), 1):
         if 2 * place == len(rest):
@@ -114,7 +129,8 @@ def are_assignments(texts: Sequence[str]) -> bool:
     """Whether a text's first lines are named values, and not a table, with or without such lines above it."""
     if not any(_SIGN.search(text) for text in texts if not is_comment(text)):
         return False
-    numbers = rows_after = 0
+    numbers = rows_after = headings = 0
+    names: set[str] = set()
     try:
         for line in _lines(texts):
             if line.is_comment:
@@ -123,10 +139,13 @@ def are_assignments(texts: Sequence[str]) -> bool:
                 return False
             found = sum(is_number(text.removesuffix("%")) for _, value in line.pairs for text in _texts(value))
             numbers += found
+            names.update(f"{line.heading}/{name}" for name, _ in line.pairs)
+            headings += not line.pairs
             rows_after = 0 if found else rows_after + (not line.pairs and _bare_numbers(line.heading) > 0)
     except InputError:
         return False
-    return numbers >= _LEAST_NUMBERS and rows_after <= 1
+    # One name alone, as in "mu=0.5,253463,3180" again and again, labels the rows of a table.
+    return numbers >= _LEAST_NUMBERS and rows_after <= 1 and max(len(names), headings) > 1
 
 
 def _texts(value: Value) -> list[str]:

@@ -9,14 +9,17 @@ from itertools import chain, islice
 import numpy as np
 
 from qkdpost.config.input import NAMES, SUMMARY_ADVICE, Input
+from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.model.batch import Invalid
-from qkdpost.model.table import Column, Pick, Slab, Table, Where, plain_name
+from qkdpost.model.table import Array, Column, Pick, Slab, Table, Where, plain_name
 from qkdpost.readers.header import (
     HEAD_LINES,
     SEPARATORS,
     Header,
     find_header,
     is_comment,
+    is_rule,
+    listed_in,
     names_in,
     noted_values,
     split,
@@ -27,6 +30,9 @@ from qkdpost.support.numerals import decimal_mark, is_number
 
 _SAMPLE_CELLS = 2**15
 _MOST_LINES_A_CELL = 20
+SECTION = "section"
+"""The column that holds each row's title, where a file has the same header under several titles."""
+_PROSE = re.compile(r"[^\W\d]{2,}:?( [^\d\s,;|]+){2,}\s*")
 _SUMMARY = re.compile(r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|mean|average|mittelwert|max|min)\W*", re.I)
 
 
@@ -52,13 +58,18 @@ class TextTable(Table):
         self.container = f"a text table, separated by {SEPARATORS[self._header.separator]}"
         noted = noted_values(head[: self._header.titles], self._header.separator)
         self.attributes = [replace(column, path=(*group, *column.path)) for column in noted]
-        width = len(self._header.names)
+        self._section = self._first_section = _first_section(head, self._header)
+        names = [*self._header.names, *([SECTION] if self._section else [])]
+        width = len(names)
         first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
         sample = [cells for _, cells in self._rows(first_lines) if isinstance(cells, list)]
-        self._open_cell = []
+        self._open_cell, self._section = [], self._first_section
         self.decimal = settings.decimal or decimal_mark(set(chain.from_iterable(sample)))
         cells = np.array(sample, object).reshape(-1, width)
-        self.columns = [Column.of((*group, name), cells[:, n], row_axis=0) for n, name in enumerate(self._header.names)]
+        self.columns = [
+            Column.of((*group, name), _spread(cells[:, n], _list_length(cells[:, n])), row_axis=0)
+            for n, name in enumerate(names)
+        ]
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         places = {pick: self.columns.index(pick.column) for pick in picks}
@@ -66,7 +77,8 @@ class TextTable(Table):
         def slab() -> Iterator[Slab]:
             if rows:
                 cells = np.fromiter(chain.from_iterable(rows), object).reshape(len(rows), -1)
-                yield Slab({pick: cells[:, n] for pick, n in places.items()}, np.array(numbers), self._source.progress)
+                values = {pick: _spread(cells[:, n], *pick.column.shape[1:]) for pick, n in places.items()}
+                yield Slab(values, np.array(numbers), self._source.progress)
 
         for block in self._blocks:
             if block.unfinished:
@@ -90,6 +102,17 @@ class TextTable(Table):
 
     def _rows(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
         """Each row's line number, with its cells or else what is wrong with it."""
+        if not self._section:
+            yield from self._split(block)
+            return
+        for number, line in enumerate(block.texts, block.first):
+            if title := _title_in(line, self._header.separator):
+                self._section = title
+                continue
+            for first, row in self._split(Lines(number, [line])):
+                yield first, [*row, self._section] if isinstance(row, list) else row
+
+    def _split(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
         separator, width = self._header.separator, len(self._header.names)
         for number, line in enumerate(block.texts, block.first):
             if self._open_cell or ('"' in line and not is_comment(line)):
@@ -123,7 +146,9 @@ class TextTable(Table):
         """A row's cells, what is wrong with it, or None for a blank line, a comment or the header again."""
         width = len(self._header.names)
         first, *others = [cell for cell in cells if cell.strip()] or [""]
-        if not first or (is_comment(line) and not re.match(r"\W*#(N/A|[A-Z/0]+[!?]|\d+[,;\t])", line)):
+        if not first or (is_rule(line) and (not others or "--" in line or "==" in line)):
+            return None
+        if is_comment(line) and not re.match(r"\W*#(N/A|[A-Z/0]+[!?]|\d+[,;\t])", line):
             return None
         if len(first) > 1 and (word := plain_name(first)) in self._plain_names:
             again = [plain_name(name) for name in names_in(line, self._header.separator) if name]
@@ -137,13 +162,52 @@ class TextTable(Table):
             return f"this row is a summary ({first.strip()}), which would count the others again. {SUMMARY_ADVICE}"
         if width > 2 and not others and len(cells) >= width and not cells[0].strip() and not is_number(first):
             return None  # a note beside an empty row
-        if len(cells) < width or any(cell.strip() for cell in islice(cells, width, None)):
+        if width > 2 and not others and _PROSE.fullmatch(first) and first == cells[0]:
+            return None
+        beyond = [cell.strip() for cell in islice(cells, width, None)]
+        is_note = bool(beyond) and not beyond[0] and not any(map(is_number, beyond))  # beside the table, past a gap
+        if len(cells) < width or (any(beyond) and not is_note):
             return f"{len(cells)} cell{'s' * (len(cells) != 1)}, but the table has {width} columns"
         return cells[:width]
 
     def _is_label(self, place: int, cells: list[str]) -> bool:
         """Whether a cell names its row, which is then read only if [input.names] asks for it."""
         return place < len(self._plain_names) == len(cells) and self._plain_names[place] in self._labels
+
+
+def _title_in(line: str, separator: str) -> str | None:
+    """The text of a line that is no row, since it has only a few words in its first cell."""
+    cells = [line.strip("#: \t")] if separator == " " else [cell for cell in names_in(line, separator) if cell]
+    short = len(cells) == 1 and len(cells[0].split()) <= 3 and not is_rule(line) and re.search(r"[^\W\d]", cells[0])
+    return cells[0] if short and not re.search(r"\d\s+\d|\d[,;|]\d+[,;|]", cells[0]) else None
+
+
+def _first_section(head: list[str], header: Header) -> str | None:
+    """The first table's title, if the header comes again under another."""
+    lines, separator = head[:HEAD_LINES], header.separator
+    if SECTION in header.names or not 0 < header.titles < header.skip:
+        return None
+    places = [place for place, line in enumerate(lines) if place >= header.titles and line == lines[header.titles]]
+    titles = [_title_in(lines[place - 1], separator) for place in places]
+    is_title = _title_in(lines[header.titles], separator)
+    return titles[0] if all(titles) and len(set(titles)) > 1 and not is_title else None
+
+
+def _list_length(cells: Array) -> int:
+    """How many numbers each cell of a column lists, or 0 if it has no lists."""
+    return length if 1 < (length := len(listed_in(cells[0])) if len(cells) else 0) <= MOST_INTENSITIES else 0
+
+
+def _spread(cells: Array, length: int = 0) -> Array:
+    """Cells that hold lists, as rows. Any other cell stands in each place of its row, to be judged there."""
+    if not length:
+        return cells
+    rows = [items if len(items := listed_in(cell)) == length else [_no_list(cell)] * length for cell in cells.tolist()]
+    return np.array(rows, object).reshape(len(cells), length)
+
+
+def _no_list(cell: str) -> str:
+    return f"[{cell}]" if is_number(cell) else cell
 
 
 def _opening(
@@ -163,7 +227,5 @@ def _opening(
     if len(head) < HEAD_LINES and not any(line.strip() for line in head):
         raise InputError("it is empty")
     if (header := find_header(head, wanted, separators)) is None:
-        raise InputError(
-            f"this is not HDF5, MAT or JSON Lines, and its first {HEAD_LINES} lines show no table of numbers"
-        )
+        raise InputError(f"its first {HEAD_LINES} lines show no table of numbers, no named values and no JSON")
     return header, head, chain(seen, blocks)

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -10,7 +11,7 @@ from qkdpost.config.input import Input
 from qkdpost.model.stamp import STAMP_KEY, refuse_results
 from qkdpost.model.table import Table
 from qkdpost.model.vocabulary import by_label, fields_of
-from qkdpost.readers.jsonl import JsonLines
+from qkdpost.readers.jsonl import JsonLines, holds_json
 from qkdpost.readers.mappings import Rows, table_of
 from qkdpost.readers.source import Lines, Source
 from qkdpost.support.errors import InputError
@@ -20,12 +21,17 @@ MAX_DOCUMENT_CHARACTERS = 2**25
 MOST_VALUES = 2**21
 """A document is read whole, and each value then takes up to 250 bytes."""
 _ROWS_A_BLOCK = 1000
+_PYTHON = re.compile(
+    r'("(?:[^"\\]|\\.?)*+"?)|np\.\w{3,8}\(([\d.e+-]+)\)|\b(?:NaN|nan|None|True|False)\b|,(?=\s*+[]}])', re.DOTALL
+)
+_COMMENT = re.compile(r"^[ \t]*+(#|//|```).*", re.MULTILINE)
+_WORDS = {",": "", "True": "true", "False": "false"}
 _BETWEEN_OBJECTS = re.compile(r"(?<=\})(?=[ \t]*\n\s*\{)")
 
 
 def spans_lines(lines: Sequence[str]) -> bool:
     """Whether JSON that opens with these lines is one value over many lines, and not a value on each."""
-    first, second, *_ = [*(line.rstrip() for line in lines[:_ROWS_A_BLOCK] if line.strip()), "", ""]
+    first, second, *_ = [*(line.rstrip() for line in lines[:_ROWS_A_BLOCK] if holds_json(line)), "", ""]
     if not first.lstrip().startswith(("{", "[")) or _is_whole(first):
         return False
     return first.lstrip().startswith("[") or first.strip() == "{" or not (_is_whole(second) or not second)
@@ -54,13 +60,28 @@ def whole_text(pieces: Iterator[str]) -> str:
     return "".join(parts)
 
 
+def load_document(text: str) -> Any:
+    """JSON, or a lab's own object as Python prints it or people type it: single quotes, NaN, a last comma."""
+    try:
+        return load_json(text.encode(errors="replace"))
+    except InputError:
+        with suppress(InputError):
+            quoted = text if '"' in text else text.replace("'", '"')
+            mended = _PYTHON.sub(lambda found: found[1] or found[2] or _WORDS.get(found[0], "null"), quoted)
+            data = load_json(mended.encode(errors="replace"))
+            if not any(map(is_record, data if isinstance(data, list) else [data])):
+                return data
+        raise
+
+
 def document_table(source: Source, text: str, settings: Input) -> Table:
     if sum(map(text.count, ",[{")) > MOST_VALUES:
         raise InputError(f"this JSON has over the limit of {MOST_VALUES:,} values. Write a record on each line.")
+    text = _COMMENT.sub("", text)
     if len(objects := _BETWEEN_OBJECTS.split(text)) > 1:  # as jq prints them
         text = f"[{','.join(objects)}]"
     try:
-        data = load_json(text.encode(errors="replace"))
+        data = load_document(text)
     except InputError as error:
         if place := re.search(r" at character (\d+)$", str(error)):
             line = text.count("\n", 0, int(place[1]) - 1) + 1
@@ -69,6 +90,8 @@ def document_table(source: Source, text: str, settings: Input) -> Table:
     if isinstance(data, dict) and not (is_record(data) or STAMP_KEY in data):
         refuse_results(data)
         return nested_table(source.name, "JSON", data, settings.decimal)
+    if isinstance(data, list) and data and _is_split_frame(frame := {"columns": data[0], "data": data[1:]}):
+        return nested_table(source.name, "JSON", frame, settings.decimal)
     rows = data if isinstance(data, list) else [data]
     blocks = (
         Lines(first + 1, [json.dumps(row) for row in rows[first : first + _ROWS_A_BLOCK]])

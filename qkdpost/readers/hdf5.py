@@ -18,11 +18,13 @@ from qkdpost.readers.datasets import HDF5_ERRORS, attribute, dataset_columns, te
 from qkdpost.readers.frames import frame_columns
 from qkdpost.readers.hdf5_state import Unavailable, open_hdf5
 from qkdpost.readers.links import child
+from qkdpost.readers.mappings import HEADINGS, named_members
 from qkdpost.readers.matlab import hdf5_variable
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import numbers_in
 
 MAX_DEPTH = 32
+_LEAST_COUNTS = 4
 
 
 def is_stamped(file: Any) -> bool:
@@ -73,7 +75,7 @@ def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> It
         names = [name for name in group if name not in ("#refs#", "#subsystem#")]
     except HDF5_ERRORS as error:
         raise InputError(f"the group /{'/'.join(path)} is damaged: {error}") from None
-    yield from _attributes(group, path, names)
+    yield from (not names and _counts_in_attributes(group, path)) or _attributes(group, path, names)
     step = way[0] if way and way[0] in names else None
     for name in names:
         where = (*path, name if isinstance(name, str) else name.decode(errors="replace"))
@@ -81,7 +83,9 @@ def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> It
             node = child(group, name)
             if isinstance(node, h5py.Dataset):
                 matlab = text_attribute(node, "MATLAB_class") or text_attribute(group, "MATLAB_class")
-                yield from [hdf5_variable(node, where)] if matlab else dataset_columns(node, where)
+                for column in [hdf5_variable(node, where)] if matlab else dataset_columns(node, where):
+                    yield column
+                    yield from named_members(column, (np.asarray(attribute(node, name)) for name in HEADINGS))
                 yield from _attributes(node, where, list(node.dtype.names or ()))
             elif step not in (None, name):
                 continue
@@ -98,6 +102,17 @@ def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> It
             yield Column.unreadable(where, str(error).removeprefix(f"{'/'.join(where)} "))
         except (*HDF5_ERRORS, AttributeError, IndexError) as error:
             yield Column.unreadable(where, f"cannot be read: {error}")
+
+
+def _counts_in_attributes(group: Any, path: Where) -> list[Column]:
+    """All attributes of a group that holds nothing else, if they may be counts."""
+    with suppress(*HDF5_ERRORS):
+        values = {name: np.asarray(attribute(group, name)) for name in group.attrs}
+        if sum(array.size for array in values.values() if array.dtype.kind in "iu") >= _LEAST_COUNTS:
+            own = {name: array for name, array in values.items() if array.dtype.kind in "iuf"}
+            numbers = [Column.of((*path, name), array, "attribute") for name, array in own.items()]
+            return [*numbers, *_attributes(group, path, list(own))]
+    return []
 
 
 def _attributes(node: Any, path: Where, members: list[Any]) -> Iterator[Column]:

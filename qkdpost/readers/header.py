@@ -11,12 +11,15 @@ import numpy as np
 from qkdpost.model.table import MOST_COLUMNS, Column, plain_name
 from qkdpost.support.numerals import is_number, numbers_in
 
-SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-COMMENT_MARKS = ("#", "%", "//")
+SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces", "&": "ampersands"}
+COMMENT_MARKS = ("#", "%", "//", "```")
 HEAD_LINES = 200
 """The header must be among this many lines."""
 
 _UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|:?-*:?", re.IGNORECASE)
+_RULE = re.compile(r"[-=+|_:~*─━═┼\s]{3,}|\s*\\(hline|(top|mid|bottom)rule|begin|end|centering|caption|label)\b[^&]*")
+_LIST = re.compile(r"\[\s*\d[\d\s.,;eE+-]*\]")
+_ALIGNED = re.compile(r"\s{2,}")
 _NOTED_NAME = re.compile(r"([^\W\d][\w ()]{0,40}?) *[=:]")
 _INTENSITY = re.compile(r"\d[.,]\d+|\d([.,]\d+)?[eE]-\d+|0")
 _LONGEST_TITLE = 2000
@@ -44,6 +47,8 @@ class Header(NamedTuple):
 
 
 def split(line: str, separator: str, *, strict: bool = False) -> list[str]:
+    if separator == "&":  # LaTeX
+        line = re.sub(r"\\\\.*|\\hline|\\(?=%)|\\,|\$", "", line)
     if '"' not in line:
         return line.split(None if separator == " " else separator)
     line = line.strip().replace("\t", " ") if separator == " " else line
@@ -57,6 +62,16 @@ def split(line: str, separator: str, *, strict: bool = False) -> list[str]:
 
 def is_comment(line: str) -> bool:
     return line.lstrip(' \t"').startswith(COMMENT_MARKS)
+
+
+def is_rule(line: str) -> bool:
+    """Whether a line is only drawn, as those between the rows of a printed table are."""
+    return _RULE.fullmatch(line) is not None
+
+
+def listed_in(cell: str) -> list[str]:
+    """The numbers of a cell such as "[5, 2, 0]", as pandas writes a list."""
+    return re.findall(r"[\d.eE+-]+", cell) if _LIST.fullmatch(cell.strip()) else []
 
 
 def names_in(line: str, separator: str) -> list[str]:
@@ -76,7 +91,10 @@ def find_header(
 ) -> Header | None:
     """The line that holds most of the `wanted` plain names, or else that looks most like a header."""
     lines, best, bare = lines[:HEAD_LINES], None, None
+    in_latex = sum(line.count("&") > 1 and not is_comment(line) for line in lines) > 2
     for rank, separator in enumerate(separators):
+        if separator == ("&" if not in_latex else " "):
+            continue
         rows = _split_rows(lines, separator)
         data = [row for row in rows if not is_comment(lines[row[0]])]
         for index, names, numbers in rows:
@@ -86,7 +104,13 @@ def find_header(
             below, coded = later[:3], separator != " " and _heads_codes(names, later)
             fits = sum(len(cells) - len(names) in (0, 1) and (n > 0 or known > 1 or coded) for _, cells, n in below)
             known *= bool(fits or not below or separator != " ")  # "errors in Z" is one name, and not three
+            if separator == " " and not fits and len(aligned := _ALIGNED.split(lines[index].strip("#% \t"))) > 2:
+                names, known = aligned, 0  # with spaces inside the names
+                fits = sum(len(cells) - len(names) in (0, 1) and n > 1 for _, cells, n in below)
+                words = len(names) - numbers
             if known > 1 or (fits and words > max(numbers, 1) and fits >= len(below) - 1):
+                if numbers and known <= 1 and _is_like(names, below or [row for row in data if row[0] < index][-1:]):
+                    continue
                 score = (known if known > 1 else 0, fits > 0, -rank if known > 1 else 0, words, -index)
                 if best is None or score > best[0]:
                     best = score, Header(separator, names, index + 1, index, known > 1 and fits > 0), below, rows
@@ -106,12 +130,22 @@ def find_header(
 def _split_rows(lines: Sequence[str], separator: str) -> list[Row]:
     rows, cells_left = [], _MOST_CELLS
     for index, line in enumerate(lines):
-        cells = names_in(line, separator)
+        cells = [] if is_rule(line) else names_in(line, separator)
         if (cells_left := cells_left - len(cells)) < 0 or len(cells) > MOST_COLUMNS:
             break
         if cells:
-            rows.append((index, cells, sum(cell.isdigit() or is_number(cell.removesuffix("%")) for cell in cells)))
+            rows.append((index, cells, sum(map(_is_value, cells))))
     return rows
+
+
+def _is_value(cell: str) -> bool:
+    return cell.isdigit() or is_number(cell.removesuffix("%")) or bool(listed_in(cell))
+
+
+def _is_like(names: list[str], below: Sequence[Row]) -> bool:
+    """Whether a line ends in a count, and has its numbers just where the rows below have theirs."""
+    pattern = list(map(_is_value, names))
+    return bool(below) and names[-1].isdigit() and all(list(map(_is_value, row[1])) == pattern for row in below)
 
 
 def _heads_codes(names: list[str], later: Sequence[Row]) -> bool:
@@ -124,10 +158,11 @@ def _heads_codes(names: list[str], later: Sequence[Row]) -> bool:
 
 
 def _headless(data: Sequence[Row], separator: str) -> tuple[int, Header] | None:
-    """A table without names, with the numbers in its first row: rows of numbers, or a name and a number in each."""
+    """A table without names, with the numbers in its first row: rows of numbers, or names and a number in each."""
     for place, (index, cells, numbers) in enumerate(data):
         below = data[place + 1 :]
-        pairs = numbers == 1 and len(cells) == 2 and [len(row[1]) for row in below[:_LEAST_ROWS]] == [2] * _LEAST_ROWS
+        widths = [len(row[1]) for row in below[:_LEAST_ROWS]]
+        pairs = numbers == 1 and len(cells) > 1 and widths == [len(cells)] * _LEAST_ROWS
         if (numbers > 1 or pairs) and len(cells) == len(data[-1][1]):
             if numbers > 1 and _lists_intensities(cells, below):
                 return numbers + 1, Header(separator, cells, index + 1, index)
@@ -137,7 +172,7 @@ def _headless(data: Sequence[Row], separator: str) -> tuple[int, Header] | None:
 
 def _completed(header: Header, below: Sequence[Row]) -> Header:
     """Allow for a row of units, and for R, which gives its column of row numbers no heading."""
-    if below and all(_UNIT.fullmatch(cell) for cell in below[0][1]):
+    if below and not below[0][2] and all(_UNIT.fullmatch(cell) for cell in below[0][1]):
         return header._replace(skip=below[0][0] + 1)
     numbered = [(len(cells), cells[0]) for _, cells, _ in below]
     labelled = all(size == len(header.names) + 1 and first[:1].isalpha() for size, first in numbered)

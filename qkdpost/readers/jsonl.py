@@ -12,21 +12,28 @@ from qkdpost.config.input import Input
 from qkdpost.model.batch import Invalid
 from qkdpost.model.rows import shape_of
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
-from qkdpost.model.table import MOST_COLUMNS, Array, Column, DocumentTable, Parsed, Pick, Slab, Where
+from qkdpost.model.table import MOST_COLUMNS, Array, Column, DocumentTable, Parsed, Pick, Slab, Where, plain_name
 from qkdpost.model.vocabulary import by_label
+from qkdpost.readers.mappings import columns_of
 from qkdpost.readers.source import Lines, Source
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.validation import shown
 
-_OPENING = re.compile(r'\s*(\[\s*)?\{\s*(["\'}]|$)|\s*\[\s*\]?\s*$')
+_OPENING = re.compile(r'\s*(\[\s*)?\{\s*(["\'}]|$)|\s*\[\s*(\]?\s*$|\[\s*")')
+_LEAST_COUNTS = 8
 _SAMPLE_LINES = 1000
 _SAMPLE_CELLS = 2**18
 
 
+def holds_json(line: str) -> bool:
+    """Whether a line is neither blank, nor a comment, nor a fence from Markdown."""
+    return bool(line := line.lstrip()) and not line.startswith(("#", "//", "```"))
+
+
 def is_json(lines: Sequence[str]) -> bool:
     """Whether these lines open JSON. The very first may be the end of one that was cut."""
-    content = [line for line in lines[:_SAMPLE_LINES] if line.strip() and not line.lstrip().startswith(("#", "//"))]
+    content = [line for line in lines[:_SAMPLE_LINES] if holds_json(line)]
     return any(_OPENING.match(line) for line in content[:5])
 
 
@@ -45,6 +52,9 @@ class JsonLines(DocumentTable):
             check_format(stamp.get("format"))
             self.stamped = True
         rows = [dict(_flattened(item)) for item in objects[:_SAMPLE_LINES]]
+        if not self.stamped and _opens_with_settings(first.texts[:1], rows):
+            self.attributes, rows = columns_of(objects[0]), rows[1:]
+            self._blocks = chain([Lines(first.first + 1, first.texts[1:])], blocks)
         self._paths = dict.fromkeys(chain.from_iterable(rows))
         if len(self._paths) > MOST_COLUMNS:
             raise InputError(f"it has more than the limit of {MOST_COLUMNS:,} fields")
@@ -76,7 +86,7 @@ class JsonLines(DocumentTable):
             items: list[Any] = []
             numbers: list[int] = []
             for number, line in enumerate(block.texts, block.first):
-                if not (line := line.strip()) or line.startswith(("#", "//")):
+                if not holds_json(line := line.strip()):
                     continue
                 try:
                     found = parse(line.encode())
@@ -93,6 +103,18 @@ class JsonLines(DocumentTable):
                     numbers += [number] * len(found)
             if items:
                 yield Parsed(items, np.array(numbers), self._source.progress)
+
+
+def _opens_with_settings(line: Sequence[str], rows: Sequence[dict[Where, Any]]) -> bool:
+    """Whether the first line describes the run: it has none of the rows' fields, and too few integers for a record."""
+    if len(rows) < 2 or not rows[0] or any(rows[0].keys() & row.keys() for row in rows[1:]):
+        return False
+    values = [item for value in rows[0].values() for item in (value if isinstance(value, list) else [value])]
+    with suppress(InputError):
+        is_first = dict(_flattened(data)) == rows[0] if isinstance(data := load_json(line[0].encode()), dict) else False
+        ours = any(plain_name(path[0]) in ("x", "z") for row in rows[:2] for path in row)
+        return is_first and not ours and sum(type(value) is int for value in values) < _LEAST_COUNTS
+    return False
 
 
 def _objects(data: Any) -> list[dict[str, Any]]:

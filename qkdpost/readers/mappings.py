@@ -1,7 +1,8 @@
 """Data that is already in memory, as a table: a DataFrame, or a mapping of arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -12,6 +13,10 @@ from qkdpost.readers.arrays import ArrayTable
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import MAX_DEPTH
 
+HEADINGS = ("columns", "column_names", "colnames", "cols", "header", "headers", "names", "fields", "labels")
+"""What people call the list that names a matrix's columns."""
+_LEAST_NAMED = 8
+"""Two counters for two intensities of two bases. A narrower matrix is one counter's."""
 _MOST_PADDED = 2**22
 """Blank rows among lists are filled with blanks, up to this many cells."""
 
@@ -62,7 +67,29 @@ def _columns(data: Any, above: Where) -> Iterator[Column]:
         elif values.dtype.names:
             yield from _columns(Rows({field: values[field] for field in values.dtype.names}), path)
         else:
-            yield Column.of(path, values, row_axis=0 if in_rows and values.ndim else None, axes=_axes(value))
+            yield (
+                column := Column.of(path, values, row_axis=0 if in_rows and values.ndim else None, axes=_axes(value))
+            )
+            if isinstance(data, Mapping) and not in_rows:
+                yield from named_members(column, (as_array(data[name]) for name in HEADINGS if name in data))
+
+
+def named_members(matrix: Column, headings: Iterable[Array | None]) -> Iterator[Column]:
+    """A wide matrix's columns, under the first of some lists that has a name for each."""
+    if len(matrix.shape) != 2 or not _LEAST_NAMED <= matrix.shape[1] <= MOST_COLUMNS:
+        return
+    for heading in headings:
+        texts = [] if heading is None or heading.size != matrix.shape[1] else heading.ravel().tolist()
+        names = [text.decode(errors="replace") if isinstance(text, bytes) else text for text in texts]
+        if names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
+            for place, name in enumerate(names):
+
+                def read(axis: int | None, start: int, stop: int, place: int = place) -> Array:
+                    return matrix.read(axis, start, stop)[:, place]
+
+                shape, path = matrix.shape[:1], (*matrix.path, name)
+                yield replace(matrix, path=path, shape=shape, read=read, axes=(), row_axis=0, store=matrix.path)
+            return
 
 
 def _axes(value: Any) -> tuple[Axis, ...]:

@@ -14,7 +14,7 @@ from qkdpost.readers import numpy_files, parquet
 from qkdpost.readers.arrays import ArrayTable
 from qkdpost.readers.assignments import are_assignments, assignments_table
 from qkdpost.readers.delimited import TextTable
-from qkdpost.readers.documents import document_table, is_record, spans_lines, whole_text
+from qkdpost.readers.documents import document_table, is_record, load_document, spans_lines, whole_text
 from qkdpost.readers.hdf5_state import SIGNATURE, load_hdf5, superblock
 from qkdpost.readers.jsonl import JsonLines, is_json
 from qkdpost.readers.matlab import mat5_columns
@@ -23,7 +23,6 @@ from qkdpost.readers.plugins import plugin_table
 from qkdpost.readers.source import Lines, Source, open_source
 from qkdpost.readers.workbooks import workbook_table
 from qkdpost.support.errors import InputError
-from qkdpost.support.strict_json import load_json
 from qkdpost.support.text import encoding_of
 
 _CONTROL = re.compile("[\0-\x08\x0e-\x19]")
@@ -100,7 +99,9 @@ def _text(source: Source, settings: Input) -> Table:
             raise InputError(f"this is {what}")
     head = source.head.decode(encoding_of(source.head), "replace")
     if len(_CONTROL.findall(head[:512])) > 16:
-        raise InputError("this is not HDF5, MAT, JSON Lines or a text table. A reader plugin can add its format.")
+        raise InputError(
+            "this is not HDF5, MAT, NumPy, Parquet, a workbook or text. A reader plugin can add its format."
+        )
     if not source.live and _is_one_json_value(head, is_all=source.progress == 1):
         return document_table(source, whole_text(source.text()), settings)
     blocks, first = source.lines(), Lines(1, [])
@@ -133,7 +134,7 @@ def _is_one_json_value(head: str, is_all: bool) -> bool:
     if not is_all:
         return True
     try:
-        data = load_json(line.encode(errors="replace"))
+        data = load_document(line)
     except InputError:
         return False
-    return isinstance(data, dict) and not is_record(data)
+    return not is_record(data) if isinstance(data, dict) else bool(data) and isinstance(data[0], list)

@@ -19,6 +19,7 @@ import pytest
 from qkdpost import InputError, process_file
 from qkdpost.inspection.survey import survey
 from qkdpost.readers.folders import data_files
+from tests.readers import more_shapes  # noqa: F401 (it adds to s.SHAPES)
 from tests.readers import shapes as s
 from tests.readers import writers as w
 from tests.readers.test_fuzz import SCALE, capped, mutated
@@ -44,6 +45,8 @@ FUZZED = [
     *("notebook", "matrices", "yaml", "log", "records of rows", "three header rows", "long, with exact rates"),
     *("by basis, then mean", "a list of intensities in each record", "records under a key", "pandas' split"),
     *("gzip", "lzma", "zipped", "workbook_with_notes_and_a_total", "npz", "npz_of_cubes", "structured_npy", "parquet"),
+    *("python dicts", "a sentence each", "a printed dict", "latex table", "lists in cells", "a table for each basis"),
+    *("lines after a header", "an array of arrays", "npz of one table", "with crossed bases", "words and a number"),
 ]
 
 

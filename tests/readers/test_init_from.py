@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from qkdpost import InputError, process_file
+from tests.readers import more_shapes  # noqa: F401 (it adds to s.SHAPES)
 from tests.readers import shapes as s
 from tests.readers import writers as w
 from tests.support import PROTOCOL, PROTOCOL_TOML
@@ -147,7 +148,8 @@ def test_a_file_of_ours_gives_the_settings_that_it_carries(tmp_path, init, cli):
 @pytest.mark.parametrize(
     ("frame", "cause"),
     [
-        (s.wide().drop(columns="mX_decoy"), "like none that qkdpost knows"),
+        (s.wide().drop(columns="mX_decoy"), "3 for X.detections, 2 for X.errors"),
+        (s.wide().set_axis(list("abcdefghijkl"), axis=1), "like none that qkdpost knows"),
         (s.wide().filter(regex="signal|decoy"), r"counts for 2 intensities, but \[protocol\] lists 3"),
         (s.wide().assign(mu2=0.2), "mu2 gives the intensity 0.2"),
         (s.wide(letters="mn"), "exceed detections"),

@@ -176,7 +176,7 @@ class TestJsonLines:
         (b" \n\n", "it is empty"),
         (b"\x1f\x8b\x08\0", "truncated or damaged"),
         (b"PK\x03\x04", "truncated or damaged"),
-        (bytes(range(256)), "not HDF5, MAT, JSON Lines or a text table"),
+        (bytes(range(256)), "a workbook or text"),
         (b"Dear Alice\n", "no table of numbers"),
         (b"a,b\n1,2\n", "qkdpost inspect"),
         (b"basis,intensity,detections\nX,0,5\n", "it has basis, intensity, detections but not errors"),
@@ -193,7 +193,7 @@ def test_what_is_no_input(tmp_path, content, message):
 
 
 def test_paths_that_are_no_files(tmp_path):
-    for path, message in ((tmp_path / "none", "none: cannot read it: No such file"), (tmp_path, "this is a folder")):
+    for path, message in ((tmp_path / "none", "none: cannot read it: No such file"), (tmp_path, "holds no data files")):
         with pytest.raises(InputError, match=message):
             totals_of(path)
 
