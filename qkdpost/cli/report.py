@@ -9,35 +9,67 @@ import typer
 
 if TYPE_CHECKING:
     from qkdpost.model import Result
+    from qkdpost.output.progress_bar import ProgressBar
 
 log = logging.getLogger(__name__)
 
 
 def report(
     results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A result file, or a service's journal.")],
+    more: Annotated[list[Path] | None, typer.Argument(metavar="[--run FILE...]", hidden=True)] = None,
+    run: Annotated[
+        list[Path] | None,
+        typer.Option("--run", metavar="FILE...", help="Also draw the records of these files, which gave the results."),
+    ] = None,
+    config: Annotated[
+        Path | None,
+        typer.Option("--config", "-c", metavar="TOML", help="The config whose [input] reads the --run files."),
+    ] = None,
+    title: Annotated[
+        str | None, typer.Option(metavar="TEXT", help="The page's heading, in place of the result file's name.")
+    ] = None,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The page to write.")] = Path(
         "report.html"
     ),
+    skip_invalid: Annotated[
+        bool, typer.Option("--skip-invalid", help="Leave out invalid records of the --run files instead of stopping.")
+    ] = False,
 ) -> None:
     """Show a run's results as one self-contained HTML page."""
-    from qkdpost.output.report import render_report
+    from qkdpost.output.progress_bar import ProgressBar
+    from qkdpost.output.report.page import page_of
+    from qkdpost.output.report.run import Run
+    from qkdpost.reporting import read_series
     from qkdpost.support.atomic import atomic_path, refuse_overwriting
     from qkdpost.support.errors import InputError
 
-    refuse_overwriting(output, [results])
+    # An option takes one value, so the rest of `--run a b c` arrive as arguments.
+    if more and len(run or ()) != 1:
+        raise InputError(f"{more[0]}: give one file of results, and then the run's files after a single --run.")
+    if config and not run:
+        raise InputError("--config says how to read the run's files, so give those with --run. Results need no config.")
+    files = [*(run or ()), *(more or ())]
+    refuse_overwriting(output, [results, *files, config])
     if output.suffix.lower() not in (".html", ".htm"):  # so that a slip cannot replace data or a journal's side files
         raise InputError(f"{output}: a report's name must end in .html")
-    with atomic_path(output) as draft:
-        draft.write_text(render_report(_under_progress_bar(results), results.name), encoding="utf-8")
+    with atomic_path(output) as draft, ProgressBar() as bar:
+        summary, series = Run(_shown_on(bar, results), results.name), None
+        if files:
+            series = read_series(
+                summary,
+                files,
+                config,
+                skip_invalid=skip_invalid,
+                on_progress=lambda path, fraction: bar.update(path.name, fraction),
+            )
+        draft.write_text(page_of(summary, series, title or results.name), encoding="utf-8")
     log.info("Saved the report to %s.", output)
 
 
-def _under_progress_bar(path: Path) -> Iterator["Result"]:
-    from qkdpost.cli.saved_results import saved_results
-    from qkdpost.output.progress_bar import ProgressBar
+def _shown_on(bar: "ProgressBar", path: Path) -> Iterator["Result"]:
+    from qkdpost.saved import saved_results
 
-    with ProgressBar() as bar:
-        for count, result in enumerate(saved_results(path)):
-            if count % 256 == 0:
-                bar.update(f"{path.name}: {count:,} blocks", None)
-            yield result
+    for count, result in enumerate(saved_results(path)):
+        if count % 256 == 0:
+            bar.update(f"{path.name}: {count:,} blocks", None)
+        yield result

@@ -1,16 +1,16 @@
-"""What a page needs to know of a run, gathered in one pass and in bounded memory."""
+"""What a page needs to know of a run's results, gathered in one pass and in bounded memory."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import chain
+from operator import add
 
-from qkdpost.config import BASES
-from qkdpost.model import Result
+from qkdpost.config import BASES, Basis
+from qkdpost.model import Result, Settings
 from qkdpost.model.result import Span
 from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.report.notices import Notices
-from qkdpost.output.report.timeline import Bin, Timeline
-from qkdpost.output.terminal import error_rate
+from qkdpost.output.report.timeline import Bin, Timeline, numbers_in
 from qkdpost.support.errors import InputError
 
 MOST_ROWS = 100
@@ -18,7 +18,10 @@ MOST_GAPS = 50
 
 
 class Run:
-    """The summary of one run's results, which must come in order and share their settings."""
+    """The summary of one run's results, which must come in order and share their settings.
+
+    Where both bases give key, a block has two results. Bits and epsilons count for each, and the rest once.
+    """
 
     def __init__(self, results: Iterable[Result], origin: str) -> None:
         self.origin = origin
@@ -27,8 +30,12 @@ class Run:
         if first is None:
             raise InputError(f"{origin}: holds no results, so there is nothing to report yet.")
         self.settings, self.first_block, self.last_block = first.settings, first.block, first.block - 1
+        self.both = first.partner is not None
+        self.key_basis: Basis = first.settings.protocol.key_bases[0]
+        """That of the first result."""
+        self._settings: dict[str, Settings] = {}
         self.timeline, self.reasons, self.warnings = Timeline(), Notices(), Notices()
-        self.blocks = self.with_key = self.estimated = self.sifted = self.secure = 0
+        self.blocks = self.results = self.with_key = self.estimated = self.withheld = self.sifted = self.secure = 0
         self.records = self.skipped = self.gap_count = self.missing = 0
         self.epsilons = EpsilonTotal()
         self.advice: tuple[int, str] | None = None
@@ -36,11 +43,27 @@ class Run:
         self.pulses: int | None = 0
         self.period = (first.time.first, first.time.last) if first.time else None
         """None unless every block has a time, and the clock never goes back."""
+        self.offsets = first.sifted_offset, first.sifted_offset
+        """Where the results start and end among the run's bits in `key_basis`."""
+        self.key_detections = [0] * first.settings.protocol.size
+        """Those bits, by intensity."""
         self.gaps: list[tuple[int, Span]] = []
-        self.rows: deque[tuple[object, ...]] = deque(maxlen=MOST_ROWS)
-        for result in chain([first], results):
+        self.rows: deque[Result] = deque(maxlen=MOST_ROWS)
+        for block in self._blocks(chain([first], results)):
+            self._add_block(block)
+            for result in block:
+                self._add_result(result)
+
+    def _blocks(self, results: Iterator[Result]) -> Iterator[list[Result]]:
+        block: list[Result] = []
+        for result in results:
             self._check(result)
-            self._add(result)
+            self.last_block = result.block
+            if block and result.partner != block[0].block:
+                yield block
+                block = []
+            block.append(result)
+        yield block
 
     def _check(self, result: Result) -> None:
         if result.block <= self.last_block:
@@ -48,61 +71,63 @@ class Run:
                 f"{self.origin}: block {result.block} follows block {self.last_block}. A report covers one run, with "
                 "each block once and in order."
             )
-        if result.settings != self.settings:
+        basis = result.settings.protocol.key_basis if self.both else self.key_basis
+        settings = self._settings.setdefault(basis, result.settings)
+        alike = settings.security == self.settings.security and settings.protocol.size == self.settings.protocol.size
+        if not alike or result.settings != settings or (result.partner is not None) != self.both:
             raise InputError(
                 f"{self.origin}: block {result.block} has other settings than block {self.first_block}. A report "
                 "covers one run."
             )
 
-    def _add(self, result: Result) -> None:
+    def _add_block(self, results: list[Result]) -> None:
+        first = results[0]
         try:
-            self.timeline.add(Bin.of(result))
+            self.timeline.add(Bin.of(results))
         except (ValueError, OverflowError):
-            raise InputError(f"{self.origin}: block {result.block} is damaged: its counts are malformed") from None
-        block = self.last_block = result.block
+            raise InputError(f"{self.origin}: block {first.block} is damaged: its counts are malformed") from None
         self.blocks += 1
+        self.records += numbers_in(first.records)
+        self.skipped += first.skipped
+        self.gap_count += len(first.gaps)
+        self.missing += numbers_in(first.gaps)
+        self.gaps += [(first.block, gap) for gap in first.gaps[: MOST_GAPS - len(self.gaps)]]
+        x, z = (first.observed[basis].sent for basis in BASES)
+        self.pulses = self.pulses + sum(x) + sum(z) if x and z and self.pulses is not None else None
+        if self.period and first.time and first.time.last >= self.period[1]:
+            self.period = self.period[0], first.time.last
+        else:
+            self.period = None
+
+    def _add_result(self, result: Result) -> None:
+        self.results += 1
         self.epsilons.add(result)
         self.sifted += result.sifted_length
         self.secure += result.secure_length
+        self.withheld += bool(result.withheld)
         if result.status == "key":
             self.with_key += 1
             self.estimated += not result.leakage.measured
         else:
-            self.reasons.add(block, result.reason or result.status)
+            self.reasons.add(result.block, result.reason or result.status)
         if result.advice and not self.advice:
-            self.advice = block, result.advice[:1000]
+            self.advice = result.block, result.advice[:1000]
         for warning in result.warnings:
-            self.warnings.add(block, warning)
+            self.warnings.add(result.block, warning)
+        if result.settings.protocol.key_basis == self.key_basis:
+            self.offsets = self.offsets[0], result.sifted_offset + result.sifted_length
+            self.key_detections = list(map(add, self.key_detections, result.observed[self.key_basis].detections))
+        # A row shows none of these, and they can be large.
+        self.rows.append(result.model_copy(update={"records": [], "gaps": [], "warnings": [], "certificate": None}))
 
-        self.records += _numbers_in(result.records)
-        self.skipped += result.skipped
-        self.gap_count += len(result.gaps)
-        self.missing += _numbers_in(result.gaps)
-        self.gaps += [(block, gap) for gap in result.gaps[: MOST_GAPS - len(self.gaps)]]
-        x, z = (result.observed[basis].sent for basis in BASES)
-        self.pulses = self.pulses + sum(x) + sum(z) if x and z and self.pulses is not None else None
-        if self.period and result.time and result.time.last >= self.period[1]:
-            self.period = self.period[0], result.time.last
-        else:
-            self.period = None
-        protocol = self.settings.protocol
-        rates = (error_rate(result.observed[basis]) for basis in (protocol.key, protocol.test_basis))
-        self.rows.append(
-            (block, result.sifted_length, *rates, result.estimates.phase_error, result.secure_length, result.status)
-        )
+    @property
+    def absent(self) -> int:
+        """How many results the input leaves out between its first and its last."""
+        return self.last_block - self.first_block + 1 - self.results
 
     @property
     def seconds(self) -> float | None:
-        """The run's duration, pauses included. The times of n records span n − 1 of them."""
+        """The run's duration, pauses included."""
         if not self.period or self.records < 2 or self.period[1] - self.period[0] < 1e-12:
             return None
-        return (self.period[1] - self.period[0]) * (self.records / (self.records - 1))
-
-    @property
-    def dated(self) -> bool:
-        """Whether the times look like seconds since 1970, and not like a clock that started with the run."""
-        return self.period is not None and 1e9 < self.period[0] <= self.period[1] < 1e10
-
-
-def _numbers_in(spans: list[Span]) -> int:
-    return sum(span.last - span.first + 1 for span in spans)
+        return self.period[1] - self.period[0] + float(self.timeline.record_seconds()[-1])
