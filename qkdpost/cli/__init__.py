@@ -11,26 +11,9 @@ from typing import Annotated
 import typer
 
 from qkdpost import __version__
+from qkdpost.cli.help import USES, Command, Group
 
-# Each is the function, or the group of commands, of that name in the module of that name.
-COMMANDS = (
-    "demo",
-    "init",
-    "inspect",
-    "process",
-    "compare",
-    "serve",
-    "send",
-    "results",
-    "journal",
-    "keygen",
-    "verify",
-    "amplify",
-    "keys",
-    "plan",
-    "simulate",
-    "report",
-)
+COMMANDS = tuple(name for names in USES.values() for name in names)
 
 
 def _print_version(wanted: bool) -> None:
@@ -44,11 +27,17 @@ def _root(
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Finite-key secure lengths and privacy amplification for decoy-state BB84. Start with `qkdpost demo`."""
+    """Finite-key secure lengths and privacy amplification for decoy-state BB84.
+
+    Start with `qkdpost demo`. `qkdpost COMMAND --help` describes a command.
+    """
 
 
-def _application(arguments: Sequence[str]) -> typer.Typer:
+def application(arguments: Sequence[str]) -> typer.Typer:
+    """The command that these arguments name, or else all of them."""
     app = typer.Typer(
+        name="qkdpost",
+        cls=Group,
         callback=_root,
         no_args_is_help=True,
         add_completion=False,
@@ -59,9 +48,11 @@ def _application(arguments: Sequence[str]) -> typer.Typer:
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
         command = getattr(import_module(f"qkdpost.cli.{name}"), name)
         if isinstance(command, typer.Typer):
-            app.add_typer(command, name=name)
+            for member in command.registered_commands:
+                member.cls = Command
+            app.add_typer(command, name=name, cls=Group)
         else:
-            app.command(name)(command)
+            app.command(name, cls=Command)(command)
     return app
 
 
@@ -71,7 +62,7 @@ def main(arguments: Sequence[str]) -> int:
 
     try:
         with logging_to_stderr():
-            _application(arguments)(list(arguments), prog_name="qkdpost")
+            application(arguments)(list(arguments), prog_name="qkdpost")
     except SystemExit as stop:
         return 0 if not stop.code else 2 if stop.code == 2 else 1
     except Exception as error:
