@@ -19,6 +19,8 @@ from qkdpost.pipeline.reading import read
 from qkdpost.readers.folders import data_files
 from qkdpost.saved import saved_results
 
+__all__ = ["report_page"]
+
 log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]

@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 def report(
     results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A result file, or a service's journal.")],
-    more: Annotated[list[Path] | None, typer.Argument(metavar="[--run FILE...]", hidden=True)] = None,
+    more: Annotated[list[Path] | None, typer.Argument(hidden=True)] = None,
     run: Annotated[
         list[Path] | None,
         typer.Option("--run", metavar="FILE...", help="Also draw the records of these files, which gave the results."),
@@ -35,7 +35,10 @@ def report(
         bool, typer.Option("--skip-invalid", help="Leave out invalid records of the --run files instead of stopping.")
     ] = False,
 ) -> None:
-    """Show a run's results as one self-contained HTML page."""
+    """Show a run's results as one self-contained HTML page.
+
+    With --run, the page also draws the records' detections, gains and error rates against time.
+    """
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.report.page import page_of
     from qkdpost.output.report.run import Run

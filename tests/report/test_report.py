@@ -1,35 +1,21 @@
 import re
 import tracemalloc
-from html.parser import HTMLParser
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
 
-from qkdpost import Config, Processor, Sender, secure_length
+from qkdpost import Config, InputError, Processor, Sender, secure_length
 from qkdpost.model.result import Period
 from qkdpost.output.report import render_report
 from qkdpost.output.report.charts import charts_of
-from qkdpost.output.report.drawing import Abscissa
+from qkdpost.output.report.placing import Abscissa, Clock
 from qkdpost.output.report.run import Run
 from qkdpost.output.result_files import result_writer
+from tests.report.pages import Page
 from tests.support import PROTOCOL, make_config, make_records, read_vectors
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.attributes, self._text = [], [], []
-        self.feed(html)
-        self.text = " ".join(" ".join(self._text).split())
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.attributes += attributes
-
-    def handle_data(self, data):
-        self._text.append(data)
 
 
 def results_of(records, **sections):
@@ -74,7 +60,7 @@ def test_the_page_tells_the_run(cli, tmp_path, records, results, name):
         f"Secure bits {secure:,} {secure / sifted:.1%} of {sifted:,} sifted",
         "Blocks with key 4 of 6",
         f"{secure / (48 * 20_000_000):.3g} bit per pulse",
-        "2023-11-14 22:13:20 to 2023-11-14 22:14:09 UTC",
+        "2023-11-14 22:13:20 to 22:14:09 UTC",
         f"decoy 0.15 {detections / (0.35 * sent):.3e} {errors / detections:.2%} {detections:,} {errors:,}",
         f"finite size {sum(r.budget.finite_size for r in results):,}",
         f"2 blocks: 3–4 In block 3: {results[3].reason}",
@@ -86,18 +72,21 @@ def test_the_page_tells_the_run(cli, tmp_path, records, results, name):
         "phase-randomised",
     ):
         assert expected in page.text
-    assert page.tags.count("svg") == 7
+    assert page.tags.count("svg") == 8
     assert str(tmp_path) not in page.text
 
 
 def test_the_charts_plot_the_results(results):
     charts = charts_of(Run(results, "run"))
     key, no_key, missing = charts["key"][0].axes.lines
-    assert key.get_ydata().tolist() == [result.secure_length for result in results]
-    assert no_key.get_xdata().tolist() == [33, 41]
-    assert missing.get_xdata().tolist() == [17]
-    assert charts["key"][1].axes.lines[0].get_ydata().tolist() == [r.estimates.phase_error for r in results]
-    by_title = {chart.title: chart.axes.lines[1].get_ydata() for chart in charts["rates"]}
+    assert key.get_xdata().tolist() == [0, 8, 8, 18, 18, 26, 26, 34, 34, 42, 42, pytest.approx(50)]
+    assert key.get_ydata().tolist() == [result.secure_length for result in results for _ in range(2)]
+    assert no_key.get_xdata().tolist() == [30, 38]
+    assert missing.get_xdata().tolist() == [13]
+    per_second = charts["key"][1].axes.lines[0].get_ydata()[::2]
+    assert per_second[[0, 2, 5]] == pytest.approx([results[block].rates.per_second for block in (0, 2, 5)])
+    assert charts["key"][2].axes.lines[0].get_ydata()[::2].tolist() == [r.estimates.phase_error for r in results]
+    by_title = {chart.title: chart.axes.lines[1].get_ydata()[::2] for chart in charts["rates"]}
     assert by_title["Gain Q in X (key)"] == pytest.approx([r.observed["X"].gain[1] for r in results])
     assert by_title["Error rate E in Z (test)"] == pytest.approx([r.observed["Z"].error_rate[1] for r in results])
 
@@ -157,7 +146,7 @@ def test_many_kinds_of_warning_make_a_short_list(results):
     ("times", "label", "pauses"),
     [
         ([1.7e9, 1.7e9 + 60, 1.7e9 + 120, 1.7e9 + 9000], "time (UTC)", [3]),
-        ([0, 1, 2, 3], "seconds since the first record", []),
+        ([-2, -1, 0, 1], "time (s)", []),
         ([1e18, 2e18, 3e18, 4e18], "seconds since the first record", []),
         ([0, 5, 2, 7], "block", []),
         ([5, 5, 5, 5], "block", []),
@@ -167,9 +156,54 @@ def test_many_kinds_of_warning_make_a_short_list(results):
 def test_blocks_are_placed_by_time_when_it_makes_sense(results, times, label, pauses):
     periods = [None if time is None else Period(first=time, last=time) for time in times]
     run = Run([r.model_copy(update={"time": period}) for r, period in zip(results[:4], periods, strict=True)], "run")
-    abscissa = Abscissa.of(run)
+    abscissa = Abscissa.of_blocks(run, Clock.of(run, None))
     assert (abscissa.label, abscissa.pauses) == (label, pauses)
-    assert np.all(np.diff(abscissa.values) > 0)
+    assert np.all(np.diff(abscissa.middles) > 0)
+    assert np.all(abscissa.places[:, 1] > abscissa.places[:, 0])
+
+
+def test_a_withheld_block_says_so_and_has_no_phase_error():
+    records = make_records(30)
+    for earlier, record in pairwise(records):
+        for basis, name in product("XZ", ("sent", "detections", "errors")):
+            record[basis][name] = np.add(record[basis][name], earlier[basis][name]).tolist()
+    results = results_of(records)
+    assert results[-1].withheld
+    text = Page(render_report(results, "run")).text
+    assert f"Key was withheld from {len(results)} blocks" in text
+    assert "Phase error bound – " in text
+    assert f"{results[-1].block} withheld " in text
+    assert not re.search(r"\b(nan|None)\b", text)
+
+
+def test_both_bases_count_their_bits_twice_and_their_pulses_once():
+    records = make_records(48, pulses=10**8)
+    del records[3]
+    config = make_config(protocol=PROTOCOL | {"key_basis": "both"}, block={"pulses": 16 * 10**8})
+    processor = Processor(config)
+    results = [result for record in records for result in processor.push(record)] + processor.flush()
+    x, z = (sum(result.secure_length for result in results[basis::2]) for basis in (0, 1))
+    assert (len(results), min(x, z) > 0) == (6, True)
+    text = Page(render_report(results, "run")).text
+    for expected in (
+        f"Secure bits {x + z:,} ",
+        f"{x:,} secure bits came from X, and {z:,} from Z",
+        f"{(x + z) / 48:,.0f} bit/s {(x + z) / 47e8:.3g} bit per pulse",
+        "6e-10 for secrecy",
+        f" {sum(record['Z']['detections'][0] for record in records):,} ",
+        "1 record missing, in 1 gap",
+        "key_basis both",
+        f"5 Z {results[5].secure_length:,} ",
+    ):
+        assert expected in text
+    assert "leaves out" not in text
+    lines = charts_of(Run(results, "run"))["key"][0].axes.lines
+    assert [line.get_ydata()[::2].sum() for line in lines[:3]] == [x + z, x, z]
+
+    cut = Run(results[1:-1], "run")  # the first and the last have lost their partners
+    assert (cut.blocks, cut.pulses, cut.secure) == (3, 47 * 10**8, sum(r.secure_length for r in results[1:-1]))
+    with pytest.raises(InputError, match="other settings"):
+        Run([results[0], results_of(make_records(16))[1]], "run")
 
 
 @pytest.mark.parametrize("blocks", [1, 2])
