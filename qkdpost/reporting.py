@@ -77,7 +77,9 @@ def read_series(
 ) -> Series:
     """The records of these files, read and counted as `process` does, under the settings of their results."""
     protocol, security = run.settings.protocol, run.settings.security
-    sections: dict[str, Any] = {"protocol": protocol.model_copy(update={"key_basis": "both"}) if run.both else protocol}
+    if run.both:
+        protocol = protocol.for_key("X").model_copy(update={"key_basis": "both", "paired": False})
+    sections: dict[str, Any] = {"protocol": protocol}
     if config is not None:
         sections["input"] = PartialConfig.of(config).input
     settings = Config.parse(sections | {"security": security, "block": {"whole_run": True}})

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from operator import add
 
-from qkdpost.config import BASES, Basis
-from qkdpost.model import Result, Settings
+from qkdpost.config import BASES, Basis, Protocol, Security
+from qkdpost.model import Result
 from qkdpost.model.result import Span
 from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.report.notices import Notices
@@ -31,9 +31,9 @@ class Run:
             raise InputError(f"{origin}: holds no results, so there is nothing to report yet.")
         self.settings, self.first_block, self.last_block = first.settings, first.block, first.block - 1
         self.both = first.partner is not None
-        self.key_basis: Basis = first.settings.protocol.key_bases[0]
+        self.key_basis: Basis = first.settings.protocol.key
         """That of the first result."""
-        self._settings: dict[str, Settings] = {}
+        self._shared = _shared_settings(first)
         self.timeline, self.reasons, self.warnings = Timeline(), Notices(), Notices()
         self.blocks = self.results = self.with_key = self.estimated = self.withheld = self.sifted = self.secure = 0
         self.records = self.skipped = self.gap_count = self.missing = 0
@@ -71,10 +71,7 @@ class Run:
                 f"{self.origin}: block {result.block} follows block {self.last_block}. A report covers one run, with "
                 "each block once and in order."
             )
-        basis = result.settings.protocol.key_basis if self.both else self.key_basis
-        settings = self._settings.setdefault(basis, result.settings)
-        alike = settings.security == self.settings.security and settings.protocol.size == self.settings.protocol.size
-        if not alike or result.settings != settings or (result.partner is not None) != self.both:
+        if _shared_settings(result) != self._shared:
             raise InputError(
                 f"{self.origin}: block {result.block} has other settings than block {self.first_block}. A report "
                 "covers one run."
@@ -114,7 +111,7 @@ class Run:
             self.advice = result.block, result.advice[:1000]
         for warning in result.warnings:
             self.warnings.add(result.block, warning)
-        if result.settings.protocol.key_basis == self.key_basis:
+        if result.settings.protocol.key == self.key_basis:
             self.offsets = self.offsets[0], result.sifted_offset + result.sifted_length
             self.key_detections = list(map(add, self.key_detections, result.observed[self.key_basis].detections))
         # A row shows none of these, and they can be large.
@@ -131,3 +128,9 @@ class Run:
         if not self.period or self.records < 2 or self.period[1] - self.period[0] < 1e-12:
             return None
         return self.period[1] - self.period[0] + float(self.timeline.record_seconds()[-1])
+
+
+def _shared_settings(result: Result) -> tuple[Protocol, Security]:
+    """What is the same in all of a run's results, whichever basis each is the key of."""
+    protocol = result.settings.protocol
+    return protocol.for_key("Z") if protocol.paired else protocol, result.settings.security

@@ -79,7 +79,7 @@ class Bin:
         keys = np.zeros((3, len(BASES)))
         for result in results:
             if not result.withheld:  # its estimates rest on counts that may be inflated
-                basis_index = BASES.index(result.settings.protocol.key_basis)
+                basis_index = BASES.index(result.settings.protocol.key)
                 keys[:, basis_index] = result.secure_length, result.estimates.phase_error, 1
         point = np.append(keys[0].sum(), ratio(keys[1], keys[2]))
         return cls(
