@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ from qkdpost.output.report.page import page_of
 from qkdpost.output.report.run import Run
 from qkdpost.output.report.series import Series
 from qkdpost.output.report.timeline import MOST_BINS
-from qkdpost.pipeline import FileRun
+from qkdpost.pipeline import FileRun, Processor
+from qkdpost.pipeline.ledger import Admitted
 from qkdpost.pipeline.reading import read
 from qkdpost.readers.folders import data_files
 from qkdpost.saved import saved_results
@@ -91,7 +91,7 @@ def read_series(
         settings = Config.parse(sections | {"block": {"sifted_bits": bits_a_point}})
     series = Series(run, bits_a_point)
     files = FileRun(paths, settings, skip_invalid=skip_invalid or run.skipped > 0)
-    files.processor.on_counted = series.add
+    files.processor = _Drawing(settings, series)
     for _ in files.results(on_progress=on_progress):
         pass
     if series.mismatch:
@@ -99,8 +99,19 @@ def read_series(
     return series
 
 
+class _Drawing(Processor):
+    """Shows a series the records as they are counted: without repeats, and with running totals differenced."""
+
+    def __init__(self, config: Config, series: Series) -> None:
+        super().__init__(config)
+        self._series = series
+
+    def _accumulate(self, admitted: Admitted) -> list[Result]:
+        self._series.add(admitted.batch)
+        return super()._accumulate(admitted)
+
+
 def _holds_events(path: Path, config: Config) -> bool:
     if not (first := data_files(path)[0]).is_file():  # a pipe can be read only once
         return False
-    with closing(read(first, config)) as items:
-        return isinstance(next((item for item in items if not isinstance(item, Invalid)), None), Events)
+    return isinstance(next((item for item in read(first, config) if not isinstance(item, Invalid)), None), Events)

@@ -52,14 +52,15 @@ def test_one_block_is_drawn_record_by_record(tmp_path, protocol):
     assert (series.mismatch, series.outside.any()) == (None, False)
 
 
-def test_records_are_read_as_process_reads_them(tmp_path):
-    """Running totals in two files that overlap give the same picture as the plain records."""
+@pytest.mark.parametrize("cumulative", [True, False])
+def test_running_totals_and_repeats_are_read_as_process_reads_them(tmp_path, cumulative):
     records = make_records(30)
     totals = deepcopy(records)
     for (earlier, record), basis, name in product(pairwise(totals), "XZ", ("sent", "detections", "errors")):
         record[basis][name] = np.add(record[basis][name], earlier[basis][name]).tolist()
-    paths = [write_jsonl(tmp_path / "a.jsonl", totals[:20]), write_jsonl(tmp_path / "b.jsonl", totals[15:])]
-    run, series, charts = drawn(paths, make_config(input={"cumulative": True}, **WHOLE))
+    first, second = (totals[:20], totals[20:]) if cumulative else (records[:20], records[15:])
+    paths = [write_jsonl(tmp_path / "a.jsonl", first), write_jsonl(tmp_path / "b.jsonl", second)]
+    run, series, charts = drawn(paths, make_config(input={"cumulative": cumulative}, **WHOLE))
     counted = heights(charts["Detections per second in X (key)"]).tolist()
     assert counted == column(records, "X", "detections").tolist()
     assert (series.bits, series.mismatch) == (run.sifted, None)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from qkdpost.config import BASES, Basis, Protocol
-from qkdpost.config.protocol import FAINT_SHARE
 from qkdpost.output.report.drawing import Chart
 from qkdpost.output.report.placing import Abscissa, Clock
 from qkdpost.output.report.run import Run
@@ -69,7 +68,7 @@ def _records(run: Run, series: Series, x: Abscissa, blocks: Abscissa) -> list[Ch
         if x.clock and blocks.clock and run.blocks <= _MOST_RULES:
             chart.rules(blocks.places[1:, 0], "new block")
         if not series.mismatch:
-            chart.shade(series.outside, "no block")
+            chart.shade(series.outside, "in no block")
     return charts
 
 
@@ -82,7 +81,7 @@ def _secure_bits(run: Run, chart: Chart, divisor: Floats) -> None:
 
 
 def _key(run: Run, x: Abscissa) -> Chart:
-    bins, chart = run.timeline.bins, Chart("Secure bits per block", x)
+    bins, chart = run.timeline.bins, Chart(f"Secure bits per {'pair of blocks' if run.both else 'block'}", x)
     _secure_bits(run, chart, np.array([part.blocks for part in bins], float))
     pooled = run.timeline.width > 1
     if pooled:
@@ -108,7 +107,7 @@ def _phase_errors(run: Run, rates: Rates, x: Abscissa) -> list[Chart]:
     """A chart for each basis that gives key."""
     bins, charts = run.timeline.bins, []
     for basis, key, _ in roles(run)[: 1 + run.both]:
-        chart = Chart("Phase error and error rates" + (f" of the {basis} key" if run.both else ""), x)
+        chart = Chart(f"Phase error of the {basis} key" if run.both else "Phase error and error rates", x)
         chart.line([ratio(*part.keys[1:, key]) for part in bins], PURPLE, "phase error bound")
         if run.timeline.width > 1:
             least, most = [part.least[1 + key] for part in bins], [part.most[1 + key] for part in bins]
@@ -133,7 +132,7 @@ def _budget(run: Run, x: Abscissa) -> Chart:
 
 
 def _by_intensity(run: Run, title: str, values: Floats, x: Abscissa) -> list[Chart]:
-    """A chart for each basis that has values, with a line for each intensity. The brighter lies above."""
+    """A chart for each basis that has values, with a line for each intensity."""
     protocol, charts = run.settings.protocol, []
     for basis, index, name in roles(run):
         if np.isnan(values[:, index]).all():
@@ -143,9 +142,9 @@ def _by_intensity(run: Run, title: str, values: Floats, x: Abscissa) -> list[Cha
             chart.line(values[:, index, j], PALETTE[j], label)
         intensities = protocol.intensities_of(basis)
         for line, intensity in zip(chart.axes.lines, intensities, strict=True):
-            line.set_zorder(2 + intensity / 10)
-            if intensity < max(intensities):  # fewer counts scatter more, and would drown the signal
-                line.set_linewidth(0.7 if intensity < FAINT_SHARE * max(intensities) else 1)
+            # Thin lines lie above the signal's, so that their scatter does not drown it and it does not hide them.
+            signal = intensity == max(intensities)
+            line.set(linewidth=2 if signal else 0.7, zorder=2 if signal else 3)
         charts.append(chart)
     return charts
 

@@ -88,7 +88,7 @@ class Series:
     @property
     def outside(self) -> Floats:
         """For each point, 1 if none of its records is within the results' blocks."""
-        return (self._records[: self.size, 1] == 0).astype(float)
+        return np.where(self._records[: self.size, 1], 0.0, 1.0)
 
     @property
     def times(self) -> Floats | None:
