@@ -28,6 +28,8 @@ def show_findings(found: Survey) -> None:
         protocol = protocol.model_copy(update={"key_basis": key_basis_of(found)[0] or "X"})
     read = counted(trial.events, "event") if trial.events else counted(trial.records, "record")
     chosen = ", with each choice made as shown" if found.proposal and found.proposal.choices else ""
+    if found.proposal and found.proposal.open_names:
+        chosen = ", with each choice made as it first comes"
     say(f"\nThe totals of {'' if trial.whole else 'the first '}{read}{chosen}:")
     print(aligned(_totals(trial, protocol, found.stated.intensities), left=2), end="\n\n")
     for complaint in _contradictions(trial, protocol):

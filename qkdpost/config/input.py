@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES
 from qkdpost.support.text import plain_name
-from qkdpost.support.validation import Section, Whole, nearest, shown
+from qkdpost.support.validation import BLANK, Section, Whole, nearest, shown
 
 COUNTERS = ("detections", "correct", "errors", "error_rate", "sent")
 PER_BASIS = tuple(f"{basis}.{counter}" for basis in BASES for counter in COUNTERS)
@@ -15,7 +15,7 @@ PER_RECORD = ("seq", "time", "leaked_bits", "source")
 OWN_LEAKAGE = tuple(f"{basis}.leaked_bits" for basis in BASES)
 UNSIFTED = ("alice_basis", "bob_basis", "alice_bit", "bob_bit")
 STATES = ("alice_state", "bob_state")
-_OF_ROWS = ("record", "basis", "intensity", "error", "count", *UNSIFTED, *STATES)
+_OF_ROWS = ("record", "basis", "intensity", "error", "count", "sifted", *UNSIFTED, *STATES)
 NAMES = (*PER_BASIS, *COUNTERS, *PER_RECORD, *OWN_LEAKAGE, *_OF_ROWS)
 """Our names for what a file holds: the keys of [input.names]."""
 SUMMARY_ADVICE = "Delete it, or set [input] skip_summaries = true."
@@ -128,6 +128,8 @@ class Input(Section):
                     raise ValueError(f"unknown name {shown(ours)}. {hint}")
                 if ours in names:
                     raise ValueError(f"{ours} is given twice")
+                if theirs == BLANK:
+                    raise ValueError(f'{ours} is still a blank ("{BLANK}"). Fill it in')
                 takes_list = ours in (*PER_BASIS, *OWN_LEAKAGE, "leaked_bits")
                 several = isinstance(theirs, list) and takes_list
                 if not theirs or not all(isinstance(name, str) for name in (theirs if several else [theirs])):

@@ -10,8 +10,9 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from qkdpost.config import Protocol
-from qkdpost.config.input import Input
+from qkdpost.config.input import COUNTERS, Input
 from qkdpost.inspection.codes import axes_of, propose_codes
+from qkdpost.inspection.leakage import leakage_names
 from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_only
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
@@ -22,14 +23,13 @@ from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.model.table import Column, Table, Where, plain_name
-from qkdpost.model.vocabulary import names_leakage, statement_in, words_of
+from qkdpost.model.vocabulary import statement_in
 from qkdpost.readers.mappings import HEADINGS
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import natural_key
 
 _MOST_STRUCTURES = 300
 """Groups that hold the same names are looked at once. So many different ones are."""
-_NOT_BITS = frozenset("byte bytes kb mb kbit kbits fraction rate ratio per percent current voltage power".split())
 
 
 @dataclass
@@ -108,6 +108,7 @@ def _reshapings(table: Table, samples: Samples, taken: set[Where]) -> Iterator[P
 
 def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Protocol | None) -> Iterator[Reading]:
     fitted: list[Where] = []
+    series: dict[tuple[Where, str, str], tuple[Proposal, Found, bool, list[Where]]] = {}
     needs_path = False
     structures = _structures(table)
     every_scope = [scope for scopes, _ in structures for scope in scopes]
@@ -121,9 +122,14 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
         if not (fit := _fit(table, scopes[0], columns, reshaping, samples, protocol, alone=len(scopes) == 1)):
             continue
         fitted += scopes
-        for series in _series(scopes):
-            proposal = Proposal(**{name: type(v)(v) for name, v in vars(fit[0]).items()})
-            yield Reading(proposal, fit[1], table, _pattern(series, every_scope), len(series), needs_path)
+        # Groups of one series may differ in what else they hold, such as a note.
+        counts = repr([theirs for ours, theirs in fit[0].names.items() if ours.endswith(COUNTERS)])
+        for scope in scopes:
+            skeleton = tuple(re.sub(r"[0-9]+", "0", part) for part in scope)
+            series.setdefault((skeleton, fit[1].layout, counts), (*fit, needs_path, []))[-1].append(scope)
+    for first, found, with_path, members in series.values():
+        proposal = Proposal(**{name: type(v)(v) for name, v in vars(first).items()})
+        yield Reading(proposal, found, table, _pattern(members, every_scope), len(members), with_path)
 
 
 def _fit(
@@ -188,9 +194,9 @@ def _add_optional_names(
     times = [name for name in free if "time" in roles_of(name) and set(meaning_of(name).rest) <= _TIME_WORDS]
     if times and "time" not in present and "/" not in times[0].replace(" / ", ""):
         names["time"] = times[0]
-    if "leakedbits" not in present and (parts := _leakage(free | dict(outside), samples)):
-        names["leaked_bits"] = parts if len(parts) > 1 else parts[0]
-        proposal.remarks["leaked_bits"] = "added up, and in bits" if len(parts) > 1 else "in bits"
+    for ours, parts in leakage_names(free | dict(outside), samples).items():
+        names[ours] = parts if len(parts) > 1 else parts[0]
+        proposal.remarks[ours] = "added up, and in bits" if len(parts) > 1 else "in bits"
     arrays = [columns[theirs] for ours, theirs in names.items() if "." in ours and isinstance(theirs, str)]
     for name, column in free.items() if arrays and not textual and "intensity" not in present else ():
         codes, said = samples.cells(column), statement_in(name)
@@ -201,32 +207,6 @@ def _add_optional_names(
 
 
 _TIME_WORDS = set("t time timestamp stamp seconds sec zeit date datetime start unix utc epoch elapsed".split())
-
-
-def _leakage(columns: Mapping[str, Column], samples: Samples) -> list[str]:
-    """The columns that together give the leakage, in bits."""
-    parts = {
-        name: column
-        for name, column in columns.items()
-        if names_leakage(name)
-        and _NOT_BITS.isdisjoint(map(str.casefold, words_of(name)))
-        and samples.total(column) >= 1
-        and not samples.are_fractions(column)
-    }
-    for name, column in parts.items():
-        if samples.sums_the_others(column, list(parts.values())):
-            return [name]
-    # A record's one figure may stand in each of its rows.
-    repeated = len({tuple(samples.cells(column)) for column in parts.values()}) == 1
-    return list(parts)[:1] if repeated else list(parts)
-
-
-def _series(scopes: list[Where]) -> list[list[Where]]:
-    """Groups whose names differ only in their numbers."""
-    series: dict[Where, list[Where]] = defaultdict(list)
-    for scope in scopes:
-        series[tuple(re.sub(r"[0-9]+", "0", part) for part in scope)].append(scope)
-    return list(series.values())
 
 
 def _pattern(series: list[Where], every_scope: list[Where]) -> str:

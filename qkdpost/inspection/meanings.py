@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from qkdpost.model.vocabulary import names_leakage, statement_in, words_of
+from qkdpost.model.vocabulary import names_leakage, sifting_in, statement_in, words_of
 
 
 def _table(**spellings: str) -> dict[str, str]:
@@ -38,7 +38,6 @@ _COUNTERS = {
 _COUNTER_OF = {
     word: (name, doubt) for name, tiers in _COUNTERS.items() for doubt, t in enumerate(tiers) for word in t.split()
 }
-_UNSIFTED = frozenset("raw unsifted presift".split())
 UNSIFTED_DOUBT = 3
 UNNAMED_DOUBT = 4
 _RATES = frozenset("rate rates ratio fraction frac percent pct".split())
@@ -94,7 +93,7 @@ def _pieces(word: str, most: int = 3) -> list[str] | None:
 
 def _split(word: str) -> list[str]:
     """Its pieces, if each says another thing: "mxs" has three, but "men" and "seen" are words."""
-    pieces = (_pieces(word) if len(word) <= _LONGEST_WORD else None) or [word]
+    pieces = (_pieces(word) if len(word) <= _LONGEST_WORD and sifting_in(word) != "before" else None) or [word]
     kinds = [(piece in _BASES, piece in LEVEL_RANKS) for piece in map(str.casefold, pieces)]
     long_words = sum(len(piece) > 2 for piece in pieces)
     return pieces if len(set(kinds)) == len(kinds) or long_words else [word]
@@ -114,8 +113,8 @@ def meaning_of(name: str) -> Meaning:
     counter, doubt = min(
         named, key=lambda n: (list(_COUNTERS).index(n[0]), n[1]), default=("detections", UNNAMED_DOUBT)
     )
-    if counter == "detections" and not _UNSIFTED.isdisjoint(words):
-        doubt = UNSIFTED_DOUBT
+    if counter == "detections" and (sifting := sifting_in(name)):
+        doubt = UNSIFTED_DOUBT if sifting == "before" else 0
     if not _RATES.isdisjoint(words) or "%" in name:
         counter, doubt = ("error_rate", doubt) if counter in ("errors", "error_rate") else (None, 0)
     if not _NO_COUNTS.isdisjoint(words) or names_leakage(name) or re.search(r"(?i)/ ?s(ec)?\b[\])]|per.?s", name):

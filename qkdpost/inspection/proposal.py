@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+from qkdpost.support.validation import BLANK
+
 ORDER = "in the order of [protocol] intensities"
 _TEMPLATE = [
     '# path = "the/group"',
@@ -23,12 +25,16 @@ class Proposal:
     """What to check about some of the names."""
     choices: dict[str, tuple[Any, str]] = field(default_factory=dict)
     """Keys that the counts cannot settle, each with a value to try and the question. `process` stops without them."""
+    open_names: dict[str, str] = field(default_factory=dict)
+    """Names that are tried as `names` has them, but left blank for the user, each with the question."""
     names_the_key: bool = False
     """Whether the file itself says which basis makes the key."""
 
     def values(self, *, chosen: bool = False) -> dict[str, Any]:
         """The section as plain data. With `chosen`, each choice is made as it was tried."""
         values = {key: value for key, (value, _) in self.settings.items()} | {"names": self.names}
+        if not chosen:
+            values["names"] = self.names | dict.fromkeys(self.open_names, BLANK)
         for key, (value, _) in self.choices.items() if chosen else ():
             values[key] = [*values.get(key, ()), *value] if key == "ignore" else value
         return values
@@ -47,7 +53,10 @@ class Proposal:
         if self.names:
             lines += ["", "[input.names]"]
         for ours, theirs in self.names.items():
-            usual = ORDER if isinstance(theirs, list) and ours != "leaked_bits" else ""
+            if ours in self.open_names:
+                lines.append(f'{as_toml(ours)} = "{BLANK}"  # CHOOSE: {self.open_names[ours]}')
+                continue
+            usual = ORDER if isinstance(theirs, list) and not ours.endswith("leaked_bits") else ""
             remark = ", ".join(filter(None, ["guess", usual, escaped(self.remarks.get(ours, ""))]))
             lines.append(f"{as_toml(ours) if '.' in ours else ours} = {as_toml(theirs)}  # {remark}")
         return "\n".join(lines if len(lines) > 1 else [*lines, "# nothing is needed"])

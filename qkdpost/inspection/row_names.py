@@ -3,15 +3,18 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from qkdpost.config.input import NAMES
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, meaning_of, roles_of, says_only
 from qkdpost.inspection.proposal import Proposal
+from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections
 from qkdpost.inspection.samples import Samples, is_vector
 from qkdpost.inspection.wide_names import counter_of
 from qkdpost.intake.layouts.labels import MOST_LABELS
 from qkdpost.model.table import Column, plain_name
-from qkdpost.model.vocabulary import statement_in
+from qkdpost.model.vocabulary import sifting_in, statement_in
 
 STATE_PAIRS = {
     "Z": (("h", "v"), ("e", "l"), ("early", "late"), ("z0", "z1"), ("0z", "1z"), ("0", "1"), ("0", "90")),
@@ -79,7 +82,20 @@ def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
         counter, doubt = counters[name]
         if counter and (doubt < UNNAMED_DOUBT or plain_name(name) == "total"):
             take(counter, [name])
-    _settle_counters(names, {name for name in codes if len(codes[name]) <= 2 and not _has_counts(codes[name])})
+    flags = {name for name in codes if len(codes[name]) <= 2 and not _has_counts(codes[name])}
+    if "errors" in names and "detections" in names and "alice_bit" not in names:
+        _weigh_rivals(names, counters, {name: samples.total(columns[name]) for name in free}, proposal)
+    _settle_counters(names, flags)
+    if not names.keys() & {"errors", "error_rate", "count"}:
+        take("sifted", [name for name in vectors if name in flags and sifting_in(name) == "after"])
+    if "alice_bit" in names and "bob_bit" in names:  # one of Bob's may hold his bits after error correction
+        sent = samples.numbers(vectors[names["alice_bit"]])
+        bits = [name for name in coded(called("bob", "bit"), 2) if name not in names.values()]
+        differing = {name: samples.numbers(vectors[name]) for name in (names["bob_bit"], *bits)}
+        names["bob_bit"] = max(
+            differing,
+            key=lambda name: np.sum(differing[name] + sent == 1) if differing[name].shape == sent.shape else 0,
+        )
     if "detections" in names and counters[names["detections"]][1] >= UNSIFTED_DOUBT:
         proposal.remarks["detections"] = "right only if these are sifted"
     if names.keys() & {"errors", "error_rate", "count"}:
@@ -87,6 +103,18 @@ def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
         take("record", record_columns({n: c for n, c in vectors.items() if n not in names.values()}, labels, samples))
     proposal.names = dict(names)
     return proposal
+
+
+def _weigh_rivals(
+    names: dict[str, str], counters: Mapping[str, tuple[str | None, int]], totals: dict[str, float], proposal: Proposal
+) -> None:
+    def candidates(counter: str) -> list[Candidate]:
+        others = [name for name, (own, doubt) in counters.items() if own == counter and doubt < UNNAMED_DOUBT]
+        return [Candidate([name], totals[name]) for name in dict.fromkeys([names[counter], *others])]
+
+    names["errors"] = most_errors(candidates("errors"), totals[names["detections"]]).names[0]
+    if question := question_of_detections(candidates("detections"), totals[names["errors"]]):
+        proposal.open_names["detections"] = question
 
 
 def _has_counts(codes: list[Any]) -> bool:

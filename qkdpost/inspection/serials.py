@@ -7,13 +7,14 @@ import numpy as np
 
 from qkdpost.inspection.meanings import roles_of
 from qkdpost.inspection.samples import Samples, is_vector
-from qkdpost.model.batch import Batch
+from qkdpost.model.batch import ABSENT, Batch
 from qkdpost.model.table import Column, plain_name
 from qkdpost.model.vocabulary import names_leakage, statement_in, words_of
 
 _ROW_NUMBERS = frozenset("index column unnamed row line".split())
 """A writer adds these as it saves, so a record that was saved twice has two of them."""
 _SERIALS = frozenset("seq sequence serial id counter packet message msg cycle shot tick".split())
+_REMEMBERED = 2**17
 _LEAST_STEPS = 4
 """For a column whose name says nothing."""
 
@@ -29,27 +30,32 @@ def serial_column(names: Mapping[str, str | list[str]], columns: Mapping[str, Co
         named = "record" in roles or bool(words & _SERIALS)
         if name in used or not is_vector(column) or "time" in roles or names_leakage(name) or statement_in(name):
             continue
-        if (words & _ROW_NUMBERS and not named) or names.get("record", name) != name or plain_name(name) == "record":
+        if (words & _ROW_NUMBERS and not named) or names.get("record", name) != name:
             continue
         numbers = samples.numbers(column)
         steps = np.diff(numbers)
-        steps = steps[steps != 0] if "record" in names else steps
-        counts_up = len(steps) >= (1 if named else _LEAST_STEPS) and (steps >= 1).all() and np.median(steps) == 1
-        if counts_up and numbers[0] >= 0 and not (numbers % 1).any():
+        steps = steps[steps != 0] if named else steps
+        counts_up = len(steps) >= (1 if named else _LEAST_STEPS) and np.mean(steps == 1) > 1 / 2
+        if counts_up and numbers[0] == numbers.min() >= 0 and not (numbers % 1).any():
             found.append((not named, name))
     return min(found)[1] if found else None
 
 
 @dataclass
 class Serials:
-    """Whether each source's seq has risen from every record to the next."""
+    """Whether no seq among the first has come with two different sets of counts."""
 
-    rising: bool = True
-    latest: dict[str | None, int] = field(default_factory=dict)
+    distinct: bool = True
+    seen: dict[tuple[str | None, int], bytes] = field(default_factory=dict)
 
-    def add(self, batch: Batch) -> None:
-        if batch.seq is None:
-            return
+    def new_in(self, batch: Batch) -> Batch:
+        """The batch less its repeats."""
+        if batch.seq is None or len(self.seen) > _REMEMBERED:
+            return batch
+        counts, new = batch.side_by_side(), np.ones(len(batch), bool)
         for source, rows in batch.by_source():
-            self.rising &= bool((np.diff(batch.seq[rows], prepend=self.latest.get(source, -1)) > 0).all())
-            self.latest[source] = int(batch.seq[rows[-1]])
+            for row, seq in zip(rows.tolist(), batch.seq[rows].tolist(), strict=True):
+                earlier, own = self.seen.get((source, seq)), counts[row].tobytes()
+                self.distinct &= seq != ABSENT and earlier in (None, own)
+                new[row], self.seen[source, seq] = earlier != own or seq == ABSENT, own
+        return batch if new.all() else batch[new]

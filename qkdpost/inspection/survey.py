@@ -39,6 +39,7 @@ _TITLES = {
     "long": "a long table",
     "events": "events, a row for each detection",
 }
+_PER_SECOND = re.compile(r"hz\b|cps\b|/s\b", re.IGNORECASE)
 _INTENSITY = r" at intensity \d+(\.\d+)?(e-\d+)?"
 
 
@@ -162,6 +163,8 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
 def _what_is_missing(table: Table) -> str:
     meanings = [meaning_of(column.name) for column in table.columns[:MOST_LISTED]]
     kinds = Counter((m.basis, m.counter) for m in meanings if m.basis and m.counter and m.doubt < UNNAMED_DOUBT)
+    if sum(bool(_PER_SECOND.search(column.name)) for column in table.columns[:MOST_LISTED]) > 1:
+        return "its columns are rates per second. The length needs counts: multiply each by its interval's length."
     if len(kinds) < 2:
         return "its names are like none that qkdpost knows. If it does hold counts, name them in [input]."
     found = ", ".join(f"{count} for {basis}.{counter}" for (basis, counter), count in sorted(kinds.items()))

@@ -16,7 +16,7 @@ from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rising_counts import rising_counts_are
 from qkdpost.inspection.serials import Serials
 from qkdpost.intake import Memory, read_table
-from qkdpost.intake.guards.leftovers import NearMiss
+from qkdpost.intake.guards.leftovers import Contradicted, NearMiss
 from qkdpost.intake.guards.undeclared_totals import RunningTotals, refuse_running_totals
 from qkdpost.model.batch import Batch, Events, Invalid, Item
 from qkdpost.model.record import NOT_RATES
@@ -31,6 +31,8 @@ TRIAL_SECONDS = 5
 _KEPT_RECORDS = 2**16
 _MOST_INVALID = 1000
 _MOST_AMENDMENTS = 30
+_ANY_EFFICIENCY = {"ec_efficiency": 100}
+"""A stated efficiency has no bearing on [input]. `process` holds it against the config."""
 
 
 @dataclass
@@ -66,11 +68,10 @@ class Trial:
             cells = np.bincount(item.cells, minlength=self.totals.size + 1)[:-1].reshape(2, -1, 2)
             self.totals += np.stack([cells.sum(axis=2), cells[..., 1]], axis=1)
             self.events, self.leaked_bits = self.events + len(item.cells), None
-        else:
+        elif len(item := self.serials.new_in(item)):
             self.totals += item.side_by_side().sum(axis=0, dtype=np.float64).reshape(self.totals.shape)
             self.first += [item] if self.records < _KEPT_RECORDS else []
             self.records += len(item)
-            self.serials.add(item)
             if self.leaked_bits is None or item.leaked_bits is None or item.leaked_bits.min() < 0:
                 self.leaked_bits = None
             else:
@@ -88,7 +89,8 @@ def _run(tables: Sequence[OpenTable], protocol: Protocol, settings: dict[str, An
 
     try:
         with quietly():
-            for item in items(Config.parse({"protocol": protocol, "input": {"cumulative": False} | settings})):
+            sections = {"protocol": protocol, "security": _ANY_EFFICIENCY, "input": {"cumulative": False} | settings}
+            for item in items(Config.parse(sections)):
                 trial.add(item)
                 if time.process_time() > deadline or len(trial.invalid) > _MOST_INVALID:
                     trial.whole = False
@@ -119,15 +121,17 @@ def _near_miss(proposal: Proposal, trial: Trial) -> bool:
     cause = trial.stop
     if not isinstance(cause, NearMiss) or cause.theirs in proposal.values(chosen=True).get("ignore", ()):
         return False
-    if cause.ours not in ("leaked_bits", "count"):
+    if cause.ours not in ("leaked_bits", "count") and not isinstance(cause, Contradicted):
         proposal.ignore(cause.theirs, "guess: these only sound like names of ours")
         return True
     names = [*proposal.choices.get("ignore", ([], ""))[0], cause.theirs]
-    proposal.choices["ignore"] = (
-        names,
+    question = (
         f"{', '.join(names)} may be {cause.ours}, but not as a whole number for each record. Only if it is "
-        "not that, or if you give it to `amplify --leaked-bits`, set:",
+        "not that, or if you give it to `amplify --leaked-bits`, set:"
     )
+    if isinstance(cause, Contradicted):
+        question = f"{cause.theirs} contradicts {cause.ours}. Correct the names, or only if they are right, set:"
+    proposal.choices["ignore"] = names, question
     return True
 
 
@@ -135,7 +139,8 @@ def _unsafe_seq(proposal: Proposal, trial: Trial) -> bool:
     """A number that wraps, or starts again in each file, does not tell records apart."""
     if (theirs := proposal.names.get("seq")) is None:
         return False
-    if trial.serials.rising and not any(str(theirs) in text or "seq" in text for text in _complaints(trial)):
+    blames = re.compile(rf"\bseq\b|(^|[ /]){re.escape(str(theirs))}(: | has [\d,]+\.)")
+    if trial.serials.distinct and not any(blames.search(text) for text in _complaints(trial)):
         return False
     del proposal.names["seq"]
     return True
@@ -203,7 +208,9 @@ def _extra_rows(proposal: Proposal, trial: Trial) -> bool:
     misfit = re.search(r"rows but (.*) has [\d,]+\. If the file is still", fault)
     for ours, theirs in list(proposal.names.items()):
         named = misfit is not None and any(misfit[1].endswith(n.lstrip("/")) for n in np.ravel(theirs).tolist())
-        if (ours.endswith("sent") and ("pulses sent" in fault or named)) or (ours in ("time", "leaked_bits") and named):
+        if (ours.endswith("sent") and ("pulses sent" in fault or named)) or (
+            ours.endswith(("time", "leaked_bits")) and named
+        ):
             del proposal.names[ours]
             return True
     name = misfit[1].rpartition("/")[2] if misfit else ""

@@ -11,6 +11,7 @@ from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import Proposal
+from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections
 from qkdpost.inspection.samples import Samples, is_vector
 from qkdpost.intake.layouts.found import listed
 from qkdpost.model.table import Column
@@ -67,6 +68,9 @@ def _guess(columns: Mapping[str, Column], samples: Samples, protocol: Protocol |
             kinds[sides[meaning.basis], counter][name] = meaning._replace(doubt=doubt)
     families = {kind: _families(own, columns, samples, protocol, textual) for kind, own in kinds.items()}
 
+    def total(family: _Family) -> float:
+        return sum(samples.total(columns[name]) for name in family.names)
+
     for basis in BASES:
         own = {counter: found for (side, counter), found in families.items() if side == basis and found}
         if "correct" in own and "errors" in own and own.get("detections", own["correct"])[0].doubt[0] >= UNSIFTED_DOUBT:
@@ -80,6 +84,14 @@ def _guess(columns: Mapping[str, Column], samples: Samples, protocol: Protocol |
             ours, (best, *rivals) = f"{basis}.{counter}", own[counter]
             if rivals and rivals[0].doubt == best.doubt and counter != "sent":
                 raise Undecided(f"{listed([best.names[0], rivals[0].names[0]])} could each be {ours}")
+            candidates = [Candidate(family.names, total(family)) for family in own[counter]]
+            if counter == "errors":
+                chosen = most_errors(candidates, total(own[first][0]))
+                best, *rivals = sorted(own[counter], key=lambda family: family.names != chosen.names)
+            elif counter == "detections":
+                errors = total(own["errors"][0]) if "errors" in own else 0
+                if question := question_of_detections(candidates, errors):
+                    proposal.open_names[ours] = question
             names, remarks = best.names, []
             if len(names) > 1 and sorted(levels) == sorted(map(_level, names)):
                 names = sorted(names, key=lambda name: levels.index(_level(name)))
@@ -91,7 +103,7 @@ def _guess(columns: Mapping[str, Column], samples: Samples, protocol: Protocol |
                 remarks += [] if order.settled else ["which the counts do not confirm"]
             if counter == "detections" and best.doubt[0] >= UNSIFTED_DOUBT:
                 remarks.append("right only if these are sifted")
-            elif rivals and counter == first:
+            elif rivals and counter != "sent":
                 remarks.append(f"and not {listed([rivals[0].names[0]])}")
             proposal.names[ours], proposal.remarks[ours] = names if len(names) > 1 else names[0], ", ".join(remarks)
             proposal.names_the_key |= meanings[names[0]].basis in ("key", "test")

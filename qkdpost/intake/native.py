@@ -12,7 +12,9 @@ from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
+from qkdpost.model.stated import refuse_worse_efficiency
 from qkdpost.model.table import DocumentTable, Table, plain_name
+from qkdpost.model.vocabulary import fields_of
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.validation import shown
@@ -53,6 +55,7 @@ class RecordParser:
 
     def __init__(self, config: Config) -> None:
         self._protocol, self._settings = config.protocol, config.input
+        self._efficiency = config.security.ec_efficiency
         self._validate = SchemaValidator(_usual_record(config.protocol.size, config.input)).validate_json
 
     def usual(self, raw: bytes) -> dict[str, Any] | None:
@@ -83,7 +86,10 @@ class RecordParser:
         if isinstance(stamp := data.get(STAMP_KEY), dict):
             check_format(stamp.get("format"))
         data = {key: value for key, value in data.items() if key != STAMP_KEY}
-        return Record.parse(self._less_ignored(data), self._protocol).model_dump(exclude_none=True)
+        record = Record.parse(data := self._less_ignored(data), self._protocol)
+        if record.leaked_bits is None and record.X.leaked_bits is None and record.Z.leaked_bits is None:
+            refuse_worse_efficiency(dict(fields_of(data)), self._efficiency)
+        return record.model_dump(exclude_none=True)
 
     def _less_ignored(self, data: dict[Any, Any], above: str = "") -> dict[Any, Any]:
         if not self._settings.ignore:

@@ -7,9 +7,9 @@ from functools import partial
 
 from qkdpost.config import Config
 from qkdpost.config.input import Input
-from qkdpost.intake.guards.leftovers import refuse_late_field
+from qkdpost.intake.guards.leftovers import leakage_of_no_record, refuse_late_field
 from qkdpost.intake.guards.repeats import CopiedGroups, Repeats
-from qkdpost.intake.guards.stated_settings import StatedSettings
+from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
 from qkdpost.intake.guards.sum_rows import SumRows
 from qkdpost.intake.guards.undeclared_totals import refuse_running_totals
 from qkdpost.intake.layouts.events import read_events
@@ -21,7 +21,7 @@ from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
 from qkdpost.model.batch import Batch, Invalid, Item
 from qkdpost.model.table import Column, DocumentTable, Table
-from qkdpost.model.vocabulary import names_leakage, statement_in
+from qkdpost.model.vocabulary import names_leakage
 from qkdpost.support.errors import InputError
 
 
@@ -52,7 +52,7 @@ def recognise_parts(table: Table, config: Config) -> list[Found]:
     if (table.live and "*" in (config.input.path or "")) or any(n > 1 and not t.rereadable for t, n in holders.items()):
         raise InputError("a [input] path with * joins the groups of a finished file, and not those within its lines")
     for found in parts:
-        found.stated = StatedSettings(found.table, found.unused, config)
+        found.stated = StatedSettings(found.table, found.unused, config, measured=found.has_leakage)
         found.stated.check_names(found.columns)
     table.check_later_columns = partial(_check_later_columns, table.columns, parts[0], config.input)
     return parts
@@ -65,10 +65,12 @@ def _check_later_columns(
     known, unused = {column.path for column in first}, {column.path for column in found.unused}
     added = [column for column in columns if column.path not in known and not settings.ignores(column.name)]
     for column in added:
-        if names_leakage(column.name):
+        if names_leakage(column.name) and column.kind != "attribute":
             raise InputError(f"{column.name} was added while the file was followed. Process it again.")
+        if names_leakage(column.name) and not found.has_leakage:
+            raise leakage_of_no_record(column.name)
     watched = [*added, *(column for column in columns if column.path in unused)]
-    found.stated.check([column for column in watched if not column.problem and statement_in(column.name)], start)
+    found.stated.check([column for column in watched if not column.problem and states_a_setting(column.name)], start)
 
 
 def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:

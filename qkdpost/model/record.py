@@ -1,15 +1,16 @@
 """The counts of one acquisition interval."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
-from qkdpost.model.stated import refuse_other_fields
-from qkdpost.model.vocabulary import fields_of, names_leakage
+from qkdpost.model.stated import as_floats, refuse_other_fields
+from qkdpost.model.vocabulary import counter_in, fields_of, names_leakage, restates_leakage
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import Number, describe, nearest, plain, shown, whole
 
@@ -63,6 +64,31 @@ def excess(part: str, count: int, whole_name: str, limit: int, place: str) -> st
     return f"{part} ({count:,}) exceed {whole_name} ({limit:,}) at {place}"
 
 
+def _amounts(values: Iterable[Any]) -> list[float]:
+    return [float(np.nansum(as_floats(value))) for value in values]
+
+
+def _refuse_rivals(fields: dict[str, Any]) -> None:
+    """Raise a ValueError for a field that may be leakage that is not counted, or the detections after sifting."""
+    leaks = {path: value for path, value in fields.items() if names_leakage(path)}
+    used = [leaks.pop(path) for path in ("leaked_bits", "X/leaked_bits", "Z/leaked_bits") if path in leaks]
+    if leaks and not (used and restates_leakage(_amounts(used), _amounts(leaks.values()))):
+        question = (
+            "Is it a part of 'leaked_bits'? If so, add it to that. Then"
+            if used
+            else "Did you mean 'leaked_bits'? If not,"
+        )
+        raise ValueError(f"unknown field {shown(next(iter(leaks)))}. {question} list it in [input] ignore.")
+    for path, value in fields.items():
+        if isinstance(value, list) and (said := counter_in(path)) and said.counter == "sifted" and len(said.of) == 1:
+            detections = fields.get(f"{path[0]}/detections")
+            if isinstance(detections, list) and len(value) == len(detections) and value != detections:
+                raise ValueError(
+                    f"{shown(path)} differs from the detections, which must be the sifted ones. Give it in "
+                    "[input.names], or list it in [input] ignore."
+                )
+
+
 class _Document(BaseModel):
     model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, defer_build=True)
 
@@ -70,12 +96,8 @@ class _Document(BaseModel):
     @classmethod
     def _no_near_misses(cls, data: Any) -> Any:
         """Ignore a lab's own fields, but not `leaked_bits` by another name: dropping that could lengthen the key."""
-        if cls is not Counts and isinstance(data, Mapping) and data.get("leaked_bits") is None:
-            for path, value in fields_of(data):
-                if value is not None and names_leakage(path) and path not in ("X/leaked_bits", "Z/leaked_bits"):
-                    raise ValueError(
-                        f"unknown field {shown(path)}. Did you mean 'leaked_bits'? If not, list it in [input] ignore."
-                    )
+        if cls is not Counts and isinstance(data, Mapping):
+            _refuse_rivals({path: value for path, value in fields_of(data) if value is not None})
         for name in data.keys() - cls.model_fields.keys() if isinstance(data, dict) else ():
             if name in _NAMES:
                 home = "inside X and Z" if name in Counts.model_fields else "beside X and Z"

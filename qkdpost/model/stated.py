@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Basis, Protocol
-from qkdpost.model.vocabulary import Statement, statement_in
+from qkdpost.model.vocabulary import Statement, names_efficiency, statement_in
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 
@@ -129,6 +129,18 @@ def _readings(
         place = numbers.index(statement.number)
         return [[[place, falling[place]]] * width]
     return [[anywhere] * width]
+
+
+def refuse_worse_efficiency(stated: Mapping[str, Any], configured: float) -> None:
+    """Raise an InputError if a name such as f_EC shows that the estimate of the leakage would be too low."""
+    for name, values in stated.items():
+        if names_efficiency(name):
+            given = as_floats(values)
+            if (worst := given[given < _BRIGHTEST].max(initial=0)) > configured * (1 + RELATIVE_TOLERANCE):
+                raise InputError(
+                    f"{name} gives the efficiency {worst:g}, but [security] ec_efficiency is {configured:g}. Raise "
+                    f'that, or give leaked_bits. If it means something else, set [input] ignore = ["{name}"].'
+                )
 
 
 def refuse_other_fields(fields: Iterable[tuple[str, Any]], protocol: Protocol) -> None:

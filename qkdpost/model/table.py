@@ -21,6 +21,7 @@ Read = Callable[[int | None, int, int], Array]
 """Gives a stretch along an axis, or for the axis None the whole array."""
 
 MOST_COLUMNS = 20_000
+MOST_MATCHED_CELLS = 2**22
 
 
 class Axis(NamedTuple):
@@ -195,7 +196,37 @@ class Sheets(Table):
         return self._holders[column]
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
-        return self.holder(picks[0].column).slabs(picks)
+        """Columns of several sheets, such as one for each basis, are read whole and matched row by row."""
+        shares: dict[Table, list[Pick]] = {}
+        for pick in picks:
+            shares.setdefault(self.holder(pick.column), []).append(pick)
+        if len(shares) == 1:
+            yield from self.holder(picks[0].column).slabs(picks)
+            return
+        if self.live:
+            raise InputError("its counts are in several tables, which can be matched only in a finished file")
+        first, *others = wholes = [_whole(sheet, own) for sheet, own in shares.items()]
+        if any(len(other) != len(first) for other in others):
+            sizes = ", ".join(
+                f"{len(rows):,} in {own[0].column.name}" for rows, own in zip(wholes, shares.values(), strict=True)
+            )
+            raise InputError(f"its tables hold parts of the same records, but their rows differ in number: {sizes}")
+        if len(first):
+            yield Slab({pick: values for rows in wholes for pick, values in rows.values.items()}, first.numbers)
+
+
+def _whole(table: Table, picks: Sequence[Pick]) -> Slab:
+    slabs, cells = [], 0
+    for slab in table.slabs(picks):
+        if isinstance(slab, Invalid):  # to skip it would match the wrong rows
+            raise InputError(slab.message)
+        if (cells := cells + len(slab) * len(picks)) > MOST_MATCHED_CELLS:
+            raise InputError(f"a table that is matched with others has over the limit of {MOST_MATCHED_CELLS:,} cells")
+        slabs.append(slab)
+    if not slabs:
+        return Slab({}, range(0))
+    values = {pick: np.concatenate([slab.values[pick] for slab in slabs]) for pick in picks}
+    return Slab(values, np.concatenate([slab.number_array() for slab in slabs]))
 
 
 class DocumentTable(Table):

@@ -4,7 +4,7 @@ These never decide how counts are read. They only keep a figure that could short
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
@@ -15,11 +15,12 @@ Level = Literal["signal", "decoy", "vacuum"]
 _GREEK = str.maketrans({"µ": " mu ", "μ": " mu ", "ν": " nu ", "ω": " omega ", "λ": " lambda ", "ℓ": " l "})
 _WORD_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})|(?<=[A-Za-z])(?=\d)|(?<=\d)(?=[A-Za-z])")
 _LONGEST_NAME = 200
+_LONGEST_PATH = 2**13
 
-_DISCLOSURE = re.compile(r"syndrome|parit(y|ies)|disclosed|revealed")
-_CORRECTION = r"(ec|ir|errorcorrection|reconciliation|recon|cascade|ldpc)"
-_AMOUNT = r"(l|n|lambda|lam|bits?|bytes?|cost|len|length|size|info|information)"
-_CORRECTION_COST = re.compile(rf"{_AMOUNT}+{_CORRECTION}{_AMOUNT}*|{_CORRECTION}{_AMOUNT}*")
+_DISCLOSURE = re.compile(r"syndrome|^synd|parit(y|ies)|disclos|revealed|exposed|bitsexchanged|exchangedbits")
+_CORRECTION = r"(ec|ecc|ir|errorcorrection|reconciliation|recon|cascade|ldpc|winnow)"
+_AMOUNT = r"(l|n|lambda|lam|bits?|bytes?|cost|len|length|size|info|information|sent|exchanged|used|overhead)"
+_CORRECTION_COST = re.compile(rf"{_AMOUNT}+{_CORRECTION}{_AMOUNT}*|{_CORRECTION}{_AMOUNT}*|(fec|correction)bits")
 _NO_AMOUNT = frozenset("f eff efficiency eps epsilon time ms seconds ok passed failed error errors matrix".split())
 _QUALIFIERS = frozenset("x z key total sum measured actual of in".split())
 
@@ -30,15 +31,23 @@ _LEVELS: dict[str, Level] = {
     **dict.fromkeys(("decoy", "dec", "d", "nu", "weak"), "decoy"),
     **dict.fromkeys(("vacuum", "vac", "omega"), "vacuum"),
 }
-_AMBIGUOUS_LEVELS = frozenset("u v w".split())
+_AMBIGUOUS_LEVELS = frozenset("u v w high hi mid low lo".split())
 """v is the decoy of (u, v, w), and the vacuum of (s, d, v)."""
 _PER_INTENSITY_RATES = frozenset("qber ber gain gains yield yields rate rates q e ex ez qx qz fraction".split())
 _FILLERS = frozenset(
-    "mean avg average number numbers per pulse k state states level levels alice source set nominal".split()
+    "mean avg average number numbers per pulse k state states level levels alice source set nominal "
+    "measured actual cal calibrated est estimated setpoint mon monitored value tx laser param params parameters "
+    "config cfg settings".split()
 )
 _MOST_LABELLED = 40
 """An object for each basis, outcome and intensity."""
 _LABEL_KEYS = frozenset("basis intensity state level name label type setting kind".split())
+_UNITS = re.compile(r"%|[(\[](a\.u\.|ph(otons?)?\W(per )?pulse)[)\]]")
+_EFFICIENCY = re.compile(rf"f{_CORRECTION}|{_CORRECTION}(f|(in)?eff(iciency)?)|(in)?eff(iciency)?{_CORRECTION}")
+_UNSIFTED = re.compile(r"\b(un|pre|before|not|no) ?sift\w*|\braw\b(?! key)")
+_SIFTED = re.compile(r"\b((after|post) ?)?sift\w*|\bkept\b|\b(same|matched|matching) bas[ei]s\b|\bbas[ei]s match\w*")
+_COUNTERS = {"correct": re.compile(r"\b(correct|right)\b"), "error_rate": re.compile(r"\bq?ber\b|\berror rate\b")}
+_COUNTING = frozenset("n num det dets detected detections count counts clicks bits events raw percent pct".split())
 _RUN_TOGETHER = re.compile(r"^(p|mu)(mu|nu|omega|signal|sig|decoy|dec|vacuum|vac)$")
 
 
@@ -54,10 +63,57 @@ def names_leakage(name: str) -> bool:
     words = [word.casefold() for word in words_of(name)]
     if "leak" in "".join(words):
         return True
+    words = " ".join(words).replace("error correction", "ec").split()
     phrase = "".join(word for word in words if word not in _QUALIFIERS and word not in _LEVELS and not word.isdigit())
     if _CORRECTION_COST.fullmatch(phrase) or (_DISCLOSURE.search(phrase) and _NO_AMOUNT.isdisjoint(words)):
         return True
     return "/" in name and names_leakage(name[:_LONGEST_NAME].partition("/")[2])
+
+
+def names_efficiency(name: str) -> bool:
+    """Whether a name is that of the leakage over the Shannon limit, such as f_EC."""
+    return _EFFICIENCY.fullmatch("".join(words_of(name.rpartition("/")[2])).casefold()) is not None
+
+
+def bears_on_length(name: str) -> bool:
+    """Whether a figure of this name could shorten the key, and so must not be passed over unseen."""
+    return bool(statement_in(name)) or names_leakage(name) or names_efficiency(name)
+
+
+def restates_leakage(used: Sequence[float], others: Sequence[float], rows: int = 1) -> bool:
+    """Whether the totals of some other names, over so many rows, only give the used ones again.
+
+    They may repeat one or the sum, in bits or bytes, or be its parts. One that is at most 1 a row is a share.
+    """
+    total = sum(used)
+    news = [bits for bits in others if bits > rows and bits not in (*used, total) and abs(8 * bits - total) > 8 * rows]
+    return not news or sum(news) == total
+
+
+def sifting_in(name: str) -> Literal["before", "after"] | None:
+    """Whether a name says that it counts before sifting or after it."""
+    phrase = " ".join(words_of(name)).casefold()
+    if _SIFTED.search(_UNSIFTED.sub("", phrase)):
+        return "after"
+    return "before" if _UNSIFTED.search(phrase) else None
+
+
+class Counted(NamedTuple):
+    counter: str
+    """sifted, correct or error_rate; or for any other name, nothing."""
+    of: frozenset[str]
+    """Its other words, which say the basis and the intensity."""
+
+
+@lru_cache(maxsize=2**12)
+def counter_in(name: str, *, any_name: bool = False) -> Counted | None:
+    """What a name counts, if that can be held against the detections whose other words are the same."""
+    phrase, counter = " ".join(words_of(name)).casefold(), "sifted" if sifting_in(name) == "after" else ""
+    for kind, pattern in _COUNTERS.items():
+        phrase, found = pattern.subn("", phrase)
+        counter = kind if found else counter
+    others = frozenset(_SIFTED.sub("", _UNSIFTED.sub("", phrase)).split()) - _COUNTING
+    return Counted(counter, others) if counter or any_name else None
 
 
 class Statement(NamedTuple):
@@ -78,8 +134,10 @@ class Statement(NamedTuple):
 def statement_in(name: str) -> Statement | None:
     """The setting that a name such as mu2, p_decoy or source/intensities states, if it states one."""
     words: list[str] = []
-    for part in reversed(name.split("/")):  # the groups above count for as long as they too are about the source
-        own = [word.casefold() for word in words_of(re.sub(r"\(%\)|\[%\]|%", "", part))]
+    for part in reversed(
+        _UNITS.sub("", name[:_LONGEST_PATH]).split("/")
+    ):  # the groups above count for as long as they too are about the source
+        own = [word.casefold() for word in words_of(part)]
         own = [piece for word in own for piece in _RUN_TOGETHER.sub(r"\1 \2", word).split()]
         if not all(map(_is_about_source, own)):
             if not _PER_INTENSITY_RATES.isdisjoint(own) and not set(words) & (_INTENSITY - {"mu"}):
@@ -92,6 +150,7 @@ def statement_in(name: str) -> Statement | None:
     basis: Basis | None = "X" if "x" in present else "Z" if "z" in present else None
     mean = next((float(word) for word in words if "." in word), None)
     single = bool(levels or mean is not None or number is not None or present & _AMBIGUOUS_LEVELS)
+    single &= len(levels) < 2  # "intensities (signal, decoy, vacuum)" is a list
     level = levels.pop() if len(levels) == 1 and number is None else None
     if present & _PROBABILITY:
         if "mu" in present and not single:

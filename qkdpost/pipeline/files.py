@@ -11,6 +11,7 @@ from typing import Any, cast
 
 from qkdpost.config import Block, Config, ConfigLike
 from qkdpost.intake import Memory
+from qkdpost.intake.guards.stated_settings import refuse_other_notes
 from qkdpost.intake.guards.undeclared_totals import ADVICE, RunningTotals
 from qkdpost.model import Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Invalid
@@ -21,8 +22,9 @@ from qkdpost.pipeline.file_order import first_out_of_order
 from qkdpost.pipeline.processor import Processor
 from qkdpost.pipeline.reading import read, read_in_memory
 from qkdpost.readers import embedded_config
-from qkdpost.readers.folders import data_files
+from qkdpost.readers.folders import data_files, noted_beside
 from qkdpost.readers.mappings import table_of
+from qkdpost.readers.source import naming
 from qkdpost.support.errors import ConfigError, InputError, QkdpostError
 
 log = logging.getLogger(__name__)
@@ -114,6 +116,9 @@ class FileRun:
         self._skip_invalid = skip_invalid
         self._skips_logged = 0
         self._refuse_repeated_files()
+        for folder in () if self._table else map(Path, paths):
+            with naming(folder):
+                refuse_other_notes(noted_beside(folder), self.config)
 
     def results(
         self, *, follow: Event | None = None, on_progress: Callable[[Path, float | None], None] | None = None

@@ -17,6 +17,8 @@ _RECORDS_A_SLAB = 2**15
 _EVENTS_A_SLAB = 2**19
 _SLAB_BYTES = 2**24
 _TAIL_ROWS = 2**14
+_MISSED_ERRORS = 30
+"""Where so many errors are expected, none come with a chance of e^-30."""
 
 
 class ArrayTable(Table):
@@ -40,7 +42,33 @@ class ArrayTable(Table):
                     "They would count as detections without error, so cut them off."
                 )
             log.warning("%s: leaving out the last %s rows, which are all zeros.", self.name, f"{unused:,}")
-        yield from read_slabs(picks, 0, total - unused)
+        whole, cause = _rows_with_errors(picks, total - unused)
+        yield from read_slabs(picks, 0, whole)
+        if cause:
+            yield Invalid(f"{self.origin('row')} {whole}: {cause}", frontier(picks, whole, total) - whole)
+
+
+def _rows_with_errors(picks: Sequence[Pick], total: int) -> tuple[int, str | None]:
+    """The rows before any last ones whose detections were written and whose errors were not, and what shows that."""
+    whole, cause = total, None
+    for role in sorted({pick.role for pick in picks if pick.role.endswith("errors")}):
+        errors = [pick for pick in picks if pick.role == role]
+        detections = [pick for pick in picks if pick.role in (role[:-6] + "detections", role[:-6] + "correct")]
+        if not detections or not 0 < (end := frontier(errors, 0, total)) < whole:
+            continue
+        if any((values := pick.read(end, end + 1)).dtype.kind == "f" and np.isnan(values).any() for pick in errors):
+            continue  # a missing value is refused as such
+        start = max(0, end - _TAIL_ROWS)
+        rate = _sum(errors, start, end) / max(1, _sum(detections, start, end))
+        if rate * _sum(detections, end, min(total, end + _TAIL_ROWS)) > _MISSED_ERRORS:
+            whole = end
+            cause = f"from here on {errors[0].column.name} is zero beside many detections, as if it was never written."
+    return whole, cause
+
+
+def _sum(picks: Sequence[Pick], start: int, stop: int) -> float:
+    parts = (pick.read(start, stop) for pick in picks)
+    return sum(float(np.nansum(values, dtype=float)) for values in parts if values.dtype.kind in "iuf")
 
 
 def common_length(picks: Sequence[Pick]) -> int:

@@ -23,7 +23,7 @@ _LEAST_NUMBERS = 4
 """A file of counts has at least eight. A line with this many bare numbers is the row of a table."""
 _LONGEST_HEADING = 3
 """In words, for a comment to serve as one."""
-_SIGN = re.compile(r"(:=|<-|[-=]>|→|=|(?<!\d):|:(?!\d\d(?::|\.\d|\s|Z|$)))")
+_SIGN = re.compile(r"(:=|<-|[-=]>|→|=|(?<!\d):|(?<!\d:\d\d)(?<!\b\d\d):(?!\d\d(?::|\.\d|\s|Z|$))|:(?!\d\d(?!\d)))")
 _REMARK = re.compile(r"\s(#|//|%\s*[^\W\d]).*")
 _WRAPPING = re.compile(
     r"(np\.|numpy\.)?array(?=\()|\bc(?=\()|(?<=\d)_(?=\d{3})|(?<=\d) (counts?|cts|clicks|bits)\b"

@@ -11,6 +11,7 @@ import numpy as np
 from qkdpost.config.input import NAMES, SUMMARY_ADVICE, Input
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.model.batch import Invalid
+from qkdpost.model.stated import as_floats
 from qkdpost.model.table import Array, Column, Pick, Slab, Table, Where, plain_name
 from qkdpost.readers.header import (
     HEAD_LINES,
@@ -21,15 +22,17 @@ from qkdpost.readers.header import (
     is_rule,
     listed_in,
     names_in,
-    noted_values,
     split,
 )
+from qkdpost.readers.notes import noted_values
 from qkdpost.readers.source import Lines, Source
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import decimal_mark, is_number
 
 _SAMPLE_CELLS = 2**15
 _MOST_LINES_A_CELL = 20
+_WIDE, _FEW_ROWS, _MANY, _CUT = 8, 3, 100, 5
+"""In a table of 8 columns, a count that was above 100 in at least 3 rows does not fall to a fifth by chance."""
 SECTION = "section"
 """The column that holds each row's title, where a file has the same header under several titles."""
 _PROSE = re.compile(r"[^\W\d]{2,}:?( [^\d\s,;|]+){2,}\s*")
@@ -53,6 +56,7 @@ class TextTable(Table):
         self._header, head, self._blocks = _opening(blocks, settings, source.live, separators)
         self._plain_names = [plain_name(name) for name in self._header.names]
         self._open_cell: list[tuple[int, str]] = []
+        self._comments: list[str] = []
         self._skip_summaries = settings.skip_summaries
         self._labels = {plain_name(name) for name in settings.row_labels}
         self.container = f"a text table, separated by {SEPARATORS[self._header.separator]}"
@@ -63,7 +67,7 @@ class TextTable(Table):
         width = len(names)
         first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
         sample = [cells for _, cells in self._rows(first_lines) if isinstance(cells, list)]
-        self._open_cell, self._section = [], self._first_section
+        self._open_cell, self._section, self._comments = [], self._first_section, []
         self.decimal = settings.decimal or decimal_mark(set(chain.from_iterable(sample)))
         cells = np.array(sample, object).reshape(-1, width)
         self.columns = [
@@ -75,6 +79,10 @@ class TextTable(Table):
         places = {pick: self.columns.index(pick.column) for pick in picks}
 
         def slab() -> Iterator[Slab]:
+            if self._comments:
+                comments, self._comments = self._comments, []
+                for column in noted_values(comments, self._header.separator):
+                    self.check_later_columns([column], 0)
             if rows:
                 cells = np.fromiter(chain.from_iterable(rows), object).reshape(len(rows), -1)
                 values = {pick: _spread(cells[:, n], *pick.column.shape[1:]) for pick, n in places.items()}
@@ -88,6 +96,8 @@ class TextTable(Table):
             rows: list[list[str]] = []
             numbers: list[int] = []
             for number, cells in self._rows(Lines(block.first + skip, block.texts[skip:])):
+                if number == self._source.unended and isinstance(cells, list) and self._seems_cut(cells):
+                    cells = "the file ends in this line's last number, which seems cut short. If not, end the line."
                 if isinstance(cells, list):
                     rows.append(cells)
                     numbers.append(number)
@@ -100,6 +110,14 @@ class TextTable(Table):
             number = self._open_cell[0][0]
             yield Invalid(f"{self.origin('')} {number}: a quote is never closed", len(self._open_cell))
 
+    def _seems_cut(self, cells: list[str]) -> bool:
+        """Whether a wide row's last count has lost digits: it alone is far below those in the first rows."""
+        if len(cells) < _WIDE or len(earlier := self.columns[-1].whole()[:-1]) < _FEW_ROWS or earlier.ndim > 1:
+            return False
+        least, before = (as_floats(column.whole()[:-1]).min() for column in (self.columns[-1], self.columns[-2]))
+        neighbour, last = as_floats(cells[-2:])
+        return bool(least >= _MANY and last < least / _CUT and not neighbour < before / _CUT)
+
     def _rows(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
         """Each row's line number, with its cells or else what is wrong with it."""
         if not self._section:
@@ -108,6 +126,7 @@ class TextTable(Table):
         for number, line in enumerate(block.texts, block.first):
             if title := _title_in(line, self._header.separator):
                 self._section = title
+                self._comments.append(line)
                 continue
             for first, row in self._split(Lines(number, [line])):
                 yield first, [*row, self._section] if isinstance(row, list) else row
@@ -149,6 +168,7 @@ class TextTable(Table):
         if not first or (is_rule(line) and (not others or "--" in line or "==" in line)):
             return None
         if is_comment(line) and not re.match(r"\W*#(N/A|[A-Z/0]+[!?]|\d+[,;\t])", line):
+            self._comments.append(line)
             return None
         if len(first) > 1 and (word := plain_name(first)) in self._plain_names:
             again = [plain_name(name) for name in names_in(line, self._header.separator) if name]

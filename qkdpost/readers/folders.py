@@ -3,10 +3,13 @@
 import logging
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
+from qkdpost.model.table import Column
+from qkdpost.readers.notes import LONGEST_NOTE, noted_in_text
 from qkdpost.support.errors import InputError
-from qkdpost.support.text import natural_key
+from qkdpost.support.text import encoding_of, natural_key
 
 log = logging.getLogger(__name__)
 
@@ -17,8 +20,10 @@ _NOT_DATA = frozenset(
     ".crc .md5 .sha256".split()
 )
 _ABOUT_THE_RUN = re.compile(
-    r"readme|licen[cs]e|notes?|summary|totals?|sum|all|merged|combined|results?|settings|config|meta(data)?", re.I
+    r"readme|licen[cs]e|notes?|summary|totals?|sum|all|merged|combined|results?|settings|config|meta(data)?|param(eter)?s",
+    re.I,
 )
+_SETTINGS = re.compile(r"(settings|config|meta(data)?|param(eter)?s)\.(json|ya?ml|ini|cfg|txt)", re.I)
 _MOST_NAMED = 8
 
 
@@ -55,6 +60,17 @@ def data_files(path: Path) -> list[Path]:
         more = ", …" if len(left) > _MOST_NAMED else ""
         log.warning("%s: reading %d of its files, and not %s%s.", path, len(data), ", ".join(left[:_MOST_NAMED]), more)
     return data
+
+
+def noted_beside(path: Path) -> list[Column]:
+    """What the files of settings in a run's folder say. Any other path has none."""
+    noted: list[Column] = []
+    for file in sorted(path.iterdir()) if str(path) != "-" and path.is_dir() else ():
+        if _SETTINGS.fullmatch(file.name) and file.is_file():
+            with suppress(OSError), file.open("rb") as opened:
+                raw = opened.read(LONGEST_NOTE)
+                noted += noted_in_text(raw.decode(encoding_of(raw), "replace"), (file.name,))
+    return noted
 
 
 def _unpacked(file: Path) -> Path:

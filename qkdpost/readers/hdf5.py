@@ -13,13 +13,14 @@ from qkdpost.config.input import Input
 from qkdpost.model import stamp
 from qkdpost.model.stamp import RESULTS, check_format
 from qkdpost.model.table import MOST_COLUMNS, Column, Where, plain_name
-from qkdpost.model.vocabulary import names_leakage, statement_in
+from qkdpost.model.vocabulary import bears_on_length
 from qkdpost.readers.datasets import HDF5_ERRORS, attribute, dataset_columns, text_attribute
 from qkdpost.readers.frames import frame_columns
 from qkdpost.readers.hdf5_state import Unavailable, open_hdf5
 from qkdpost.readers.links import child
 from qkdpost.readers.mappings import HEADINGS, named_members
 from qkdpost.readers.matlab import hdf5_variable
+from qkdpost.readers.notes import noted_in_text
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import numbers_in
 
@@ -120,9 +121,11 @@ def _attributes(node: Any, path: Where, members: list[Any]) -> Iterator[Column]:
     with suppress(*HDF5_ERRORS):
         for name in node.attrs:
             is_source = plain_name(name) == "source" and isinstance(node, h5py.Group)
-            if name not in members and (is_source or statement_in(name) or names_leakage(name)):
+            if name not in members and (is_source or bears_on_length(name)):
                 values = np.asarray(attribute(node, name))
                 if values.dtype.kind == "U" and values.size == 1 and not is_source:
                     values = np.array(numbers_in(str(values.item())) or None)
                 if values.dtype.kind in "iufU":
                     yield Column.of((*path, name), values, "attribute")
+            elif name not in members and not text_attribute(node, "pandas_type") and not name.isupper():
+                yield from noted_in_text(text_attribute(node, name), (*path, name))

@@ -2,27 +2,25 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
-import numpy as np
-
-from qkdpost.model.table import MOST_COLUMNS, Column, plain_name
-from qkdpost.support.numerals import is_number, numbers_in
+from qkdpost.model.table import MOST_COLUMNS, plain_name
+from qkdpost.support.numerals import is_number
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces", "&": "ampersands"}
 COMMENT_MARKS = ("#", "%", "//", "```")
 HEAD_LINES = 200
 """The header must be among this many lines."""
 
-_UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|:?-*:?", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|:?-*:?|%|[km]?hz|k?cps|(1|counts|cts)?/s", re.IGNORECASE)
+_CHANGES_MEANING = re.compile(r"%|hz|cps|/ ?s|s\^?-1|s⁻¹", re.IGNORECASE)
+"""A column in such a unit holds no counts, so its name must keep it."""
 _RULE = re.compile(r"[-=+|_:~*─━═┼\s]{3,}|\s*\\(hline|(top|mid|bottom)rule|begin|end|centering|caption|label)\b[^&]*")
 _LIST = re.compile(r"\[\s*\d[\d\s.,;eE+-]*\]")
 _ALIGNED = re.compile(r"\s{2,}")
-_NOTED_NAME = re.compile(r"([^\W\d][\w ()]{0,40}?) *[=:]")
 _INTENSITY = re.compile(r"\d[.,]\d+|\d([.,]\d+)?[eE]-\d+|0")
-_LONGEST_TITLE = 2000
 _LEAST_ROWS = 7
 """So many rows alike make a table, though they have one number each, or none."""
 _MOST_TIERS = 3
@@ -173,7 +171,10 @@ def _headless(data: Sequence[Row], separator: str) -> tuple[int, Header] | None:
 def _completed(header: Header, below: Sequence[Row]) -> Header:
     """Allow for a row of units, and for R, which gives its column of row numbers no heading."""
     if below and not below[0][2] and all(_UNIT.fullmatch(cell) for cell in below[0][1]):
-        return header._replace(skip=below[0][0] + 1)
+        units = [unit.strip("[]()") if _CHANGES_MEANING.search(unit) else "" for unit in below[0][1]]
+        units += [""] * len(header.names)
+        names = [f"{name} [{unit}]" if unit else name for name, unit in zip(header.names, units, strict=False)]
+        return header._replace(names=names, skip=below[0][0] + 1)
     numbered = [(len(cells), cells[0]) for _, cells, _ in below]
     labelled = all(size == len(header.names) + 1 and first[:1].isalpha() for size, first in numbered)
     if len(below) > 1 and (labelled or numbered == [(len(header.names) + 1, str(n + 1)) for n in range(len(below))]):
@@ -218,16 +219,3 @@ def _lists_intensities(cells: list[str], below: Sequence[Row]) -> bool:
     """Whether a row of fractions heads the columns of rows that each begin with a name."""
     fractions = [cell for cell in cells[1:] if _INTENSITY.fullmatch(cell)]
     return len(fractions) == len(cells) - 1 and not any(is_number(row[0]) for row in (cells, *(r[1] for r in below)))
-
-
-def noted_values(titles: Sequence[str], separator: str) -> Iterator[Column]:
-    """The named numbers in the lines above a table: "# mu = 0.5, nu = 0.1", or a name and numbers in cells."""
-    for line in titles:
-        line = line[:_LONGEST_TITLE]
-        _, *parts = _NOTED_NAME.split(line.replace('"', ""))
-        pairs = [(name, numbers_in(text.strip(" \t,;"))) for name, text in zip(parts[::2], parts[1::2], strict=True)]
-        if not pairs and (cells := [cell for cell in names_in(line, separator) if cell]):
-            pairs = [(cells[0], cells[1:] if all(map(numbers_in, cells[1:])) else [])]
-        for name, numbers in pairs:
-            if numbers:
-                yield Column.of((name.strip(),), np.array(numbers, object).squeeze(), "attribute")

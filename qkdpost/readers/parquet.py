@@ -9,6 +9,7 @@ import numpy as np
 
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Table, Where
 from qkdpost.readers.mappings import as_array
+from qkdpost.readers.notes import noted_in_text
 from qkdpost.readers.pieces import PiecewiseTable
 from qkdpost.support.errors import InputError
 
@@ -37,7 +38,16 @@ def parquet_table(path: Path) -> Iterator[Table]:
             texts = [column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
             opened = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts)
         rows = max(1, _VALUES_A_BATCH * metadata.num_rows // max(1, values))
-        yield PiecewiseTable(str(path), "Parquet", _pieces(opened, rows))
+        table = PiecewiseTable(str(path), "Parquet", _pieces(opened, rows))
+        table.attributes = list(_noted(metadata.metadata or {}))
+        yield table
+
+
+def _noted(metadata: dict[bytes, bytes]) -> Iterator[Column]:
+    for key, value in metadata.items():
+        name, text = key.decode(errors="replace"), value.decode(errors="replace")
+        if name not in ("pandas", "ARROW:schema"):
+            yield from noted_in_text(text if text.startswith("{") else f"{name} = {text}", ())
 
 
 @contextmanager

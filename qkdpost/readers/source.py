@@ -87,6 +87,8 @@ class Source:
         self._file, self._size = file, size
         self._position, self._latest = 0, b""
         self._ended = self._stopped = False
+        self.unended: int | None = None
+        """The number of the last line, once it has come without an end."""
         self.head = b""
         while len(self.head) < _CHUNK and not {10, 13} & set(self.head.lstrip()) and (chunk := self._next()):
             self.head += chunk
@@ -115,6 +117,7 @@ class Source:
                 yield Lines(number, texts)
             number += len(texts)
         if rest := rest.rstrip("\x1a"):
+            self.unended = number
             yield Lines(number, [rest], unfinished=self._stopped)
 
     def note_unfinished(self, lines: Lines) -> None:

@@ -2,11 +2,13 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from datetime import date, time
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,8 @@ from qkdpost.config.input import Input
 from qkdpost.model.stated import as_floats
 from qkdpost.model.table import MOST_COLUMNS, Column, Sheets, Table
 from qkdpost.readers.delimited import TextTable
-from qkdpost.readers.header import HEAD_LINES, noted_values
+from qkdpost.readers.header import HEAD_LINES
+from qkdpost.readers.notes import noted_values
 from qkdpost.readers.packed import refuse_larger
 from qkdpost.readers.source import Source
 from qkdpost.support.errors import InputError
@@ -25,6 +28,8 @@ MOST_CELLS = 2**22
 MOST_SHEETS = 1000
 _LONGEST_CELL = 200
 _LARGEST_SETTING = 10
+_PERCENT = re.compile(r'[^"\\]*%')
+"""A format that shows a hundred times the number. A sign in quotes, or after a backslash, is only text."""
 _ADVICE = "Save the sheet as CSV, which has no such limit."
 
 
@@ -74,8 +79,8 @@ def _sheet_texts(path: Path) -> Iterator[tuple[str, str]]:
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some writers declare a wrong size
                 lines, widest = [], 0
-                for row in sheet.iter_rows(values_only=True):
-                    lines.append([_text(value) for value in row])
+                for row in sheet.iter_rows():
+                    lines.append([_text(cell) for cell in row])
                     characters += sum(map(len, lines[-1]))
                     widest = max(widest, len(row), 1)
                     if cells + widest * len(lines) > MOST_CELLS or characters > MAX_WORKBOOK_BYTES:
@@ -91,7 +96,10 @@ def _sheet_texts(path: Path) -> Iterator[tuple[str, str]]:
     return iter(texts)
 
 
-def _text(value: Any) -> str:
+def _text(cell: Any) -> str:
+    value = cell.value
+    if type(value) in (int, float) and value < 2 and _PERCENT.match(cell.number_format or ""):
+        return f"{Decimal(f'{value:.15g}').scaleb(2):f}%"
     if isinstance(value, date | time):
         return value.isoformat()
     return "" if value is None else " ".join(str(value)[:_LONGEST_CELL].split())

@@ -334,6 +334,22 @@ book(
         for row, note in zip(rows_of(wide()), [None, "realigned", None, None, None, None], strict=True)
     ],
 )
+csv("basis once", totals_by_row().assign(basis=["X", "", "", "Z", "", ""]))
+book(
+    "a sheet for each basis",
+    **{f"{b} basis": rows_of(totals_by_row().query(f"basis == '{b}'").iloc[:, 1:]) for b in "ZX"},
+)
+book(
+    "a sheet for each intensity",
+    **{k: rows_of(pd.DataFrame({n: v[:, i] for n, v in PAPER.items()})) for i, k in enumerate(LEVELS)},
+)
+book("merged bases", Sheet1=rows_of(totals_by_row().assign(basis=["X", None, None, "Z", None, None])))
+csv("a clock first", pd.concat([pd.Series([f"24/12/2026 10:00:0{r}" for r in range(5)], name="time"), wide()], axis=1))
+csv(
+    "labels in either case",
+    by_record_and_level().assign(state=lambda f: f.state.mask(f.frame == 2, f.state.str.upper())),
+)
+h5("groups, one with a note", {f"acq_{r}/{n}": v[r] for n, v in PAPER.items() for r in range(5)} | {"acq_0/note": 1})
 
 
 @shape

@@ -6,14 +6,15 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 
 from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, Input
+from qkdpost.intake.guards.rivals import adds_no_leakage, contradictions
 from qkdpost.intake.layouts.cells import cell
 from qkdpost.intake.layouts.found import LAYOUTS, Found, listed
 from qkdpost.model.table import Column, Table, plain_name
-from qkdpost.model.vocabulary import names_leakage, statement_in
+from qkdpost.model.vocabulary import bears_on_length, names_leakage, statement_in
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import nearest, shown
 
-_ROW_NUMBERS = re.compile(r"index|column1|record|unnamed0")
+_ROW_NUMBERS = re.compile(r"index|column1|unnamed0")
 
 
 class NearMiss(InputError):
@@ -22,6 +23,10 @@ class NearMiss(InputError):
     def __init__(self, message: str, theirs: str = "", ours: str = "") -> None:
         super().__init__(message)
         self.theirs, self.ours = theirs, ours
+
+
+class Contradicted(NearMiss):
+    """An unused column's values show that another may be the wrong one."""
 
 
 @lru_cache(maxsize=2**12)
@@ -36,7 +41,7 @@ def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, "X.sent", "Z.se
 
 def refuse_late_field(settings: Input, name: str) -> None:
     """A field that the first rows lacked has no column, so it would be dropped unseen."""
-    if not settings.ignores(name) and (resemblance(name) or statement_in(name)):
+    if not settings.ignores(name) and (resemblance(name) or bears_on_length(name)):
         raise InputError(f"{shown(name)} is not in the first lines. Write it in every line, or null.")
 
 
@@ -58,22 +63,53 @@ def note_leftovers(table: Table, parts: Sequence[Found], unused: Sequence[Column
         if inside and "count" in wanted and plain_name(name) in ("n", "detections", "clicks"):
             ours = "count"
         if ours and not (column.path[-1].count("/") and _is_blank(column, all)):  # an empty cell of a labelled row
-            remedy = f'If so, add "{ours}" = "{name}" to [input.names]. If not,'
             if ours == "leaked_bits" and (first.layout == "events" or column in attributes):
-                remedy = "It belongs to no record: pass it to `amplify --leaked-bits`, and"
-            raise NearMiss(
-                f'{shown(name)} may be meant as {ours}. {remedy} set [input] ignore = ["{name}"].', name, ours
-            )
+                raise leakage_of_no_record(name)
+            remedy = f'If so, add "{ours}" = "{name}" to [input.names]. If not, set [input] ignore = ["{name}"].'
+            raise NearMiss(f"{shown(name)} may be meant as {ours}. {remedy}", name, ours)
         if inside and not statement_in(name) and not _ROW_NUMBERS.fullmatch(plain_name(name)):
             leftovers[name] = None
+    for found in parts:
+        _refuse_rivals(found, attributes)
     if leftovers:
         first.table.note(f"not using {listed(leftovers)}.", logging.INFO)
 
 
+def leakage_of_no_record(name: str) -> NearMiss:
+    remedy = f'It belongs to no record: pass it to `amplify --leaked-bits`, and set [input] ignore = ["{name}"].'
+    return NearMiss(f"{shown(name)} may be meant as leaked_bits. {remedy}", name, "leaked_bits")
+
+
+def _refuse_rivals(found: Found, attributes: set[Column]) -> None:
+    def name_of(column: Column) -> str:
+        inside = column.path[: len(found.scope)] == found.scope
+        return "/".join(column.path[len(found.scope) :]) if inside else f"/{column.name}"
+
+    for column, ours, complaint in contradictions(found):
+        name = name_of(column)
+        raise Contradicted(
+            f'{shown(name)} {complaint} Correct [input.names], or if {ours} is right, set [input] ignore = ["{name}"].',
+            name,
+            ours,
+        )
+    leaks = [c for c in found.unused if c not in attributes and c.kind != "attribute" and names_leakage(name_of(c))]
+    if leaks and found.has_leakage and not adds_no_leakage(found, leaks):
+        name = name_of(leaks[0])
+        raise NearMiss(
+            f"{shown(name)} may be more leakage. If so, give leaked_bits a list of all its parts in [input.names]. "
+            f'If it is counted already, set [input] ignore = ["{name}"].',
+            name,
+            "leaked_bits",
+        )
+
+
 def _lacking(found: Found) -> tuple[str, ...]:
     """The optional names that a layout has no column for, and leaked_bits also if some of its first cells are blank."""
-    optional = next(row[2] for row in LAYOUTS if row[0] == found.layout) or ("count", "leaked_bits")
+    optional = next(row[2] for row in LAYOUTS if row[0] == found.layout)
+    optional = ("count", "leaked_bits") if found.layout == "events" else optional
     has = found.columns.keys() | {"basis", "intensity", *OWN_LEAKAGE}
+    if found.columns.keys() >= set(OWN_LEAKAGE):
+        has.add("leaked_bits")
     leakage = found.columns.get("leaked_bits", ())
     if found.table.textual and found.layout != "long" and any(_is_blank(column, any) for column in leakage):
         has.discard("leaked_bits")

@@ -10,9 +10,18 @@ from qkdpost.config import BASES, Basis, Config
 from qkdpost.config.input import PER_BASIS
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.model.batch import Invalid
-from qkdpost.model.stated import Floats, agrees, as_floats, contradiction, refuse_other_settings, settings_in
+from qkdpost.model.stated import (
+    Floats,
+    agrees,
+    as_floats,
+    contradiction,
+    refuse_other_fields,
+    refuse_other_settings,
+    refuse_worse_efficiency,
+    settings_in,
+)
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
-from qkdpost.model.vocabulary import statement_in
+from qkdpost.model.vocabulary import names_efficiency, statement_in
 from qkdpost.support.errors import InputError
 
 _ROWS_AT_ONCE = 2**16
@@ -30,10 +39,14 @@ def intensities_in_names(names: Sequence[str]) -> list[float | None]:
 class StatedSettings:
     """Checks the columns that state settings: those of a finished file at once, and a text's as its rows are read."""
 
-    def __init__(self, table: Table, unused: Sequence[Column], config: Config) -> None:
-        """`table` holds the counts, and `unused` are the columns and attributes near them that no layout reads."""
+    def __init__(self, table: Table, unused: Sequence[Column], config: Config, *, measured: bool = False) -> None:
+        """`table` holds the counts, and `unused` are the columns and attributes near them that no layout reads.
+
+        If the leakage is `measured`, the efficiency that they state does not matter.
+        """
+        self._efficiency = math.inf if measured else config.security.ec_efficiency
         self._table, self._config, self._protocol = table, config, config.protocol
-        stating = [column for column in unused if not column.problem and statement_in(column.name)]
+        stating = [column for column in unused if not column.problem and states_a_setting(column.name)]
         own = set(table.columns) if table.textual and stating else set()
         self._picks = [Pick("stated", column, 0) for column in stating if column in own]
         self.check([column for column in stating if column not in own])
@@ -57,7 +70,7 @@ class StatedSettings:
     def check(self, columns: Sequence[Column], start: int = 0) -> None:
         """Check whole columns, or from a row on those that have one for each record."""
         small = {c.name: self._rows(c, c.whole()) for c in columns if _is_small(c) and _is_written(c)}
-        refuse_other_settings(small, self._protocol)
+        self._refuse(small)
         large = {column: int(np.argmax(column.shape)) for column in columns if not _is_small(column)}
         ends = {c: c.written(axis) if c.written else c.shape[axis] for c, axis in large.items()}
         for first in range(start, max(ends.values(), default=0), _ROWS_AT_ONCE):
@@ -66,7 +79,11 @@ class StatedSettings:
                 for c, axis in large.items()
                 if first < ends[c]
             }
-            refuse_other_settings(small | stretches, self._protocol)
+            self._refuse(small | stretches)
+
+    def _refuse(self, stated: Mapping[str, Floats]) -> None:
+        refuse_other_settings(stated, self._protocol)
+        refuse_worse_efficiency(stated, self._efficiency)
 
     def _rows(self, column: Column, cells: Array) -> Floats:
         """Values as (rows, values a row), less the zeros of room that is not yet filled."""
@@ -83,6 +100,9 @@ class StatedSettings:
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         """The table's slabs of some picks, each checked before it is given."""
+        for pick in picks if self._table.textual else ():
+            if pick.axis != 0:
+                raise InputError(f"{pick.column.name} holds a list, but {pick.role} takes one value a row")
         for slab in self._table.slabs([*picks, *self._picks]):
             if self._picks and isinstance(slab, Slab):
                 self._check_slab(slab)
@@ -94,7 +114,7 @@ class StatedSettings:
             for pick in self._picks
         }
         try:
-            refuse_other_settings(stated, self._protocol)
+            self._refuse(stated)
         except InputError as error:
             if len(slab) == 1:
                 raise InputError(f"{self._table.unit('row')} {slab.numbers[0]}: {error}") from None
@@ -119,6 +139,16 @@ class StatedSettings:
                     raise InputError(
                         f'{complaint}, or if it has the calibrated values set [input] ignore = ["{name}"].'
                     )
+
+
+def states_a_setting(name: str) -> bool:
+    return bool(statement_in(name)) or names_efficiency(name)
+
+
+def refuse_other_notes(notes: Sequence[Column], config: Config) -> None:
+    """Raise an InputError if values that stand beside a run's files state other settings than the config."""
+    heeded = [note for note in notes if not config.input.ignores(note.name)]
+    refuse_other_fields(((note.name, note.whole()) for note in heeded), config.protocol)
 
 
 def _is_small(column: Column) -> bool:

@@ -23,13 +23,15 @@ def read_events(table: Table, found: Found, config: Config) -> Iterator[Events |
     codes, size, origin = Codes(config, table), config.protocol.size, table.origin("row")
 
     def cell_of(intensity: Value, **row: Value) -> int:
+        if "sifted" in row and not codes.bit(row["sifted"], "sifted"):
+            return 4 * size
         if "alice_state" in row:
             (basis, sent), (measured, bit) = codes.state(row["alice_state"]), codes.state(row["bob_state"])
             level = codes.intensity(intensity, basis)
             return 2 * size * basis + 2 * level + (sent ^ bit) if basis == measured else 4 * size
-        basis = codes.basis(row["basis"] if "basis" in row else row["alice_basis"])
+        basis, *others = (codes.basis(row[role]) for role in ("alice_basis", "basis", "bob_basis") if role in row)
         level = codes.intensity(intensity, basis)
-        if "bob_basis" in row and basis != codes.basis(row["bob_basis"]):
+        if any(other != basis for other in others):
             return 4 * size
         # An error flag stands alone, two bits differ, and a flag for "correct" is the opposite of one for "error".
         ones = sum(codes.bit(row[role], role) for role in ("error", "correct", "alice_bit", "bob_bit") if role in row)

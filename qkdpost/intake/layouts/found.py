@@ -11,6 +11,7 @@ from qkdpost.support.validation import shown
 
 _EXTRAS = ("intensity", *PER_RECORD, *OWN_LEAKAGE)
 _LONG_EXTRAS = ("sent", "record", *PER_RECORD, *OWN_LEAKAGE)
+_SIFTING = ("alice_basis", "bob_basis", "sifted")
 _COUNTER_PAIRS = (("detections", "errors"), ("correct", "errors"), ("detections", "error_rate"))
 LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     *(
@@ -20,12 +21,13 @@ LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     *(("labelled", pair, ("sent", "basis", *_EXTRAS)) for pair in _COUNTER_PAIRS),
     *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
     ("long", ("basis", "intensity", "error", "count"), _LONG_EXTRAS),
-    ("events", ("basis", "intensity", "error"), ()),
-    ("events", (*UNSIFTED, "intensity"), ()),
+    ("events", ("basis", "intensity", "error"), _SIFTING),
+    ("events", (*UNSIFTED, "intensity"), ("sifted",)),
     ("long", ("basis", "intensity", *_COUNTER_PAIRS[2]), _LONG_EXTRAS),
-    ("events", ("basis", "intensity", "alice_bit", "bob_bit"), ()),
-    ("events", ("basis", "intensity", "correct"), ()),
-    ("events", (*STATES, "intensity"), ()),
+    ("events", ("basis", "intensity", "alice_bit", "bob_bit"), _SIFTING),
+    ("events", ("basis", "intensity", "correct"), _SIFTING),
+    ("events", ("alice_basis", "bob_basis", "intensity", "error"), ("sifted",)),
+    ("events", (*STATES, "intensity"), ("sifted",)),
 ]
 """Each with the names that it needs and those that it may have. The first that fits is taken."""
 
@@ -43,6 +45,10 @@ class Found:
     """The table that holds those columns: a sheet of the file's, say, or the file's once it is reshaped."""
     stated: StatedSettings = field(init=False)
     """Gives the rows, with the settings that they state checked. `recognise` sets it."""
+
+    @property
+    def has_leakage(self) -> bool:
+        return any(role.endswith("leaked_bits") for role in self.columns)
 
 
 def listed(names: Collection[str], most: int = 8) -> str:

@@ -5,6 +5,8 @@ with a row for each intensity, basis or counter, or any mix of those, then has a
 """
 
 import logging
+import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -26,6 +28,7 @@ MOST_LABELS = 200
 _SAMPLE_ROWS = 2**15
 _MOST_OPEN = 2**16
 """Records whose rows are not together wait in memory, up to this many. As many finished ones are remembered."""
+_SUMMARY = re.compile(r"\b(totals?|sum|all)\b", re.IGNORECASE)
 _PER_RECORD = ("record", "seq", "time", "source")
 """These columns keep their names. The first of the first three that a table has tells its records apart."""
 
@@ -95,7 +98,10 @@ class LabelledRows(Table):
         self._keys = [] if key is None else [key, *([kept["source"]] if "source" in kept else [])]
 
         sample = {pick: pick.read(0, min(rows, _SAMPLE_ROWS)) for pick in (*self._labels, *picks.values())}
+        self._spellings: dict[str, str] = {}
+        self._above = [""] * len(labels)
         texts = np.array(self._texts(sample, self._labels), object)
+        self._above = [""] * len(labels)
         self._known = dict.fromkeys(texts.tolist())
         if len(self._known) > MOST_LABELS or len(self._known) * len(picks) > MOST_COLUMNS:
             raise InputError(
@@ -105,6 +111,8 @@ class LabelledRows(Table):
         for pick in picks.values():
             *above, name = pick.column.path
             for label in [None] if pick in kept.values() else self._known:
+                if label and _SUMMARY.search(label) and statement_in(name):  # a sum of intensities states nothing
+                    continue
                 values = sample[pick][texts == (label if label is not None else next(iter(self._known), ""))]
                 path = (*above, name if label is None else f"{label}/{name}")
                 column = Column.of(path, values, row_axis=0, ceiling=pick.column.ceiling)
@@ -126,7 +134,20 @@ class LabelledRows(Table):
             cells = values[pick].ravel().tolist()
             texts = {text: label_text(text, pick.column, self.decimal) for text in {c for c in cells if type(c) is str}}
             columns.append([texts[c] if type(c) is str else label_text(c, pick.column, self.decimal) for c in cells])
-        return ["/".join(parts) for parts in zip(*columns, strict=True)]
+        return [self._label(parts) for parts in zip(*columns, strict=True)]
+
+    def _label(self, parts: tuple[str, ...]) -> str:
+        """A row's label as it was first spelt. A blank before another label is a merged cell, and is as above."""
+        if parts[-1]:
+            self._above = [part or above for part, above in zip(parts, self._above, strict=True)]
+        label = "/".join(self._above if parts[-1] else parts)
+        plain = unicodedata.normalize("NFKC", label).rstrip(".")
+        plain = re.sub(r"[^\W\d_]{3,}", lambda word: word[0].casefold(), plain)  # but N and n may differ
+        return (
+            self._spellings.setdefault(plain, label)
+            if len(self._spellings) <= MOST_LABELS
+            else self._spellings.get(plain, label)
+        )
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         wanted: dict[str | None, list[tuple[Pick, Pick]]] = {}

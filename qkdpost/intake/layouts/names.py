@@ -83,7 +83,8 @@ class Scopes:
                         )
                     columns[ours] = [*columns.get(ours, []), matches[0]]
             found = Found(layout, scope, columns)
-            found.table = self._table.holder(columns[needed[0]][0])
+            holders = {self._table.holder(column) for ours in needed for column in columns[ours]}
+            found.table = holders.pop() if len(holders) == 1 else self._table
             return found
         return None
 
@@ -105,7 +106,8 @@ class Scopes:
             return list(self.within)
         wanted = "/".join(part for part in path.split("/") if part)
         scopes = [scope for scope in self.within if "/".join(scope) == wanted]
-        scopes = scopes or [scope for scope in self.within if plain_name("".join(scope)) == plain_name(wanted)]
+        if plain_name(wanted):
+            scopes = scopes or [scope for scope in self.within if plain_name("".join(scope)) == plain_name(wanted)]
         if not scopes and self.joins_groups:
             scopes = [scope for scope in self.within if _matches(scope, wanted.split("/"))]
             scopes.sort(key=lambda scope: [natural_key(part) for part in scope])
@@ -190,7 +192,7 @@ class Scopes:
         for ours, columns in found.columns.items():
             for column in columns:
                 column.check()
-                if ours != "source" and self._table.holder(column) is not found.table:
+                if ours != "source" and found.table not in (self._table, self._table.holder(column)):
                     raise InputError(f"{column.name} is in another table than the counts, so it cannot be {ours}")
                 if (
                     column in owners
