@@ -17,6 +17,11 @@ from qkdpost.model.record import MAX_COUNT, checked_count
 from qkdpost.model.result import seed_length
 from qkdpost.support.errors import InputError
 
+UNVERIFIED_FRAMES = (
+    "Nothing verifies the errors of discarded frames. Disclose such a frame instead: count its errors in the records, "
+    "and its bits as leaked."
+)
+
 
 class NoKeyError(InputError):
     """The result is sound, and with this leakage it gives no key."""
@@ -83,6 +88,16 @@ def check_result(
         raise InputError("Give the real leakage (--leaked-bits) or accept the estimate (--accept-estimate), not both.")
     verdict = original = verify(result)
     discarded_bits = _count(discarded_bits, "discarded_bits")
+    if discarded_bits and result.settings.protocol.size == 2:
+        raise NoKeyError(
+            f"Block {result.block} has no key: with two intensities its length rests on exact error counts. "
+            + UNVERIFIED_FRAMES
+        )
+    if leaked_bits is not None and result.error_ranges:
+        raise InputError(
+            f"The errors of block {result.block} come from rounded rates, and were taken at their worst for its own "
+            "leakage. Give its records leaked_bits, and process them again."
+        )
     allowed = accept_low_leakage or result.settings.security.allow_low_leakage
     if leaked_bits is not None:
         leaked_bits = _count(leaked_bits, "leaked_bits")

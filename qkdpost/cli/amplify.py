@@ -63,6 +63,12 @@ def amplify(
     )
     for warning in hashing.warnings:
         log.warning("%s", warning)
+    if result.partner is not None:
+        log.warning(
+            "This key is tested by the errors of block %d. Use it only once both sides have verified that block's "
+            "corrected bits too, as `qkdpost keys` does.",
+            result.partner,
+        )
     bits = read_raw_key(key, result, at_offset=at_offset)
     with ProgressBar() as bar:
         write_key(

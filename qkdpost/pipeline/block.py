@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from qkdpost.config import Basis, Protocol
 from qkdpost.model.batch import ABSENT
+from qkdpost.pipeline.basis_odds import BasisOdds
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.ledger import Admitted
 from qkdpost.pipeline.tally import Tally
@@ -39,12 +40,14 @@ class OpenBlock:
     """Its sources whose records may be running totals."""
     withheld: str | None = None
     """Why it must give no key, whatever its counts are."""
+    odds: BasisOdds = field(default_factory=BasisOdds)
 
     @classmethod
     def from_data(cls, data: dict[str, Any], key_basis: Basis) -> "OpenBlock":
         """The inverse of `json.dumps(block, default=vars)`."""
         coverage = {source: Coverage(**fields) for source, fields in data["coverage"].items()}
         parts: dict[str, Any] = {"tally": Tally.from_data(data["tally"], key_basis), "coverage": coverage}
+        parts["odds"] = BasisOdds(**data.get("odds", {}))
         if data.pop("interleaved", False) or len(coverage) > 1:  # journal format 1 let one source follow another
             parts["offset_exact"] = False
         return cls(**data | parts)

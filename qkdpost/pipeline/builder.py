@@ -60,7 +60,13 @@ class ResultBuilder:
     def build(self, block: OpenBlock, rule: Block) -> Result:
         tally, security = at_worst(block.tally, self.judge), self.settings.security
         key, _, reported_bits, unreported = counts = arguments(tally, self.judge)
-        verdict = self._advisor.advised(self.judge.assess(*counts, withheld=block.withheld), *counts)
+        withheld, warnings = block.withheld, self._warnings(block, rule)
+        if unfair := block.odds.complaint(self._key):
+            if withheld or security.on_inconsistent == "warn" or not block.odds.conclusive:
+                warnings.append(unfair)
+            else:
+                withheld = unfair
+        verdict = self._advisor.advised(self.judge.assess(*counts, withheld=withheld), *counts)
         sifted, length, pulses = sum(key[0]), verdict.length, tally.pulses
         hashing = {
             "family": security.hash_family,
@@ -74,7 +80,7 @@ class ResultBuilder:
             "block": block.number + second,
             "status": verdict.status,
             "reason": verdict.reason,
-            "warnings": verdict.warnings + self._warnings(block, rule),
+            "warnings": verdict.warnings + warnings,
             "advice": verdict.advice,
             "secure_length": length,
             "sifted_length": sifted,
@@ -101,7 +107,7 @@ class ResultBuilder:
             "skipped": block.skipped,
             "sifted_offset": block.second_offset if second else block.sifted_offset,
             "sifted_offset_exact": block.unbroken,
-            "withheld": block.withheld,
+            "withheld": withheld,
             "certificate": verdict.certificate,
             "settings": self.settings,
         }

@@ -19,6 +19,7 @@ from qkdpost.model.results import Results
 from qkdpost.pipeline.closing import ends_with_input
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.file_order import first_out_of_order
+from qkdpost.pipeline.holding import FOR_TOTALS
 from qkdpost.pipeline.processor import Processor
 from qkdpost.pipeline.reading import read, read_in_memory
 from qkdpost.readers import embedded_config
@@ -140,7 +141,7 @@ class FileRun:
                     continue
                 batch = summed(item, self.config, self.processor.filled) if isinstance(item, Events) else item
                 for result in self._push(batch):
-                    if result.withheld:
+                    if result.withheld in FOR_TOTALS:
                         raise _running_totals(path)
                     yield result
                 if on_progress:

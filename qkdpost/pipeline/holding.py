@@ -16,10 +16,11 @@ ARE_TOTALS = (
     f"those up would inflate the key. {ADVICE}"
 )
 MAY_BE_TOTALS = (
-    "The records may be running totals: their counters rose, none has yet fallen as a measured link's do, and adding "
+    "The records may be running totals: their counters rose, and have not yet fallen as a measured link's do. Adding "
     f"totals up would inflate the key. {ADVICE}"
 )
 WERE_TOTALS = "The records were added up before [input] cumulative = true declared them to be running totals."
+FOR_TOTALS = (ARE_TOTALS, MAY_BE_TOTALS, WERE_TOTALS)
 
 
 @dataclass

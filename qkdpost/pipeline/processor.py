@@ -2,7 +2,7 @@
 
 import logging
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
@@ -23,7 +23,7 @@ from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.events import summed
-from qkdpost.pipeline.holding import ARE_TOTALS, MAY_BE_TOTALS, HeldBlocks
+from qkdpost.pipeline.holding import ARE_TOTALS, FOR_TOTALS, MAY_BE_TOTALS, HeldBlocks
 from qkdpost.pipeline.ledger import Admitted, Ledger
 from qkdpost.pipeline.ledger_tables import FIRST
 from qkdpost.pipeline.sources import Sources
@@ -106,6 +106,12 @@ class Processor:
         self.waiting: list[Unfinished] = []
         """Records of a long table whose rows have not all arrived."""
         self._watch, self._first_seq = watch, _first_seq(config, lossy=self.ledger.restarts)
+        self._joins_unseen = self.ledger.restarts and config.stream.socket == "sub"
+        """A subscriber misses whatever was published before it joined, and without seq nothing shows that."""
+        self.on_counted: Callable[[Batch], None] | None = None
+        """Gets the records that count, once repeats are dropped and running totals differenced."""
+        self.on_judged: Callable[[], None] = lambda: None
+        """Is called after each block is judged, since a push that closes many can take long."""
         self.counted = 0
         """Records that this object has counted."""
         self.repeats = 0
@@ -127,7 +133,7 @@ class Processor:
             return self.push_message(data)
         holds: Holds = "intervals" if self.config.input.cumulative is False else "unknown"
         results = self.push_batch(Batch.of(records, holds=holds), live=True)
-        if self.config.input.cumulative and any(result.withheld for result in results):
+        if self.config.input.cumulative and any(result.withheld in FOR_TOTALS for result in results):
             log.warning("`push` adds its records up. Give running totals to `push_message`.")
         return results
 
@@ -144,7 +150,9 @@ class Processor:
         """Count what `intake.take` has made of some messages."""
         results = []
         if taken.batch is not None:
-            events = taken.events
+            events, seq = taken.events, taken.batch.seq
+            if self._joins_unseen and "totals" not in taken.batch.holds and (seq is None or seq.min() == ABSENT):
+                self.block.offset_exact = False
             results = self._push_events(events, taken.batch) if events else self.push_batch(taken.batch, live=True)
         self.waiting = taken.waiting
         for record in taken.abandoned:
@@ -195,6 +203,8 @@ class Processor:
 
     def _accumulate(self, admitted: Admitted) -> list[Result]:
         batch, results = admitted.batch, []
+        if self.on_counted:
+            self.on_counted(batch)
         changes = deque(self.sources.verdicts(admitted) if self._watch and batch.holds == "unknown" else ())
         verdicts: dict[str, Verdict] = {}
         ends = closing.block_ends(batch, self.block.tally, self.config)
@@ -206,10 +216,11 @@ class Processor:
             while changes and changes[0].row == start:
                 _, source, verdict = changes.popleft()
                 verdicts[source] = verdict
-                if verdict in ("cleared", "totals"):
+                if verdict != "doubt":
                     self.settle(source, withheld=ARE_TOTALS if verdict == "totals" else None)
             block = self.block
             block.tally.absorb(part)
+            block.odds.add(batch, start, stop, self.config.protocol.key_bases)
             self.passed_over += block.cover(admitted, slice(start, stop), self._first_seq)
             block.remarks += [remark for remark in batch.remarks if remark not in block.remarks]
             for source in (name or "" for name, _ in batch[start:stop].by_source()) if verdicts else ():
@@ -260,6 +271,7 @@ class Processor:
             for builder in self._builders:
                 results.append(builder.build(block, self.config.block))
                 results[-1].warnings.extend(block.remarks)
+            self.on_judged()
         return results
 
     @property

@@ -3,6 +3,7 @@
 import json
 import os
 import time
+import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,9 @@ from qkdpost.support.errors import ConfigError, StreamError
 KeyFile = str | os.PathLike[str] | None
 PATIENCE = 5.0
 """Seconds without a reply after which a connection is taken to be dead."""
+PATIENT_PEER = b"qkdpost-patient-"
+"""A client whose routing id starts so is sent WORKING each second, while its message is still closing blocks."""
+WORKING = {"working": True}
 _RETRY_SECONDS = 0.1
 _FAILURES = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 _ENDS = zmq.EVENT_DISCONNECTED | zmq.EVENT_CLOSED
@@ -58,8 +62,8 @@ class Connection:
     socket here serves one connection, and its owner sends everything again when `renew` replaces it.
     """
 
-    def __init__(self, address: Address) -> None:
-        self._address = address
+    def __init__(self, address: Address, *, patient: bool = False) -> None:
+        self._address, self._patient = address, patient
         self._context: curve.Context = zmq.Context()
         self._trouble = "Is `qkdpost serve` running there?"
         self._open()
@@ -67,6 +71,8 @@ class Connection:
     def _open(self) -> None:
         self._socket = self._context.socket(zmq.DEALER)
         self._socket.linger, self._socket.reconnect_ivl, self._socket.sndhwm, self._socket.rcvhwm = 0, -1, 0, 0
+        if self._patient:
+            self._socket.routing_id = PATIENT_PEER + uuid.uuid4().hex.encode()
         if self._address.keys:
             curve.as_client(self._socket, *self._address.keys)
         self._monitor = self._socket.get_monitor_socket(_FAILURES | _ENDS | zmq.EVENT_HANDSHAKE_SUCCEEDED)

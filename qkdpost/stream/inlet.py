@@ -12,6 +12,7 @@ from qkdpost.config.stream import Stream
 from qkdpost.stream.curve import Context, Socket
 from qkdpost.stream.endpoints import attach
 from qkdpost.stream.messages import MAX_FRAMES, Message
+from qkdpost.stream.topics import Topics
 
 FRAME_LIMIT_FACTOR = 4
 """libzmq drops a connection whose frame is this many times over the limit. Below that, the sender gets its reply."""
@@ -39,6 +40,7 @@ class Inlet:
             self.socket.subscribe(stream.topic)
         if stream.socket == "router":  # or a half-open connection would keep its routing id for good
             self.socket.router_handover = 1
+        self._topics = Topics(stream.topic) if stream.socket == "sub" else None
         secure(self.socket)
         self._monitor = self.socket.get_monitor_socket(_EVENTS)
         self._dropped_at: float | None = None
@@ -74,7 +76,8 @@ class Inlet:
                     error = f"the message has {count:,} frames, over the limit of {MAX_FRAMES}"
                 elif size > limit:
                     error = f"the message has {size:,} bytes, over the limit of {limit:,} (max_message_bytes)"
-                messages.append(Message(envelope, frames[-1], error, count == 1))
+                if not self._topics or self._topics.wants(frames):
+                    messages.append(Message(envelope, frames[-1], error, count == 1))
                 total += size
         return messages
 

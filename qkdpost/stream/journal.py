@@ -138,8 +138,8 @@ class Journal:
             declared = self.database.execute("SELECT json FROM state WHERE name = 'cumulative'").fetchone()
             if declared != (json.dumps(cumulative),):
                 block = processor.block
-                cleared = all(processor.sources.test_of(name).verdict == "cleared" for name in block.coverage)
-                if cumulative and block.tally.records > 1 and not cleared:
+                measured = all(processor.sources.test_of(name).lead < 0 for name in block.coverage)
+                if cumulative and block.tally.records > 1 and not measured:
                     block.withheld = block.withheld or WERE_TOTALS
                 if block.withheld:  # or it would take the key of the records to come
                     processor.close_block()

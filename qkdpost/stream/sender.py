@@ -13,7 +13,7 @@ from qkdpost.config.stream import Stream
 from qkdpost.model import Record
 from qkdpost.model.batch import Holds
 from qkdpost.model.stamp import FILE_FORMAT, STAMP_KEY
-from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile, endpoint_or_config
+from qkdpost.stream.connection import PATIENCE, WORKING, Address, Connection, KeyFile, endpoint_or_config
 from qkdpost.support.errors import ConfigError, InputError, RefusedError, StreamError
 
 MAX_WINDOW = 10_000
@@ -82,7 +82,7 @@ class Sender:
         self._waiting = 0
         self._heard = time.monotonic()
         self._closed = False
-        self._connection = Connection(Address.of(target, secret_key, server_key))
+        self._connection = Connection(Address.of(target, secret_key, server_key), patient=True)
 
     def __enter__(self) -> Self:
         return self
@@ -164,7 +164,8 @@ class Sender:
             must_wait = self._waiting > most_waiting
             if (reply := connection.receive(0.05 if must_wait else 0)) is not None:
                 self._heard = since = time.monotonic()
-                self._take(reply)
+                if reply != WORKING:
+                    self._take(reply)
                 continue
             silent = bool(self._sent) and time.monotonic() - self._heard > PATIENCE
             if (connection.broken or silent) and connection.renew(wait=must_wait):

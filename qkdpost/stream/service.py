@@ -16,6 +16,7 @@ from qkdpost.model import Result
 from qkdpost.model.progress import Progress
 from qkdpost.pipeline.holding import MAY_BE_TOTALS
 from qkdpost.pipeline.ledger import PrunedError
+from qkdpost.stream.connection import PATIENT_PEER, WORKING
 from qkdpost.stream.inlet import GROUP_MESSAGES
 from qkdpost.stream.journal import Journal
 from qkdpost.stream.maintenance import PruneRequest
@@ -138,6 +139,7 @@ class Service:
         results: list[Result] = []
         if all(message.results_after for message in messages):
             return results
+        self._journal.processor.on_judged = self._signs_of_life(messages)
         with self._journal.transaction():
             for _, alike in groupby((message for message in messages if message.kind), attrgetter("kind")):
                 results += self._count(list(alike))
@@ -146,6 +148,20 @@ class Service:
                     self._journal.reject(message.error, message.payload)
                     self._complain(f"Rejected a message: {message.error}")
         return results
+
+    def _signs_of_life(self, messages: list[Message]) -> Callable[[], None]:
+        """One message can close hundreds of blocks that each need solving, which is longer than a Sender waits."""
+        due = time.monotonic() + STATUS_SECONDS
+
+        def tell() -> None:
+            nonlocal due
+            if self.stream.socket == "router" and time.monotonic() >= due:
+                due = time.monotonic() + STATUS_SECONDS
+                for peer in {message.envelope[0] for message in messages if message.envelope}:
+                    if peer.startswith(PATIENT_PEER):
+                        self._sockets.inlet.socket.send_multipart([peer, json.dumps(WORKING).encode()])
+
+        return tell
 
     def _count(self, messages: list[Message]) -> list[Result]:
         """Count the messages' records. If any is refused, halve the group until its message stands alone."""

@@ -8,14 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qkdpost import InputError, Processor, secure_length
+from qkdpost import InputError, Processor, process_file, secure_length
 from qkdpost.amplify import check_result
-from qkdpost.intake.guards.undeclared_totals import STEPS, TotalsTest
+from qkdpost.intake.guards.undeclared_totals import FALLS, STEPS, TotalsTest
 from qkdpost.model.batch import Batch
 from qkdpost.pipeline.holding import PATIENCE
 from qkdpost.pipeline.ledger import Ledger
 from tests.stream.spellings import COUNTERS, OWN_NAMES, from_zero, in_own_names, running
-from tests.support import make_config, make_records
+from tests.support import make_config, make_records, write_jsonl
 
 RUN = from_zero(make_records(40))
 
@@ -158,6 +158,38 @@ def test_undeclared_totals_earn_no_more_than_their_first_message(change, missing
         check_result(results[-1], leaked_bits=10**6, accept_low_leakage=True)
 
 
+def _dipped(totals):
+    totals[4]["X"]["errors"][2] = totals[3]["X"]["errors"][2] - 1
+    return totals
+
+
+def _partly(totals, *kept):
+    """Only these counters are totals."""
+    return [
+        {b: {n: (total if f"{b}.{n}" in kept else own)[b][n] for n in ("detections", "errors")} for b in "XZ"}
+        for total, own in zip(totals, RUN, strict=True)
+    ]
+
+
+@pytest.mark.parametrize("rows", [8, 30])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        pytest.param(lambda totals: [RUN[-1], *totals], id="an aborted start"),
+        pytest.param(lambda totals: [totals[5], *totals], id="a stale first row"),
+        pytest.param(_dipped, id="one dip"),
+        pytest.param(lambda totals: _partly(totals, "X.detections", "Z.detections"), id="only the detections"),
+        pytest.param(lambda totals: _partly(totals, "X.detections", "X.errors"), id="only the key basis"),
+    ],
+)
+def test_a_few_falls_do_not_clear_totals(spoil, rows, tmp_path):
+    records = without(spoil(running(RUN))[:rows], "seq", "time")
+    (result,) = run(records, 10**9)
+    assert (result.status, "cumulative = true" in result.reason) == ("inconsistent", True)
+    with pytest.raises(InputError, match="running totals"):
+        process_file(write_jsonl(tmp_path / "run.jsonl", records), make_config(), flush=True)
+
+
 def test_push_takes_intervals_under_a_config_for_totals_and_never_adds_up_totals(caplog):
     config = make_config(block={"sifted_bits": 500_000}, input={"cumulative": True})
     for records, status in ((RUN, "key"), (running(RUN), "inconsistent")):
@@ -211,14 +243,16 @@ def test_measured_links_are_cleared_quickly_and_never_taken_for_totals(brightnes
         counts = rng.poisson(means * (growth ** np.arange(40) * rng.lognormal(0, fading, 40))[:, None, None]).tolist()
         records = [{"X": {"detections": a, "errors": b}, "Z": {"detections": c, "errors": d}} for a, b, c, d in counts]
         changes = TotalsTest().add(Batch.of(records))
-        assert [verdict for _, verdict in changes] in (["cleared"], ["doubt", "cleared"])
-        delays.append(changes[-1][0] - changes[0][0])
+        assert "totals" not in dict(changes).values()
+        assert changes[-1][1] == "cleared" or fading
+        doubts = [end - row for (row, v), (end, _) in pairwise([*changes, (40, None)]) if v == "doubt"]
+        delays.append(sum(length * (length + 1) / 2 for length in doubts) / 40)  # what a record waits, on average
     assert np.mean(delays) <= mean_delay
 
 
 def test_the_stated_error_rate_counts_the_orders_that_make_totals(monkeypatch):
     """A steady link's records come in every order equally often. At worst, all its counters move together."""
-    assert 2 / math.factorial(STEPS + 1) < 4.2e-9
+    assert FALLS * 2 / math.factorial(STEPS + 1) < 5.1e-8
     monkeypatch.setattr("qkdpost.intake.guards.undeclared_totals.STEPS", 4)
     records = [scaled(without(RUN, "seq", "time")[1], 2**n) for n in range(5)]
     verdicts = [dict(TotalsTest().add(Batch.of(order))).values() for order in permutations(records)]

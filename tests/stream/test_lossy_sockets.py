@@ -4,6 +4,7 @@ import pytest
 import zmq
 
 from qkdpost import ResultReader, process_file
+from tests.amplify.blocks import edited
 from tests.stream.running import loopback, wait_for
 from tests.support import make_records, write_jsonl
 
@@ -45,8 +46,13 @@ def test_a_plain_pub_sender_without_seq(service, sockets, tmp_path, framed):
     for record in records:
         text = json.dumps(record).encode()
         publisher.send_multipart([b"other", text])
-        publisher.send_multipart([b"counts", text] if framed else [b"counts " + text])
-    assert wait_for(lambda: running.results) == process_file(write_jsonl(tmp_path / "a.jsonl", records), running.config)
+        for topic in (b"counts", b"counts_5s"):  # the subscription matches both
+            publisher.send_multipart([topic, text] if framed else [topic + b" " + text])
+    assert wait_for(lambda: running.results) == [
+        edited(result, {"sifted_offset_exact": False})  # nothing shows what was published before it joined
+        for result in process_file(write_jsonl(tmp_path / "a.jsonl", records), running.config)
+    ]
+    assert "Leaving out the topic 'counts_5s'" in running.log
 
 
 def test_libzmq_never_reconnects_after_an_oversized_frame(sockets):

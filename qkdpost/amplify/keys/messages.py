@@ -5,6 +5,7 @@ way is found before it can turn into unequal keys. The checksum is no signature:
 """
 
 import hashlib
+import operator
 import re
 from typing import Annotated, Literal, NamedTuple, Self
 
@@ -59,6 +60,15 @@ class Keyless(BaseModel):
     eps_cor: Annotated[float, Field(ge=0)] = 0.0
 
 
+class Partner(BaseModel):
+    """Under key_basis = "both", the other basis's half of a block. The tag covers its bits too."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    result: Result
+    discarded: list[tuple[Count, Count]]
+
+
 class _Message(BaseModel):
     model_config = ConfigDict(frozen=True, ser_json_bytes="base64", val_json_bytes="base64", defer_build=True)
 
@@ -111,6 +121,7 @@ class Ticket(_Message):
     keyless: Keyless
     """The sender's blocks so far that had no ticket."""
     result: Result
+    partner: Annotated[Partner | None, Field(exclude_if=operator.not_)] = None
     tag: bytes
     tag_seed: bytes
     seed: bytes

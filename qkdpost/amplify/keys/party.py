@@ -125,9 +125,9 @@ class Party:
                 raise _StillArrivingError from None
             raise
 
-    def _refuse_reuse(self, fingerprints: Sequence[int], sender: str, result_id: str) -> None:
+    def _refuse_reuse(self, fingerprints: Sequence[int], sender: str, *result_ids: str) -> None:
         """The same block is no reuse: another process has just committed it, and the caller will find that."""
-        if (earlier := self.store.earlier_use(fingerprints, sender)) and earlier.id != result_id:
+        if (earlier := self.store.earlier_use(fingerprints, sender)) and earlier.id not in result_ids:
             raise InputError(
                 f"Its raw bits, or some of them, were already used for block {earlier.block} (id {earlier.id[:12]}, "
                 f"{earlier.status}). Bits give key once, under whatever block number or config."

@@ -1,7 +1,7 @@
 """Finding a block's corrected bits: in the whole run's file, or in a folder with a file for each block."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from qkdpost.model import Result
 from qkdpost.support.errors import InputError
 
 Ranges = Sequence[tuple[int, int]]
+_BASIS = "{basis}"
 _LAST_NUMBER = re.compile(r"(\d{1,18})\D*$")
 
 
@@ -34,44 +35,57 @@ class RawKeys:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._files: dict[int, list[Path]] | None = None
+        self._files: dict[Path, dict[int, list[Path]]] = {}
 
     def forget(self) -> None:
         """List the folder again when it is next needed."""
-        self._files = None
+        self._files = {}
 
     def read(self, result: Result, discarded: Ranges) -> BlockBits:
         """A block's bits. Raises TooFewBitsError if they may yet come, and InputError if they are unfit to hash."""
         size = result.sifted_length
         check_size(size)
-        if not self.path.exists():
-            raise TooFewBitsError(f"{self.path}: there is no such file or folder.")
+        protocol = result.settings.protocol
+        path = Path(str(self.path).replace(_BASIS, protocol.key))
+        if not path.exists():
+            raise TooFewBitsError(f"{path}: there is no such file or folder.")
+        if protocol.paired and path == self.path and not path.is_dir():
+            raise InputError(
+                f"{path}: each basis has its own corrected bits. Put {_BASIS} in the name, where the two files have X "
+                "and Z, or give a folder with a file for each block."
+            )
         kept = np.ones(size if discarded else 0, bool)
         for first, last in discarded:
             kept[first : last + 1] = False
-        if self.path.is_dir():
-            path = self._file(result.block)
+        if path.is_dir():
+            path = self._file(path, result.block)
             bits = _own_file(path, size, kept)
         else:
-            path, bits = self.path, read_stretch(self.path, size, place_in_run(self.path, result))
+            bits = read_stretch(path, size, place_in_run(path, result))
         rest = bits[kept] if discarded else bits
         check_sifted(rest, f"Its part of {path}" + (", less the discarded bits," if discarded else ""))
         return BlockBits(bits * kept if discarded else bits, fingerprints_of(rest))
 
-    def _file(self, block: int) -> Path:
-        if self._files is None:
-            self._files = {}
-            for path in (Path(file.path) for file in finished_files(self.path)):
+    def _file(self, folder: Path, block: int) -> Path:
+        if folder not in self._files:
+            files = self._files[folder] = {}
+            for path in (Path(file.path) for file in finished_files(folder)):
                 if number := _LAST_NUMBER.search(path.stem) or _LAST_NUMBER.search(path.name):
-                    self._files.setdefault(int(number[1]), []).append(path)
-        found = self._files.get(block)
+                    files.setdefault(int(number[1]), []).append(path)
+        found = self._files[folder].get(block)
         if not found:
             raise TooFewBitsError(
-                f"{self.path}: this folder has no file for it, such as block-{block}.bin or {block}.npy."
+                f"{folder}: this folder has no file for it, such as block-{block}.bin or {block}.npy."
             )
         if len(found) > 1:
-            raise InputError(f"{self.path}: both {found[0].name} and {found[1].name} are named for it. Keep one.")
+            raise InputError(f"{folder}: both {found[0].name} and {found[1].name} are named for it. Keep one.")
         return found[0]
+
+
+def tagged_bits(halves: Mapping[int, BlockBits]) -> Bits:
+    """What a tag covers: a block's bits, or those of its two bases in the order of their results' numbers."""
+    parts = [halves[block].bits for block in sorted(halves)]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _own_file(path: Path, size: int, kept: NDArray[np.bool_]) -> Bits:

@@ -6,13 +6,14 @@ from functools import partial
 
 import numpy as np
 
-from qkdpost.amplify.bits import packed
+from qkdpost.amplify.bits import Bits, packed
 from qkdpost.amplify.keys.entries import KeyEntry, named_blocks
 from qkdpost.amplify.keys.exchange import Item, Task
 from qkdpost.amplify.keys.fingerprints import fingerprint
 from qkdpost.amplify.keys.leakage import LeakageSource
 from qkdpost.amplify.keys.messages import Receipt, Ticket
 from qkdpost.amplify.keys.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
+from qkdpost.amplify.keys.raw import BlockBits, tagged_bits
 from qkdpost.amplify.keys.scrutiny import (
     OwnResult,
     compare_leakage,
@@ -150,19 +151,20 @@ class KeyMatcher(Party):
             yield from commit(entry_of(ticket, checksum, None, "failed", str(error)))
             return
         seeds = [fingerprint(data[:32]) for data in (ticket.seed, ticket.tag_seed)]
-        if (earlier := self.store.earlier_use(seeds, ticket.sender)) and earlier.id != ticket.id:
-            stale = f"The ticket's seed is not fresh: block {earlier.block} had it."
-            yield from commit(entry_of(ticket, checksum, hashing, "failed", stale))
-            return
+        for drawn, sharer in zip(seeds, (ticket, ticket.partner.result if ticket.partner else ticket), strict=True):
+            if (earlier := self.store.earlier_use([drawn], ticket.sender)) and earlier.id not in (ticket.id, sharer.id):
+                stale = f"The ticket's seed is not fresh: block {earlier.block} had it."
+                yield from commit(entry_of(ticket, checksum, hashing, "failed", stale))
+                return
         if self._own is not None:
             self._own[ticket.block].compare(ticket)
-        raw = self._raw.read(ticket.result, ticket.discarded)
+        raw, covered = self._bits_of(ticket)
         if own := self._leakages.of(ticket.block):
             compare_leakage(ticket, own, "your leakage file")
         self._refuse_reuse(raw.fingerprints.sought, ticket.sender, ticket.id)
 
         key, reason = None, None
-        if not np.array_equal(verification_tag(raw.bits, tag_seed), tag):
+        if not np.array_equal(verification_tag(covered, tag_seed), tag):
             reason = "The tags differ, so the two sides' corrected bits are not the same."
         elif self._has_second_tag(ticket, checksum):
             reason = "Two tickets were made from its bits, and two tags leak more than its length pays for."
@@ -174,6 +176,11 @@ class KeyMatcher(Party):
         yield from self._new_warnings(hashing) if events and key else ()
         yield from events
 
+    def _bits_of(self, ticket: Ticket) -> tuple[BlockBits, Bits]:
+        """A ticket's own bits, and those that its tag covers."""
+        halves = {h.result.block: self._raw.read(h.result, h.discarded) for h in (ticket, ticket.partner) if h}
+        return halves[ticket.block], tagged_bits(halves)
+
     def _has_second_tag(self, ticket: Ticket, checksum: str) -> bool:
         """Whether another ticket in the folder, for the same result, has a tag of the same bits."""
         for item in self._exchange.about(ticket.id):
@@ -181,10 +188,10 @@ class KeyMatcher(Party):
                 continue
             try:
                 rival, _ = Ticket.decode(item.read(), item.path)
-                terms, raw = recheck(rival, accept_low_leakage=True), self._raw.read(rival.result, rival.discarded)
+                terms, (_, covered) = recheck(rival, accept_low_leakage=True), self._bits_of(rival)
             except InputError:  # it is named in its turn
                 continue
-            if np.array_equal(verification_tag(raw.bits, terms.tag_seed), terms.tag):
+            if np.array_equal(verification_tag(covered, terms.tag_seed), terms.tag):
                 return True
         return False
 

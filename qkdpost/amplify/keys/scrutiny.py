@@ -6,6 +6,7 @@ from qkdpost.amplify.amplification import Amplification, check_result
 from qkdpost.amplify.bits import Bits, packed_size, unpacked
 from qkdpost.amplify.keys.leakage import BlockLeakage, bits_in
 from qkdpost.amplify.keys.messages import Ticket
+from qkdpost.amplify.keys.pairs import check_partners, check_test_frames
 from qkdpost.amplify.patterns import check_seed
 from qkdpost.amplify.tag import tag_length
 from qkdpost.amplify.toeplitz import check_size
@@ -31,6 +32,10 @@ def recheck(ticket: Ticket, accept_low_leakage: bool) -> Terms:
     check_size(result.sifted_length)
     if BlockLeakage(None, ticket.discarded).ranges(result.sifted_length) != ticket.discarded:
         raise InputError("The ticket's discarded ranges overlap or are out of order.")
+    other = ticket.partner
+    partner = Result.parse(other.result.model_dump_json(), "The ticket's other result") if other else None
+    check_partners(result, partner)
+    check_test_frames(result, other.discarded if other else [])
     hashing = check_result(
         result,
         leaked_bits=ticket.leaked_bits,
@@ -43,7 +48,7 @@ def recheck(ticket: Ticket, accept_low_leakage: bool) -> Terms:
     terms = Terms(
         hashing,
         _bits(ticket.tag, rows, "tag"),
-        _bits(ticket.tag_seed, hashing.input_length + rows - 1, "tag seed"),
+        _bits(ticket.tag_seed, hashing.input_length + (partner.sifted_length if partner else 0) + rows - 1, "tag seed"),
         _bits(ticket.seed, hashing.seed_length, "seed"),
     )
     check_seed(terms.tag_seed, "The ticket's tag seed")
@@ -70,6 +75,10 @@ def _bits(data: bytes, count: int, name: str) -> Bits:
 
 def compare_settings(theirs: Settings, ours: Settings, whose: str) -> None:
     """Raise an InputError that names the first setting in which a ticket differs from `whose`."""
+    if ours.protocol.key_basis == "both" and theirs.protocol.paired:
+        ours = Settings(protocol=ours.protocol.for_key(theirs.protocol.key), security=ours.security)
+    elif ours.protocol.two_keys != theirs.protocol.two_keys:
+        raise InputError(f'Of the ticket and {whose}, only one has [protocol] key_basis = "both".')
     mine = ours.model_dump(mode="json")
     for section, values in theirs.model_dump(mode="json").items():
         for name, value in values.items():

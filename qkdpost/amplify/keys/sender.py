@@ -1,6 +1,6 @@
 """The sender: a ticket for each block with key, and its key's fate from the receipt."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -9,10 +9,11 @@ from qkdpost.amplify.amplification import Amplification, NoKeyError, UnknownLeak
 from qkdpost.amplify.bits import packed, random_bits
 from qkdpost.amplify.keys.entries import KeyEntry, named_blocks
 from qkdpost.amplify.keys.exchange import Item, Task
-from qkdpost.amplify.keys.leakage import BlockLeakage, LeakageSource, bits_in
-from qkdpost.amplify.keys.messages import Receipt, Ticket
+from qkdpost.amplify.keys.leakage import LeakageSource, bits_in
+from qkdpost.amplify.keys.messages import Partner, Receipt, Ticket
+from qkdpost.amplify.keys.pairs import Half, Pairing, check_partners, check_test_frames, with_partners
 from qkdpost.amplify.keys.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
-from qkdpost.amplify.keys.raw import BlockBits
+from qkdpost.amplify.keys.raw import BlockBits, tagged_bits
 from qkdpost.amplify.tag import tag_length, verification_tag
 from qkdpost.amplify.toeplitz import toeplitz_hash
 from qkdpost.model import Result
@@ -40,7 +41,8 @@ class KeyMaker(Party):
     ) -> None:
         super().__init__("sender", raw, store, tickets, leakage, follow, on_progress)
         self._accept_estimate, self._accept_low_leakage = accept_estimate, accept_low_leakage
-        self._open: dict[str, tuple[Result, Task]] = {}
+        self._open: dict[str, tuple[tuple[Result, ...], Task]] = {}
+        self._pairing = Pairing()
         self._ids: dict[int, str] = {}
 
     def step(self, results: Iterable[Result] = ()) -> Iterator[KeyEvent]:
@@ -56,12 +58,13 @@ class KeyMaker(Party):
         for item in self._exchange.of_kind("receipt"):
             yield from self._attempt(item.task, None, partial(self._settle, item))
         yield from self._watch_pending()
-        for result in chain([result for result, _ in self._open.values()], results):
-            _, task = self._open.setdefault(result.id, (result, Task()))
-            self._open[result.id] = result, task
-            events = self._attempt(task, result.block, partial(self._make, result))
-            if task.done and not self._may_gain_key(result):
-                del self._open[result.id]
+        for block in chain([block for block, _ in self._open.values()], self._pairing.blocks(results)):
+            first = block[0]
+            _, task = self._open.setdefault(first.id, (block, Task()))
+            self._open[first.id] = block, task
+            events = self._attempt(task, first.block, partial(self._make, block))
+            if task.done and not all(map(self._may_gain_key, block)):
+                del self._open[first.id]
             task.done = False
             yield from events
         yield from self._audit_new_rows()
@@ -70,82 +73,116 @@ class KeyMaker(Party):
         """A note that names the blocks without a receipt, if there are any."""
         blocks = [block for (block,) in self._database.run("SELECT block FROM blocks WHERE status = 'pending'")]
         advice = "Carry the tickets to the receiver and its receipts back, then run `qkdpost keys make` again."
-        return [KeyEvent("note", None, f"No receipt yet for {named_blocks(blocks)}. {advice}")] if blocks else []
+        notes = [KeyEvent("note", None, f"No receipt yet for {named_blocks(blocks)}. {advice}")] if blocks else []
+        return notes + [
+            KeyEvent(
+                "waiting", block, f"Block {block} waits: it is verified with block {result.partner}, its other basis."
+            )
+            for block, result in self._pairing.single.items()
+        ]
 
-    def _make(self, result: Result) -> Iterator[KeyEvent]:
+    def _make(self, results: Sequence[Result]) -> Iterator[KeyEvent]:
+        """One block's ticket, or under key_basis = "both" one for each of its two results that has key."""
         if self._leakages.given:
-            self._ids[result.block] = result.id
-        if entry := self.store.find(result.id):
-            yield from self._audit(entry)
+            self._ids |= {result.block: result.id for result in results}
+        if entries := [entry for result in results if (entry := self.store.find(result.id))]:
+            yield from chain(*map(self._audit, entries))
             return
-        row = self._leakages.of(result.block)
-        figures = repr((row, self._accept_low_leakage))
-        if self._database.value("SELECT figures FROM keyless WHERE id = ?", result.id) == figures:
+        rows = [self._leakages.of(result.block) for result in results]
+        orders = zip(results, (rows, rows[::-1]), strict=False)  # each result's own row first
+        figures = {result.id: repr((*own, self._accept_low_leakage)) for result, own in orders}
+        if all(self._keyless_figures(result) == figures[result.id] for result in results):
             return
-        for item in self._exchange.about(result.id):
+        for item in chain(*(self._exchange.about(result.id) for result in results)):
             raise InputError(
                 f"{item.path} shows that it had a ticket, which this store did not make or has forgotten. A second "
                 "tag would leak more than its length pays for. Use the store that made the first."
             )
-        stated = row or BlockLeakage()
-        discarded = stated.ranges(result.sifted_length)
-        try:
-            hashing = check_result(
-                result,
-                leaked_bits=stated.leaked_bits,
-                accept_estimate=self._accept_estimate and stated.leaked_bits is None,
-                accept_low_leakage=self._accept_low_leakage,
-                discarded_bits=bits_in(discarded),
-            )
-        except NoKeyError as error:
-            self._count_keyless(result, figures)
-            yield KeyEvent("no_key", result.block, str(error).replace("--leaked-bits", "--leakage"))
+        halves = [Half.of(result, row) for result, row in zip(results, rows, strict=True)]
+        hashings: dict[int, Amplification] = {}
+        for half, other in with_partners(halves):
+            try:
+                hashings[half.result.block] = self._hashing(half, other)
+            except NoKeyError as error:
+                self._count_keyless(half.result, figures[half.result.id])
+                yield KeyEvent("no_key", half.result.block, str(error).replace("--leaked-bits", "--leakage"))
+        if not hashings:
             return
+        raws = {half.result.block: self._raw.read(half.result, half.discarded) for half in halves}
+        # So a row that was written before its bits is never missed.
+        if [self._leakages.of(result.block) for result in results] != rows:
+            raise NotYetError("Its leakage changed while its bits were read.")
+        for entry in self._issue(halves, hashings, raws):
+            self._publish(entry)
+            yield from self._new_warnings(hashings[entry.block])
+            yield status_event(entry)
+
+    def _hashing(self, half: Half, other: Half | None) -> Amplification:
+        check_partners(half.result, other and other.result)
+        check_test_frames(half.result, other.discarded if other else [])
+        try:
+            return check_result(
+                half.result,
+                leaked_bits=half.leaked_bits,
+                accept_estimate=self._accept_estimate and half.leaked_bits is None,
+                accept_low_leakage=self._accept_low_leakage,
+                discarded_bits=bits_in(half.discarded),
+            )
         except UnknownLeakageError:
             raise UnknownLeakageError(
                 "Its leakage is only an estimate. Give the bits that error correction disclosed in a row of the "
                 "--leakage file, or rely on the estimate with --accept-estimate."
             ) from None
-        raw = self._raw.read(result, discarded)
-        if self._leakages.of(result.block) != row:  # so a row that was written before its bits is never missed
-            raise NotYetError("Its leakage changed while its bits were read.")
-        self._refuse_reuse(raw.fingerprints.sought, self._database.id, result.id)
-        if entry := self._issue(result, hashing, raw, BlockLeakage(stated.leaked_bits, discarded)):
-            self._publish(entry)
-            yield from self._new_warnings(hashing)
-            yield status_event(entry)
 
-    def _issue(self, result: Result, hashing: Amplification, raw: BlockBits, stated: BlockLeakage) -> KeyEntry | None:
+    def _issue(
+        self, halves: list[Half], hashings: dict[int, Amplification], raws: dict[int, BlockBits]
+    ) -> list[KeyEntry]:
         """Draw the seeds and commit the block. If another process was quicker, no one ever sees these."""
-        tag_seed, seed = random_bits(len(raw.bits) + tag_length(hashing.eps_cor) - 1), hashing.new_seed()
-        tag = verification_tag(raw.bits, tag_seed)
-        progress = self._progress(result.block)
-        key = toeplitz_hash(raw.bits, seed, hashing.output_length, hashing.family, on_progress=progress)
-        with self._database.locked():
-            if self.store.find(result.id):
-                return None
-            self._refuse_reuse(raw.fingerprints.sought, self._database.id, result.id)
-            self._database.run("DELETE FROM keyless WHERE id = ?", result.id)
-            last = next(iter(self.store.select("ORDER BY serial DESC LIMIT 1")), None)
-            ticket = Ticket(
-                sender=self._database.id,
-                block=result.block,
-                id=result.id,
-                serial=last.serial + 1 if last else 0,
-                previous_block=last.block if last else None,
-                bits=hashing.output_length,
-                leaked_bits=None if stated.leaked_bits is None else int(stated.leaked_bits),
-                discarded=list(stated.discarded),
-                keyless=self.store.keyless(),
-                result=result,
-                tag=packed(tag),
-                tag_seed=packed(tag_seed),
-                seed=packed(seed),
+        sought = [number for raw in raws.values() for number in raw.fingerprints.sought]
+        keyed = [(half, other) for half, other in with_partners(halves) if half.result.block in hashings]
+        first, covered = keyed[0][0].result, tagged_bits(raws)
+        self._refuse_reuse(sought, self._database.id, *(half.result.id for half in halves))
+        tag_seed = random_bits(len(covered) + tag_length(first.eps_cor) - 1)
+        tag, seeds = verification_tag(covered, tag_seed), {block: h.new_seed() for block, h in hashings.items()}
+        keys = {
+            block: toeplitz_hash(
+                raws[block].bits, seeds[block], h.output_length, h.family, on_progress=self._progress(block)
             )
-            data, checksum = ticket.encode()
-            entry = entry_of(ticket, checksum, hashing, "pending")
-            self.store.add(entry, raw.fingerprints.stored, packed(key), data)
-        return entry
+            for block, h in hashings.items()
+        }
+        entries = []
+        with self._database.locked():
+            if any(self.store.find(half.result.id) for half in halves):
+                return []
+            self._refuse_reuse(sought, self._database.id)
+            for half, other in keyed:
+                result, block = half.result, half.result.block
+                self._database.run("DELETE FROM keyless WHERE id = ?", result.id)
+                last = next(iter(self.store.select("ORDER BY serial DESC LIMIT 1")), None)
+                ticket = Ticket(
+                    sender=self._database.id,
+                    block=block,
+                    id=result.id,
+                    serial=last.serial + 1 if last else 0,
+                    previous_block=last.block if last else None,
+                    bits=hashings[block].output_length,
+                    leaked_bits=half.leaked_bits,
+                    discarded=half.discarded,
+                    keyless=self.store.keyless(),
+                    result=result,
+                    partner=Partner(result=other.result, discarded=other.discarded) if other else None,
+                    tag=packed(tag),
+                    tag_seed=packed(tag_seed),
+                    seed=packed(seeds[block]),
+                )
+                data, checksum = ticket.encode()
+                entries.append(entry_of(ticket, checksum, hashings[block], "pending"))
+                # A basis without key has been tagged all the same, so its bits are spent.
+                spent = [raw for number, raw in raws.items() if number == block or number not in hashings]
+                self.store.add(
+                    entries[-1], [n for raw in spent for n in raw.fingerprints.stored], packed(keys[block]), data
+                )
+        return entries
 
     def _count_keyless(self, result: Result, figures: str) -> None:
         with self._database.locked():
@@ -157,8 +194,11 @@ class KeyMaker(Party):
         """Whether a block has no key only under estimated leakage, and its row may still come."""
         if not self._leakages.given or result.leakage.measured or not result.budget.error_correction:
             return False
-        figures = self._database.value("SELECT figures FROM keyless WHERE id = ?", result.id)
-        return result.status == "no_key" and figures == repr((None, self._accept_low_leakage))
+        return result.status == "no_key" and self._keyless_figures(result).startswith("(None,")
+
+    def _keyless_figures(self, result: Result) -> str:
+        """The leakage under which a result was found to have no key, or "" if it was not."""
+        return self._database.value("SELECT figures FROM keyless WHERE id = ?", result.id) or ""
 
     def _publish(self, entry: KeyEntry) -> str | None:
         """Copy a pending block's one ticket out of the store. Returns what was wrong with the folder's copy."""

@@ -1,7 +1,8 @@
 """Running totals that nobody declared. Adding those up would inflate the key many times over.
 
 In true totals no counter ever falls, unless it wraps or is reset. On a measured link some do at nearly every step. So a
-source is in doubt from its first rise, and is cleared for good by one fall that totals cannot explain.
+source is in doubt from a rise until a fall that totals cannot explain. It takes several to clear it for good, since
+totals may have a stale first row or a glitch.
 """
 
 import math
@@ -16,11 +17,17 @@ from qkdpost.model.batch import ABSENT, Batch, Invalid
 from qkdpost.support.errors import InputError
 
 Verdict = Literal["open", "doubt", "totals", "cleared"]
-"""While it is open, nothing has been added up that could be counted twice."""
+"""While it is open, nothing suggests totals so far. Once it is cleared, it is tested no more."""
 
 STEPS = 11
 """So many steps one way make totals. A steady link's 12 records fall into such an order with a chance under 2 / 12!,
 or 4.2e-9."""
+FALLS = 12
+"""So many unexplained falls clear a source. Each starts the steps anew, so that chance is under 5.1e-8 in all."""
+_OUTGROWN = 2
+"""Totals among interval counts grow by this factor more than those do."""
+_COUNTED = 100
+"""A sum of this many counts is steady enough to compare growth with."""
 _BACKWARD_STEPS = 3
 """Records without seq or time may stand newest first, so this many falls in a row raise a doubt too."""
 _SIGMAS = 6
@@ -55,6 +62,10 @@ class TotalsTest:
     """The seq, or else the time, of the last of those."""
     run: int = 0
     """Steps in a row that rose, or if it is negative, that fell."""
+    falls: int = 0
+    """Unexplained falls since it last made STEPS steps one way."""
+    lead: int = 0
+    """Steps without such a fall, less those with one."""
     dipped: bool = False
     """Whether all counters fell a little between records of unknown order. A rise then shows that they go both ways."""
 
@@ -64,6 +75,9 @@ class TotalsTest:
         if self.verdict == "cleared":
             return changes
         counts = batch.side_by_side()
+        for index, own in enumerate(batch.counters.values()):
+            if own.error_slack is not None:  # errors from a rounded rate may fall even in totals
+                np.hsplit(counts, 4)[2 * index + 1][:] = 0
         rows = np.flatnonzero(counts.any(axis=1))
         previous = self.rows[-1] if self.rows else [0] * counts.shape[1]
         for row in rows[np.diff(np.vstack([previous, counts[rows]]), axis=0).any(axis=1)]:
@@ -76,7 +90,6 @@ class TotalsTest:
                 self.verdict = verdict
                 changes.append((int(row), verdict))
             if verdict == "cleared":
-                self.rows = []
                 break
         return changes
 
@@ -87,18 +100,29 @@ class TotalsTest:
         # Where all counters fall together, the record may be an earlier one: resent, or in a reversed table.
         if _has_unexplained_fall(last, record) and (later > 0 or record not in self.rows):
             if ups or later > 0 or (not later and self.verdict == "doubt" and self.run > 0):
-                return "cleared"
+                return self._fell(record)
             self.dipped = not later
         elif self.dipped and not downs and not later and sum(last) >= _RESET * sum(record) and record not in self.rows:
-            return "cleared"
+            self.lead -= 1  # the dip was a fall after all
+            return self._fell(record)
         self.run = max(self.run, 0) + 1 if ups > downs else min(self.run, 0) - 1
-        if abs(self.run) >= STEPS or self.verdict == "totals":
-            self.dipped = False
+        if abs(self.run) >= STEPS:
+            self.dipped, self.falls = False, 0
             return "totals"
         backwards = later < 0 or (not later and self.run <= -_BACKWARD_STEPS)
-        return (
-            "doubt" if (ups > downs or backwards) and sum(map(sum, (record, *self.rows))) >= _FEWEST else self.verdict
-        )
+        self.lead += ups > downs or backwards or self.dipped
+        if self.verdict != "totals" and (ups > downs or backwards) and sum(map(sum, (record, *self.rows))) >= _FEWEST:
+            return "doubt"
+        return self.verdict
+
+    def _fell(self, record: list[int]) -> Verdict:
+        self.falls, self.lead, self.run, self.dipped = self.falls + 1, self.lead - 1, 0, False
+        if _one_basis_outgrows(rows := [*self.rows, record]):
+            self.falls = 0
+            return "totals" if len(rows) > STEPS or self.verdict == "totals" else "doubt"
+        if self.falls >= FALLS:
+            return "cleared"
+        return "totals" if self.verdict == "totals" else "open"
 
     @property
     def doubt_stands(self) -> bool:
@@ -107,6 +131,8 @@ class TotalsTest:
         Two measured records rise together by chance, up to once in a hundred, and then by little. But a small step
         between two totals is one more interval of the same link, so it is shared among the counters much as they are.
         """
+        if self.verdict == "doubt" and self.falls and self.lead <= 0:  # a link that mostly falls has risen at the end
+            return False
         if self.verdict != "doubt" or len(self.rows) != 2 or self.run != 1:
             return self.verdict in ("doubt", "totals")
         first, second = np.array(self.rows, float)
@@ -117,11 +143,11 @@ class TotalsTest:
 
     def refusal(self) -> RunningTotals:
         size = len(self.rows[0]) // 4
-        column = max(range(size), key=self.rows[0].__getitem__)
+        column = max((*range(size), *range(2 * size, 3 * size)), key=self.rows[-1].__getitem__)
         example = ", ".join(f"{row[column]:,}" for row in self.rows[:4]) + (", …" if len(self.rows) > 4 else "")
         return RunningTotals(
-            f"the counts look like running totals (X detections go {example}), and adding those up would inflate the "
-            f"key. {ADVICE}"
+            f"the counts look like running totals ({'X' if column < size else 'Z'} detections go {example}), and "
+            f"adding those up would inflate the key. {ADVICE}"
         )
 
 
@@ -134,6 +160,20 @@ def _has_unexplained_fall(last: list[int], record: list[int]) -> bool:
         return False
     may_wrap = _WRAPPING * max(*last, *record)
     return any(new < old and not (large and (new < old / 2 or old > may_wrap)) for old, new, large in changes)
+
+
+def _one_basis_outgrows(rows: list[list[int]]) -> bool:
+    """Whether one basis's detections never fall and leave other counts behind, as when only they are totals."""
+    if len(rows) < 3:
+        return False
+    groups = np.hsplit(np.array(rows, float), 4)
+    first, last = (np.array([group[row].sum() for group in groups]) for row in (0, -1))
+    steady = first >= _COUNTED
+    slowest = (last[steady] / first[steady]).min(initial=np.inf)
+    return any(
+        (np.diff(groups[n], axis=0) >= 0).all() and steady[n] and last[n] / first[n] >= _OUTGROWN * max(slowest, 1)
+        for n in (0, 2)
+    )
 
 
 def _order(batch: Batch, row: int) -> float | None:
