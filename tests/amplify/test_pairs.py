@@ -76,6 +76,11 @@ def test_one_file_cannot_hold_both_bases(link):
     assert "Put {basis} in the name" in said(link.make(raw=link.folder / "alice-X.raw"))
 
 
+def test_the_same_bits_cannot_serve_both_bases(link):
+    (link.folder / "alice-Z.raw").write_bytes((link.folder / "alice-X.raw").read_bytes())
+    assert "two bases were given the same raw bits" in said(link.make(link.results[:2]))
+
+
 @pytest.mark.parametrize("partner", [None, 3])
 def test_a_ticket_without_its_own_partner_fails(link, partner):
     link.make()

@@ -112,6 +112,9 @@ class KeyMaker(Party):
         # So a row that was written before its bits is never missed.
         if [self._leakages.of(result.block) for result in results] != rows:
             raise NotYetError("Its leakage changed while its bits were read.")
+        first, *other = (set(raw.fingerprints.sought) for raw in raws.values())
+        if other and first & other[0]:
+            raise InputError("Its two bases were given the same raw bits. Each has its own.")
         for entry in self._issue(halves, hashings, raws):
             self._publish(entry)
             yield from self._new_warnings(hashings[entry.block])
