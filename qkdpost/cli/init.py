@@ -30,7 +30,7 @@ def init(
         typer.Option("--config", "-c", metavar="TOML", help="With --from: take all other settings from this."),
     ] = None,
 ) -> None:
-    """Write a commented config to edit, or with --from one that reads your file."""
+    """Write a config to edit. With --from, write one that reads your data."""
     if data is not None:
         _from_data(path, data, base)
     elif base is not None:
@@ -86,8 +86,8 @@ def _from_data(path: Path, data: Path, base: Path | None) -> None:
     if base and base.absolute().parent != path.absolute().parent and re.search(r"(?m)^\s*\[stream|loss_profile", rest):
         log.warning("A relative path in a config is taken from that config's folder, so check those in %s.", path)
     steps = ["Check each guess"] * ("# guess" in text)
-    steps += [f'replace each "{BLANK}"'] * (f'= "{BLANK}"' in text) + ["make each choice marked CHOOSE"] * bool(
-        found.proposal.choices
+    steps += [f'replace each "{BLANK}"'] * (f'= "{BLANK}"' in text) + ["make each choice marked CHOOSE"] * (
+        "# CHOOSE" in text
     )
     command = f"qkdpost process {shlex.quote(str(data))} --config {shlex.quote(str(path))} --flush"
     first = ", and ".join(steps)

@@ -15,14 +15,16 @@ def inspect(
     ] = None,
     config: Annotated[
         Path | None,
-        typer.Option("--config", "-c", metavar="TOML", help="Fit the proposal to this config's [protocol]."),
+        typer.Option("--config", "-c", metavar="TOML", help="Take the intensities and key basis from this config."),
     ] = None,
     listen: Annotated[
         bool, typer.Option("--listen", help="Look at what arrives on the config's [stream] socket, in place of a file.")
     ] = False,
-    seconds: Annotated[float, typer.Option("--seconds", min=0, help="How long --listen waits for messages.")] = 10,
+    seconds: Annotated[
+        float, typer.Option("--seconds", metavar="S", min=0, help="How long --listen waits for messages.")
+    ] = 10,
 ) -> None:
-    """List what a file or a socket holds, and propose an [input] section."""
+    """List what a file or a socket holds, and propose the [input] that says what its names mean."""
     from qkdpost.config import PartialConfig
     from qkdpost.inspection.survey import survey
 
