@@ -46,7 +46,6 @@ def _memory() -> Figure:
 
 
 def figures() -> Iterator[Figure]:
-    yield _speed(6, at_least=2, repeats=3)
     yield _speed(7, at_least=8, repeats=2)
     yield _memory()
 

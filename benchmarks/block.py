@@ -85,8 +85,9 @@ def compared(name: str, bound: str, blocks: list[Record], status: str, at_most: 
 
 def figures() -> Iterator[Figure]:
     for bound, at_most in (("mcdiarmid", 5), ("kl", 10)):
-        for power in range(5, 10):
-            yield compared(f"One block of 1e{power} bits, {bound}", bound, noisy_blocks(10**power), "key", at_most)
+        name = f"One block under `{bound}`, at the slowest size from 1e5 to 1e9 bits"
+        sizes = (compared(name, bound, noisy_blocks(10**power), "key", at_most) for power in range(5, 10))
+        yield max(sizes, key=lambda figure: figure.ratio)
     yield compared("A block with too many errors for key", "mcdiarmid", noisy_blocks(1e7, error_rate=0.12), "no_key")
     yield compared("A block too short for key", "mcdiarmid", noisy_blocks(1e3), "no_key")
     contradictory = noisy_blocks(1e7, yields=(1, 1.5, 1))

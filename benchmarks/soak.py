@@ -7,7 +7,6 @@ import tempfile
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
 
 from benchmarks.harness import Figure, report
@@ -47,13 +46,8 @@ def _service() -> Iterator[RunningService]:
 
 def figures() -> Iterator[Figure]:
     with _service() as running, _service() as other:
-        times, memory = [time.perf_counter()], []
-
-        def sample() -> None:
-            times.append(time.perf_counter())
-            memory.append(_megabytes(running))
-
-        stream_to(running.endpoint, RECORDS, 0, RECORDS // STEPS, sample)
+        memory: list[float] = []
+        stream_to(running.endpoint, RECORDS, 0, RECORDS // STEPS, lambda: memory.append(_megabytes(running)))
         full, empty = _medians((_restart_seconds(running), _restart_seconds(other)) for _ in range(TURNS))
         aged, young = _medians(
             (stream_to(running.endpoint, BURST, RECORDS + first), stream_to(other.endpoint, BURST, first))
@@ -62,12 +56,10 @@ def figures() -> Iterator[Figure]:
         if running.totals.records != RECORDS + TURNS * BURST:
             raise RuntimeError("records were lost")
         size = running.journal.stat().st_size / 1e6
-    rates, fifth = [RECORDS / STEPS / (end - start) for start, end in pairwise(times)], STEPS // 5
+    fifth = STEPS // 5
     yield Figure(
         "Soak: memory in the last fifth", max(memory[-fifth:]), "MB", "first fifth", max(memory[:fifth]), at_most=1.1
     )
-    late, early = statistics.median(rates[-fifth:]), statistics.median(rates[:fifth])
-    yield Figure("Soak: rate in the last fifth", late, "/s", "first fifth", early)
     yield Figure("Soak: rate after 5e6 records", aged, "/s", "a new service, in turns", young, at_least=0.85)
     yield Figure(
         f"Soak: restart on 5e6 records ({size:.0f} MB)", full, "s", "an empty journal, in turns", empty, at_most=1.2

@@ -14,7 +14,6 @@ import zmq
 from pydantic import BaseModel, NonNegativeInt
 
 from benchmarks.harness import Figure, report
-from qkdpost import Record
 from tests.stream.running import RunningService, loopback
 from tests.stream.spellings import SPELLINGS, Spelling
 from tests.support import make_records
@@ -68,7 +67,7 @@ class _PlainCounts(BaseModel):
 
 
 class _PlainRecord(BaseModel):
-    """Types alone, which pydantic checks without running any Python: a stiffer baseline than `Record`."""
+    """Types alone, which pydantic checks without running any Python."""
 
     source: str | None = None
     seq: NonNegativeInt | None = None
@@ -77,18 +76,18 @@ class _PlainRecord(BaseModel):
     Z: _PlainCounts
 
 
-def bare_rate(model: type[BaseModel]) -> float:
-    """Receive and validate, with no reply, no accounting and no journal."""
+def bare_rate(parse: Callable[[bytes], object]) -> float:
+    """Receive and parse, with no reply, no accounting and no journal."""
     endpoint = loopback()
     with zmq.Context() as context, context.socket(zmq.PULL) as socket:
         socket.rcvtimeo = 60_000
         socket.bind(endpoint)
         sender = multiprocessing.get_context("spawn").Process(target=_push, args=(endpoint,))
         sender.start()
-        model.model_validate_json(socket.recv())
+        parse(socket.recv())
         start = time.perf_counter()
         for _ in range(MESSAGES - 1):
-            model.model_validate_json(socket.recv())
+            parse(socket.recv())
         seconds = time.perf_counter() - start
     sender.join()
     return (MESSAGES - 1) / seconds
@@ -137,11 +136,12 @@ def delays(blocks: int = 200) -> tuple[float, float]:
 def figures() -> Iterator[Figure]:
     records = [_RECORDS[seq % len(_RECORDS)] | {"seq": seq, "time": 1.7e9 + seq} for seq in range(MESSAGES)]
     runs = [partial(service_rate, spelling, spelling.messages(records)) for spelling in SPELLINGS.values()]
-    runs += [partial(bare_rate, Record), partial(bare_rate, _PlainRecord)]
-    served, *others, full, plain = map(max, zip(*([run() for run in runs] for _ in range(3)), strict=True))
+    runs += [partial(bare_rate, parse) for parse in (json.loads, _PlainRecord.model_validate_json)]
+    served, *others, loaded, validated = map(max, zip(*([run() for run in runs] for _ in range(3)), strict=True))
     name = "`serve`, one-record messages, journal on"
-    yield Figure(name, served, "/s", "receive and validate a `Record`", full, at_least=0.5)
-    yield Figure("The same", served, "/s", "receive and validate types alone", plain)
+    yield Figure(
+        name, served, "/s", "receive and parse, with no reply or journal", max(loaded, validated), at_least=0.5
+    )
     for spelling, rate in zip(list(SPELLINGS)[1:], others, strict=True):
         yield Figure(f"The same, as {spelling}", rate, "/s", "native JSON", served, at_least=0.5)
     result, reply = delays()

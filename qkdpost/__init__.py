@@ -6,7 +6,7 @@ Names load on first use, so importing the package brings in neither h5py, zmq no
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from qkdpost.amplify import toeplitz_hash as toeplitz_hash

@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 def amplify(
     result_file: Annotated[Path, typer.Option("--result", metavar="FILE", help="A result file, or a journal.")],
     key: Annotated[
-        Path, typer.Option("--key", metavar="RAW", help="The corrected bits: packed most significant first, or .npy.")
+        Path, typer.Option("--key", metavar="RAW", help="The input: corrected bits, packed or in a .npy file.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The final key: a new file.")],
     seed: Annotated[
@@ -45,7 +45,11 @@ def amplify(
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the hash's parameters as JSON.")] = False,
 ) -> None:
-    """Hash a block's corrected bits into the final key."""
+    """Hash one block's corrected bits into the final key.
+
+    One party gives --new-seed, and the other --seed. `qkdpost keys` also checks that both hold the same bits, and
+    handles many blocks.
+    """
     from qkdpost.amplify import check_result
     from qkdpost.amplify.key_files import read_raw_key, write_key
     from qkdpost.cli.saved_results import one_result

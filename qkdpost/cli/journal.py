@@ -16,14 +16,17 @@ def journal(
     config: ConfigFile,
     rejects: Annotated[bool, typer.Option("--rejects", help="List the latest refused messages.")] = False,
     prune: Annotated[
-        float | None, typer.Option(min=0, metavar="DAYS", help="Forget records older than this. Results stay.")
+        float | None,
+        typer.Option(
+            min=0, metavar="DAYS", help="Forget older records, which must then never be sent again. Results stay."
+        ),
     ] = None,
     flush: Annotated[bool, typer.Option("--flush", help="Close the open block now. Stop the service first.")] = False,
     backup: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Copy the journal to a new file, even while the service runs.")
     ] = None,
 ) -> None:
-    """Show a service's totals and rejects, or copy or prune its journal."""
+    """Show, back up or prune the journal, which is the service's database."""
     from qkdpost.config import PartialConfig
     from qkdpost.output.terminal import ResultPrinter, say
     from qkdpost.output.text import counted

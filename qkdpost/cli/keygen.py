@@ -12,7 +12,7 @@ def keygen(
         typer.Argument(metavar="[NAME]...", help="Writes NAME.key and NAME.key_secret. Default: server and client."),
     ] = None,
 ) -> None:
-    """Make CURVE certificates for a service and its clients."""
+    """Make ZeroMQ CURVE certificates, which protect the service's sockets."""
     from qkdpost.stream.curve import write_certificates
     from qkdpost.support.errors import InputError
 

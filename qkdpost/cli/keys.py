@@ -24,13 +24,17 @@ keys = typer.Typer(
 Raw = Annotated[
     Path,
     typer.Option(
-        "--raw", metavar="RAW", help="The whole run's corrected bits, or a folder with a file for each block."
+        "--raw",
+        metavar="RAW",
+        help="The whole run's corrected bits, or a folder with a file for each block. {basis} stands for X or Z.",
     ),
 ]
 Store = Annotated[Path, typer.Option("--store", metavar="DIR", help="This party's key store: a private folder.")]
 Tickets = Annotated[Path, typer.Option("--tickets", metavar="DIR", help="The public folder that is carried both ways.")]
 AcceptLow = Annotated[bool, typer.Option("--accept-low-leakage", help="Allow leakage far below the Shannon limit.")]
-Follow = Annotated[bool, typer.Option("--follow", help="Wait for more, until Ctrl-C.")]
+Follow = Annotated[
+    bool, typer.Option("--follow", help="Wait for more blocks, bits, tickets and receipts, until Ctrl-C.")
+]
 JsonEvents = Annotated[bool, typer.Option("--json", help="Print each event as a JSON object.")]
 
 
@@ -112,7 +116,7 @@ def list_keys(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line instead of a table.")] = False,
     totals: Annotated[bool, typer.Option("--totals", help="Print only the totals.")] = False,
 ) -> None:
-    """Show each block, and total the key, leakage and epsilon."""
+    """Show each block, and total the key, the leakage and the failure probabilities."""
     from qkdpost.amplify import KeyStore
     from qkdpost.cli.key_tables import print_entries, print_totals
 

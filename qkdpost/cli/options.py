@@ -19,4 +19,6 @@ WholeRun = Annotated[bool, typer.Option("--whole-run", help="Take the run as one
 SkipInvalid = Annotated[
     bool, typer.Option("--skip-invalid", help="Leave out invalid records instead of stopping. Results say so.")
 ]
-Details = Annotated[bool, typer.Option("--details", help="Show each block's Q, E and budget.")]
+Details = Annotated[
+    bool, typer.Option("--details", help="Show each block's gains and error rates, and where its bits went.")
+]

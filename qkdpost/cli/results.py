@@ -19,8 +19,10 @@ log = logging.getLogger(__name__)
 def results(
     config: ConfigFile,
     as_json: Json = False,
-    after: Annotated[int, typer.Option(min=-1, metavar="N", help="Only the blocks after block N.")] = -1,
-    follow: Annotated[bool, typer.Option("--follow", help="Wait for more, until Ctrl-C.")] = False,
+    after: Annotated[
+        int, typer.Option(min=-1, metavar="N", help="Only the blocks after block N.", show_default=False)
+    ] = -1,
+    follow: Annotated[bool, typer.Option("--follow", help="Wait for more blocks, until Ctrl-C.")] = False,
     details: Details = False,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also save them: .h5, .jsonl or .csv.")

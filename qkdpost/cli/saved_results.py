@@ -4,7 +4,7 @@ from itertools import islice
 from pathlib import Path
 
 from qkdpost.model import Result
-from qkdpost.saved import saved_results as saved_results
+from qkdpost.saved import saved_results
 from qkdpost.stream.archive import is_journal
 from qkdpost.support.errors import InputError
 

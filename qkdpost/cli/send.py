@@ -12,7 +12,7 @@ log = logging.getLogger(__name__)
 
 
 def send(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that `process` reads, or - for JSON Lines.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that `process` reads, or - for stdin.")],
     config: ConfigFile,
     source: Annotated[str | None, typer.Option(metavar="NAME", help="Send the records under this source.")] = None,
     timeout: Annotated[

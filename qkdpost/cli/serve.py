@@ -18,7 +18,7 @@ _LOG_SECONDS = 10
 
 
 def serve(config: ConfigFile, as_json: Json = False) -> None:
-    """Run the live service on a ZeroMQ stream, until Ctrl-C."""
+    """Run the live service on the socket in the config's [stream], until Ctrl-C."""
     from qkdpost.cli.signals import stop_on_signal
 
     with stop_on_signal() as stop:
