@@ -12,7 +12,7 @@ from benchmarks.block import ROUNDS, config_for, noisy_blocks
 from benchmarks.harness import Figure, process_cost, report
 from qkdpost import Config, secure_length
 from qkdpost.config.channel import Channel
-from qkdpost.planning.link import per_pulse
+from qkdpost.planning.link import Link
 
 LINKS = 1000
 
@@ -51,7 +51,7 @@ def honest_link(rng: np.random.Generator) -> tuple[dict, dict]:
         e_mis=rng.uniform(0, 0.05),
         p_ap=float(rng.choice([0, 0.01])),
     )
-    gains, wrong = np.array(per_pulse(channel, intensities, probabilities, test_basis=False))
+    gains, wrong = np.array(Link(channel).per_pulse(intensities, probabilities, test_basis=False))
     digits, record = rng.uniform(4, 13), {}
     for basis, total in (("X", 10**digits), ("Z", 10 ** (digits * rng.uniform(0.7, 1)))):
         detections = rng.multinomial(int(total), gains / gains.sum())

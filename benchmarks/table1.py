@@ -16,7 +16,6 @@ from qkdpost.planning import sweep, variants
 
 ROOT = Path(__file__).parents[1]
 BOUNDS = ("chau2018", "chau2018-hoeffding", "mcdiarmid", "kl")
-OWN = ("mcdiarmid", "kl", "renyi")
 RENYI_TARGETS = {10**5: 0.39, 10**6: 0.85, 10**7: 1.30, 10**9: 2.12}
 """With three intensities: about 98% of what a separate solver reached."""
 SIZES = (3, 4, 5, 6)
@@ -50,14 +49,11 @@ def tables() -> Iterator[str]:
     def rate(*cell: object) -> str:
         return f"{rates[cell]:.4f}" + (f" ({printed[cell]:g})" if cell in printed else "")
 
-    def change(bound: str, *place: int) -> str:
-        return f"{rates[bound, *place] / rates['chau2018', *place] - 1:+.1%}".replace("-", "−")
-
-    for bound, show in [(bound, rate) for bound in (*BOUNDS, "renyi")] + [(bound, change) for bound in OWN]:
-        yield f"| `{bound}`{' over `chau2018`' * (show is change)} | {' | '.join(f'k = {k}' for k in SIZES)} |"
+    for bound in (*BOUNDS, "renyi"):
+        yield f"| `{bound}` | {' | '.join(f'k = {k}' for k in SIZES)} |"
         yield "|---" + "|--:" * len(SIZES) + "|"
         for power in POWERS:
-            yield f"| 1e{power} | {' | '.join(show(bound, k, 10**power) for k in SIZES)} |"
+            yield f"| 1e{power} | {' | '.join(rate(bound, k, 10**power) for k in SIZES)} |"
         yield ""
 
 

@@ -19,7 +19,7 @@ BUILDS_ON = {
     "pipeline": ["bounds", "readers", "intake"],
     "stream": ["intake", "pipeline"],
     "amplify": ["bounds"],
-    "planning": ["bounds"],
+    "planning": ["bounds", "readers"],
     "output": ["model"],
 }
 

@@ -37,6 +37,18 @@ def reassess(
     return verdict
 
 
+def solved_again(result: Result) -> int:
+    """A result's length under its own settings, with weights from this machine's solver in place of its own."""
+    protocol, rest = result.settings.protocol, result.leakage.unreported
+    key, test = result.observed[protocol.key], result.observed[protocol.test_basis]
+    return _judge(protocol.model_dump_json(), result.settings.security).length(
+        (key.detections, key.errors),
+        (test.detections, test.errors),
+        result.leakage.reported_bits,
+        (rest.detections, rest.errors) if rest else None,
+    )
+
+
 @lru_cache(maxsize=8)
 def _judge(protocol: str, security: Security) -> Judge:
     return Judge(Protocol.model_validate_json(protocol), security)

@@ -5,7 +5,7 @@ import logging
 from collections import Counter
 from typing import TYPE_CHECKING
 
-from qkdpost.cli.options import Files, Flush, Json, OptionalConfigFile, SkipInvalid
+from qkdpost.cli.options import Files, Flush, Json, OptionalConfigFile, SkipInvalid, WholeRun
 from qkdpost.cli.process import report_remainder, run_results
 
 if TYPE_CHECKING:
@@ -28,6 +28,7 @@ def compare(
     config: OptionalConfigFile = None,
     as_json: Json = False,
     flush: Flush = False,
+    whole_run: WholeRun = False,
     skip_invalid: SkipInvalid = False,
 ) -> None:
     """Show the same blocks under every bound that applies, and what any tolerances cost."""
@@ -41,16 +42,21 @@ def compare(
 
     settings = config_for(files, config)
     protocol = settings.protocol
-    judges, objections = every_bound(protocol, settings.security)
+    by_basis = {basis: every_bound(protocol.for_key(basis), settings.security) for basis in protocol.key_bases}
+    judges, objections = by_basis[protocol.key]
     # Blocks are cut alike under every bound, and the default covers all settings.
     with_renyi = "renyi" in judges and (settings.security.bound == "renyi" or protocol.states_tolerance)
     own = "renyi" if with_renyi else "mcdiarmid"
-    own_settings = {"protocol": judges[own].protocol, "security": judges[own].security}
-    run = FileRun(files, settings.model_copy(update=own_settings), skip_invalid=skip_invalid)
-    if with_renyi and protocol.states_tolerance:
-        exact = Judge(protocol.without_tolerances(), judges[own].security)
-        judges = {own: judges[own], _EXACT: exact} | judges
-    headings = ("block", "sifted bits", *judges)
+    own_settings = {
+        "protocol": protocol if with_renyi else protocol.without_tolerances(),
+        "security": judges[own].security,
+    }
+    run = FileRun(files, settings.model_copy(update=own_settings), skip_invalid=skip_invalid, whole_run=whole_run)
+    columns = {basis: found for basis, (found, _) in by_basis.items()}
+    for basis, found in columns.items() if with_renyi and protocol.states_tolerance else ():
+        exact = Judge(found[own].protocol.without_tolerances(), found[own].security)
+        columns[basis] = {own: found[own], _EXACT: exact} | found
+    headings = ("block", "sifted bits", *columns[protocol.key])
     totals: Counter[str] = Counter()
     epsilons = EpsilonTotal()
 
@@ -60,13 +66,15 @@ def compare(
         print("  ".join(map(str.rjust, texts, widths)), flush=True)
 
     for result in run_results(run, flush=flush):
-        verdicts = {name: under_another_judge(result, judge) for name, judge in judges.items()}
+        basis = result.settings.protocol.key
+        verdicts = {name: under_another_judge(result, judge) for name, judge in columns[basis].items()}
         if as_json:
             _print_lines(result, verdicts, protocol.states_tolerance)
             continue
         if not totals:
             row(*headings)
-        row(result.block, result.sifted_length, *(verdict.length or verdict.status for verdict in verdicts.values()))
+        label = f"{result.block} {basis}" if protocol.two_keys else result.block
+        row(label, result.sifted_length, *(verdict.length or verdict.status for verdict in verdicts.values()))
         for remark in filter(None, (result.reason, *result.warnings)):
             if remark != UNREVIEWED:  # the footnote says so
                 say(remark, indent=7)
@@ -96,7 +104,13 @@ def _print_lines(result: "Result", verdicts: dict[str, "Assessment"], tolerant: 
     for name, verdict in verdicts.items():
         if name == _EXACT:
             continue
-        line = {"block": result.block, "bound": name, "status": verdict.status, "reason": verdict.reason}
+        line = {
+            "block": result.block,
+            "key_basis": result.settings.protocol.key,
+            "bound": name,
+            "status": verdict.status,
+            "reason": verdict.reason,
+        }
         lengths = {"secure_length": verdict.length, "sifted_length": result.sifted_length}
         if name == "renyi" and tolerant:
             lengths["secure_length_without_tolerances"] = verdicts[_EXACT].length

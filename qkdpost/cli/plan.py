@@ -5,13 +5,14 @@ import math
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from qkdpost.cli.options import Json
 
 if TYPE_CHECKING:
+    from qkdpost.config import PartialConfig
     from qkdpost.model.plan import Plan
     from qkdpost.output.plots import Axis
     from qkdpost.planning import FittedRun
@@ -30,7 +31,9 @@ def plan(
     ] = None,
     intensities: Annotated[list[str] | None, _values("--intensities", "K", "How many intensities: 2 to 10.")] = None,
     bound: Annotated[list[str] | None, _values("--bound", "NAME", "The bound, in place of [security]'s.")] = None,
-    loss: Annotated[list[str] | None, _values("--loss", "DB", "The loss before the receiver, in dB.")] = None,
+    loss: Annotated[
+        list[str] | None, _values("--loss", "DB", "The loss before the receiver, or the loss added to a profile.")
+    ] = None,
     distance: Annotated[list[str] | None, _values("--distance", "KM", "The length of fibre, in km.")] = None,
     block: Annotated[list[str] | None, _values("--block", "SIZE", "The block size, in the unit of [block].")] = None,
     points: Annotated[int, typer.Option(min=2, max=1000, metavar="N", help="How many values a range has.")] = 13,
@@ -41,46 +44,52 @@ def plan(
         list[Path] | None, typer.Option(metavar="FILE", help="Fit the channel to a recorded run. Repeat for its files.")
     ] = None,
     as_json: Json = False,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="CSV", help="Also save as CSV.")] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw a sweep: .png, .svg or .pdf.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Also save a table (.csv), or one plan as a config (.toml)."
+        ),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw a sweep or a pass: .png, .svg or .pdf.")
+    ] = None,
+    per: Annotated[
+        Literal["pulse", "second", "block"] | None,
+        typer.Option(help="Draw a sweep's secure bits per pulse, second or block. The default for a pass is block."),
+    ] = None,
     jobs: Annotated[
         int | None,
         typer.Option("--jobs", "-j", min=1, metavar="N", help="Processes for a sweep; one a core by default."),
     ] = None,
 ) -> None:
-    """Find the settings that give a link the most key per pulse.
+    """Find the settings that give a link the most key per pulse, or a pass the most key.
 
     Several values make a sweep: a list, as in --bound mcdiarmid,kl, or a range, as in --loss 0..30.
     """
-    from qkdpost.config import PartialConfig
     from qkdpost.output import plans as text
-    from qkdpost.output.plots import draw_sweep, plot_format
-    from qkdpost.planning import variants
+    from qkdpost.output.plots import draw_pass, draw_sweep, plot_format
+    from qkdpost.planning import planned_config, variants
     from qkdpost.support.atomic import atomic_path, refuse_overwriting
     from qkdpost.support.errors import InputError
 
     if loss and distance:
         raise InputError("Give --loss or --distance, not both.")
     links = _numbers("--loss" if loss else "--distance", loss or distance, points)
-    blocks = list(dict.fromkeys(map(round, _numbers("--block", block, points, by_ratio=True))))
     axis: Axis = "block" if len(links) < 2 else "loss" if loss else "distance"
     form = plot_format(plot) if plot else ""
-    if plot and max(len(links), len(blocks)) < 2:
-        raise InputError("--plot needs several values of --loss, --distance or --block, such as --loss 0..30.")
-    if output and output.suffix.lower() != ".csv":
-        raise InputError(f"{output}: the name of the --output file must end in .csv")
-    for path in filter(None, (output, plot)):
-        refuse_overwriting(path, [config, *(from_run or ())])
+    if output and output.suffix.lower() not in (".csv", ".toml"):
+        raise InputError(f"{output}: the name of the --output file must end in .csv or .toml")
+    as_config = output and output.suffix.lower() == ".toml"
 
     fitted = _fitted(from_run, config) if from_run else None
-    settings = fitted.config if fitted else PartialConfig.load(config) if config else PartialConfig()
-    if not settings.channel:
-        log.warning("No [channel] was given: using the fibre model with its defaults.")
-    elif settings.channel.key_probability and not (settings.plan and settings.plan.key_probability):
-        log.warning("key_probability in [channel] is for `qkdpost simulate`. To pin it in a plan, put it in [plan].")
-    if clock is not None:
-        channel = dict(settings.channel or {}) | {"clock_hz": clock}
-        settings = PartialConfig.parse(dict(settings) | {"channel": channel}, "--clock")
+    settings = _settings(fitted.config if fitted else config, clock)
+    profile = settings.channel.loss_profile if settings.channel else None
+    if settings.block.threshold:
+        blocks: list[float] = list(dict.fromkeys(map(round, _numbers("--block", block, points, least=1))))
+    else:
+        blocks = _numbers("--block", block, points, least=1e-9)
+    for path in filter(None, (output, plot)):
+        refuse_overwriting(path, [config, profile, *(from_run or ())])
     planners = variants(
         settings,
         bounds=_items(bound),
@@ -89,13 +98,27 @@ def plan(
         losses_db=links if loss else (),
         lengths_km=links if distance else (),
     )
+    is_sweep = max(len(links), len(blocks)) > 1
+    if plot and not is_sweep and not (profile and len(planners) == 1):
+        either = (
+            "one plan of a pass, or several values of --loss"
+            if profile
+            else "several values of --loss, --distance or --block"
+        )
+        raise InputError(f"--plot needs {either}, such as --loss 0..30.")
+    if as_config and len(planners) > 1:
+        raise InputError(f"{output}: a config holds one plan, and this sweep has {len(planners):,}. Save it as .csv.")
     with ExitStack() as stack:  # a folder that cannot be written to is refused before the search, and not after it
-        table, picture = (stack.enter_context(atomic_path(path)) if path else None for path in (output, plot))
+        saved, picture = (stack.enter_context(atomic_path(path)) if path else None for path in (output, plot))
         found = [fitted.compared(plan) if fitted else plan for plan in _search(planners, jobs)]
-        if table:
-            text.write_csv(table, found)
-        if picture:
-            draw_sweep(picture, form, found, axis)
+        if saved and as_config:
+            saved.write_text(text.config_text(planned_config(settings, found[0]), saved.parent), "utf-8")
+        elif saved:
+            text.write_csv(saved, found)
+        if picture and is_sweep:
+            draw_sweep(picture, form, found, axis, per or ("block" if profile else "pulse"))
+        elif picture:
+            draw_pass(picture, form, found[0])
     if as_json:
         print("\n".join(plan.model_dump_json(ensure_ascii=True) for plan in found))
     elif len(found) == 1:
@@ -104,6 +127,20 @@ def plan(
         text.show_sweep(found)
     for path in filter(None, (output, plot)):
         log.info("Saved %s.", path)
+
+
+def _settings(config: "PartialConfig | Path | None", clock: float | None) -> "PartialConfig":
+    from qkdpost.config import PartialConfig
+
+    settings = PartialConfig.of(config or {})
+    channel, limits = settings.channel, settings.plan
+    if not channel:
+        log.warning("No [channel] was given: using the fibre model with its defaults.")
+    elif channel.key_probability and not (limits and limits.key_probability):
+        log.warning("key_probability in [channel] is for `qkdpost simulate`. To pin it in a plan, put it in [plan].")
+    if clock is None:
+        return settings
+    return PartialConfig.parse(dict(settings) | {"channel": dict(channel or {}) | {"clock_hz": clock}}, "--clock")
 
 
 def _search(planners: list["Planner"], jobs: int | None) -> list["Plan"]:
@@ -145,9 +182,9 @@ def _sizes(texts: list[str] | None) -> list[int]:
     return list(dict.fromkeys(sizes))
 
 
-def _numbers(option: str, texts: list[str] | None, points: int, by_ratio: bool = False) -> list[float]:
-    """Lists and ranges as plain numbers. A range is in equal steps, or with `by_ratio` in equal ratios."""
-    least, numbers = int(by_ratio), []
+def _numbers(option: str, texts: list[str] | None, points: int, least: float = 0) -> list[float]:
+    """Lists and ranges as plain numbers. A range is in equal steps, or with a `least` above 0 in equal ratios."""
+    by_ratio, numbers = least > 0, []
     for item in _items(texts):
         try:
             ends = [float(end) for end in item.split("..", 1)]

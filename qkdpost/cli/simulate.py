@@ -27,33 +27,49 @@ def simulate(
     config: Annotated[
         Path | None, typer.Option("--config", "-c", metavar="TOML", help="The config. Without one, a link of 10 dB.")
     ] = None,
-    records: Annotated[int, typer.Option(parser=count, metavar="N", help="How many records to write.")] = 100,
-    pulses: Annotated[int, typer.Option(parser=count, metavar="N", help="Pulses in each record.")] = 100_000_000,
+    records: Annotated[
+        int | None, typer.Option(parser=count, metavar="N", help="How many records: 100, or for a pass 200 to 500.")
+    ] = None,
+    pulses: Annotated[
+        int | None,
+        typer.Option(parser=count, metavar="N", help="Pulses in each record: 1e8, or a tenth of [block] seconds."),
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed and settings give the same run.")] = 0,
 ) -> None:
-    """Simulate a run of [protocol] over [channel]."""
+    """Simulate a run of [protocol] over [channel], which may be a steady link or a pass."""
     from qkdpost import planning
-    from qkdpost.config import Config, PartialConfig
+    from qkdpost.config import Block, Config, PartialConfig
     from qkdpost.model.batch import Batch
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.run_file import write_run
     from qkdpost.output.text import counted
     from qkdpost.support.atomic import refuse_overwriting
 
-    refuse_overwriting(output, [config])
     given = PartialConfig.load(config) if config else PartialConfig()
-    settings = Config.parse(dict(given) | {"protocol": given.protocol or _PROTOCOL, "channel": given.channel or {}})
+    profile = given.channel.loss_profile if given.channel else None
+    refuse_overwriting(output, [config, profile])
+    sections = dict(given) | {"protocol": given.protocol or _PROTOCOL, "channel": given.channel or {}}
+    if profile and "block" not in given.model_fields_set:
+        sections["block"] = Block(whole_run=True)
+    settings = Config.parse(sections)
     batches = planning.simulate(settings, records=records, pulses=pulses, seed=seed)
     if not given.protocol:
         log.warning("No [protocol] was given: using intensities %s with probabilities %s.", *_PROTOCOL.values())
     if not given.channel:
         log.warning("No [channel] was given: using 10 dB of fibre and detectors of 10% efficiency.")
 
+    written = each = 0
+
     def watched(bar: ProgressBar) -> Iterator[Batch]:
+        nonlocal written, each
         for batch in batches:
+            written += len(batch)
+            each = each or sum(
+                int(counts.sent[0].sum()) for counts in batch.counters.values() if counts.sent is not None
+            )
             yield batch
             bar.update(output.name, batch.progress)
 
     with ProgressBar() as bar:
         write_run(output, settings, watched(bar))
-    log.info("Wrote %s of %s to %s.", counted(records, "record"), counted(pulses, "pulse"), output)
+    log.info("Wrote %s of %s to %s.", counted(written, "record"), counted(each, "pulse"), output)

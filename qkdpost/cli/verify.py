@@ -8,17 +8,24 @@ import typer
 
 from qkdpost.cli.options import Json
 
+_SOLVERS_DIFFER, _SOLVERS_DIFFER_BITS = 0.01, 10
+"""The share of a length, and the bits, by which an honest solver on another machine may do better."""
+
 
 def verify(
     results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A result file or a service's journal.")],
     block: Annotated[int | None, typer.Option(min=0, metavar="N", help="Check only this block.")] = None,
+    solve: Annotated[
+        bool, typer.Option("--solve", help="Do not trust renyi's weights: count only what this machine's own prove.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Recheck saved results from their own counts, settings and certificates.
 
-    It runs no solver, and exits with status 2 if any result does not hold.
+    Without --solve it runs no solver. It exits with status 2 if any result does not hold.
     """
     from qkdpost.amplify.verification import verify as recomputed
+    from qkdpost.bounds.comparison import solved_again
     from qkdpost.cli.saved_results import one_result
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
@@ -32,8 +39,15 @@ def verify(
         length = problem = None
         try:
             length = min(recomputed(result).length, result.secure_length)
+            if solve and length and result.certificate:
+                length = min(length, solved_again(result))
+                if length < (1 - _SOLVERS_DIFFER) * result.secure_length - _SOLVERS_DIFFER_BITS:
+                    raise InputError(
+                        f"Block {result.block} states {result.secure_length:,} bits, but this machine's weights prove "
+                        f"{length:,}. Its own may have been fitted to its counts. Process the records again."
+                    )
         except InputError as error:
-            problem = str(error)
+            length, problem = None, str(error)
         if not problem and result.id in seen:
             length, problem = None, f"Block {result.block} appears twice, and its key counts only once."
         if length is None:

@@ -1,16 +1,21 @@
 """[channel]: a model of the link, for planning and simulation."""
 
 import math
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_serializer, model_validator
 
-from qkdpost.support.validation import Number, Section
+from qkdpost.config.stream import ConfigPath
+from qkdpost.support.validation import Number, Numbers, Section
 
 Efficiency = Annotated[Number, Field(ge=1e-30, le=1)]
 BasisProbability = Annotated[Number, Field(ge=1e-6, le=1 - 1e-6)]
 MOST_LOSS_DB = 300
-_OWN_KEYS = {"fibre": ("detector_efficiency", "loss_db", "length_km", "db_per_km"), "chau2018": ("eta_ch", "eta_sys")}
+_STEADY_KEYS = ("loss_db", "length_km", "db_per_km")
+_PASS_KEYS = ("loss_profile", "extra_loss_db", "window")
+_OWN_KEYS = {"fibre": ("detector_efficiency", *_STEADY_KEYS, *_PASS_KEYS), "chau2018": ("eta_ch", "eta_sys")}
+_MOST_DARK = 0.25
 
 
 class Channel(Section):
@@ -20,8 +25,14 @@ class Channel(Section):
     """fibre is for real links. chau2018 is the model behind Table I of arXiv:1806.05073v1."""
     p_ap: Annotated[Number, Field(ge=0, le=1)] = 0.04
     """Afterpulses per detection."""
-    p_dc: Annotated[Number, Field(ge=0, le=0.25)] = 6e-7
-    """Dark counts per pulse, in each of two detectors."""
+    p_dc: Annotated[Number, Field(ge=0, le=_MOST_DARK)] | None = None
+    """Dark counts per pulse, in each of two detectors: 6e-7, unless this or dark_count_hz is given."""
+    dark_count_hz: Annotated[Number, Field(ge=0)] | None = None
+    """In place of p_dc: each detector's dark and background counts per second."""
+    gate_ns: Annotated[Number, Field(gt=0)] | None = None
+    """Goes with dark_count_hz: how long a detector listens for each pulse. By default, until the next pulse."""
+    dead_time_ns: Annotated[Number, Field(ge=0, le=1e9)] | None = None
+    """How long a detector is blind after a click."""
     e_mis: Annotated[Number, Field(ge=0, le=0.5)] = 5e-3
     """The probability that a photon reaches the wrong detector."""
     e_mis_test: Annotated[Number, Field(ge=0, le=0.5)] | None = None
@@ -29,11 +40,17 @@ class Channel(Section):
     detector_efficiency: Efficiency | None = None
     """fibre: the whole receiver's efficiency, 0.1 by default."""
     loss_db: Annotated[Number, Field(ge=0, le=MOST_LOSS_DB)] | None = None
-    """fibre: the loss before the receiver, 10 dB unless this, length_km or db_per_km is given."""
+    """fibre: the loss before the receiver, 10 dB unless this, a length or loss_profile is given."""
     length_km: Annotated[Number, Field(ge=0)] | None = None
     """fibre: in place of loss_db. 50 if only db_per_km is given."""
     db_per_km: Annotated[Number, Field(gt=0)] | None = None
     """fibre: goes with length_km, and is 0.2 by default."""
+    loss_profile: ConfigPath | None = None
+    """fibre: in place of loss_db, a table with the columns time (seconds) and loss_db. Its pass is one block."""
+    extra_loss_db: Annotated[Number, Field(ge=0, le=MOST_LOSS_DB)] | None = None
+    """Goes with loss_profile: a loss that is added at all times."""
+    window: Annotated[Numbers, Field(min_length=2, max_length=2)] | None = None
+    """Goes with loss_profile: [start, end] of the time to keep. Otherwise a plan chooses; a simulation keeps all."""
     eta_ch: Efficiency | None = None
     """chau2018: the fibre's transmittance, 0.01 by default."""
     eta_sys: Efficiency | None = None
@@ -49,8 +66,12 @@ class Channel(Section):
         if not isinstance(data, dict):
             return data
         given = {key: value for key, value in data.items() if value is not None}
+        if "dark_count_hz" not in given:
+            given = {"p_dc": 6e-7} | given
         if given.get("model") == "chau2018":
             return {"eta_ch": 1e-2, "eta_sys": 1e-3} | given
+        if "loss_profile" in given:
+            return {"detector_efficiency": 0.1} | given
         if "loss_db" not in given and given.keys() & {"length_km", "db_per_km"}:
             return {"detector_efficiency": 0.1, "length_km": 50.0, "db_per_km": 0.2} | given
         return {"detector_efficiency": 0.1, "loss_db": 10.0} | given
@@ -70,14 +91,56 @@ class Channel(Section):
             raise ValueError("e_mis × eta_ch is over half of eta_sys, so most photons would be errors")
         return self
 
+    @model_validator(mode="after")
+    def _a_pass_or_a_steady_link(self) -> Self:
+        for key in _STEADY_KEYS if self.loss_profile else ():
+            if getattr(self, key) is not None:
+                raise ValueError(f"give loss_profile or {key}, not both. To add a loss to a profile, use extra_loss_db")
+        for key in () if self.loss_profile else _PASS_KEYS:
+            if getattr(self, key) is not None:
+                raise ValueError(f"{key} goes with loss_profile, which is missing")
+        if self.window and self.window[0] >= self.window[1]:
+            raise ValueError(f"window is [start, end] in seconds, and {self.window} does not end after it starts")
+        return self
+
+    @model_validator(mode="after")
+    def _one_dark_rate(self) -> Self:
+        if self.dark_count_hz is not None and self.p_dc is not None:
+            raise ValueError("give p_dc or dark_count_hz, not both")
+        if self.gate_ns and self.dark_count_hz is None:
+            raise ValueError("gate_ns goes with dark_count_hz, which is missing")
+        if self.gate_ns and self.gate_ns > 1.001e9 / self.clock_hz:
+            period = 1e9 / self.clock_hz
+            raise ValueError(f"gate_ns ({self.gate_ns:g}) is over the {period:.4g} ns between two pulses at clock_hz")
+        if self.dark_probability > _MOST_DARK:
+            raise ValueError(f"dark_count_hz fills {self.dark_probability:.0%} of the gates, and the limit is 25%")
+        return self
+
+    @field_serializer("loss_profile", when_used="json-unless-none")
+    def _name_alone(self, path: Path) -> str:
+        """What is saved or sent names no folder of this machine."""
+        return path.name
+
+    @property
+    def dark_probability(self) -> float:
+        """The chance that one detector has a dark count with one pulse, however it was given."""
+        if self.dark_count_hz is None:
+            return self.p_dc or 0.0
+        return -math.expm1(-self.dark_count_hz * (self.gate_ns * 1e-9 if self.gate_ns else 1 / self.clock_hz))
+
+    @property
+    def dead_pulses(self) -> int:
+        """How many pulses a detector misses after a click."""
+        return max(0, math.ceil(self.dead_time_ns * 1e-9 * self.clock_hz - 1e-6) - 1) if self.dead_time_ns else 0
+
     @property
     def path_loss_db(self) -> float:
-        """The loss before the receiver, however it was given."""
+        """The loss before the receiver, however it was given, apart from that of a loss_profile."""
         if self.eta_ch:
             return abs(10 * math.log10(self.eta_ch))
-        return self.loss_db or (self.length_km or 0.0) * (self.db_per_km or 0.0)
+        return self.loss_db or self.extra_loss_db or (self.length_km or 0.0) * (self.db_per_km or 0.0)
 
     @property
     def transmittance(self) -> float:
-        """η: the probability that a photon sent is detected."""
+        """η: the probability that a photon sent is detected, apart from the loss of a loss_profile."""
         return self.eta_sys or (self.detector_efficiency or 0.0) * 10 ** (-self.path_loss_db / 10)

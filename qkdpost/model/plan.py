@@ -28,6 +28,17 @@ class Fit(_Document):
     """The largest relative gap between a counter and the model, beyond three standard deviations."""
 
 
+class Course(_Document):
+    """A whole pass against time, in a few hundred intervals."""
+
+    edges: list[float]
+    """Seconds, as in the profile. There is one more of these than there are intervals."""
+    loss_db: list[float]
+    """The loss of each interval's mean transmittance, with extra_loss_db."""
+    error_rate: list[float]
+    """In the key basis, at the plan's settings. Without key, at an intensity of 0.5."""
+
+
 class Plan(_Document):
     """The best settings found, and what a block with exactly their expected counts gives. Without key, no settings."""
 
@@ -35,38 +46,66 @@ class Plan(_Document):
     rate: float = 0.0
     """Secure bits per pulse."""
     secure_length: int = 0
+    """Secure bits per block. With key_basis = "both", this and sifted_length are the sums over both bases."""
+    secure_lengths: dict[Basis, int] | None = None
+    """With key_basis = "both", each basis's own."""
+    window: tuple[float, float] | None = None
+    """For a pass: the start and the end of the time to keep, in the profile's seconds."""
+    whole_pass_length: int | None = None
+    """For a pass: the secure bits that the same settings give if all of it is kept."""
     pulses: int | None = None
     """The pulses that one block takes."""
     intensities: list[float] | None = None
+    """Mean photon numbers, brightest first."""
     probabilities: list[float] | None = None
+    """How often each intensity is sent."""
     intensity_tolerance: float | list[float] | None = None
     """The tolerances that the plan allows for."""
     power_tolerance: float | None = None
+    """Likewise."""
     eps_sec: float | None = None
     """The block's. Under kappa, this is the value to configure for renyi, which runs only with a fixed one."""
     key_probability: float | None = None
-    """How often the sender chooses the key basis."""
+    """How often the sender chooses the key basis, or with "both", X."""
     receiver_key_probability: float | None = None
+    """How often the receiver does."""
     sifted_length: int | None = None
+    """The key basis's detections in one block."""
     seconds: float | None = None
     """The time that one block takes at the channel's clock_hz."""
     error_rate: float | None = None
     """In the key basis."""
     phase_error: float | None = None
+    """The bound on it. With two keys, the larger."""
     record: dict[Basis, dict[str, list[int]]] | None = None
     """The block's counts, which `qkdpost.secure_length` takes."""
     reason: str | None = None
     """Why there is no key."""
-    smallest_block: int | None = None
+    smallest_block: int | float | None = None
     """Without key, the smallest block that would give some, to two digits and in `block_unit`."""
     warnings: list[str] = []
+    """About the bound, the settings or the fit."""
     bound: BoundName
+    """This and the next five restate the problem."""
     intensity_count: int
-    key_basis: Basis
-    block_size: int
+    key_basis: Literal["X", "Z", "both"]
+    block_size: int | float
     block_unit: str
+    """One of "sifted bits", "pulses", "seconds" and "passes"."""
     channel: Channel
+    course: Course | None = None
+    """For a pass: what its plot shows."""
     fit: Fit | None = None
     """For a plan from a recorded run."""
     improvement: float | None = None
     """The plan's rate over the fit's, where the run's own settings give key."""
+
+    @property
+    def block_text(self) -> str:
+        """The block's size with its unit, such as "1,000,000 sifted bits"."""
+        return f"{self.block_size:,}".removesuffix(".0") + f" {self.block_unit}"
+
+    @property
+    def bits_per_second(self) -> float:
+        """Secure bits per second at the channel's clock_hz. For a pass, that is within the window."""
+        return self.secure_length / self.seconds if self.seconds else 0.0

@@ -1,11 +1,13 @@
-"""Plans as text and as CSV."""
+"""Plans as text, as CSV and as a config."""
 
 import csv
 import json
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from qkdpost.config import Config
 from qkdpost.model.plan import Plan
 from qkdpost.output.terminal import aligned, say
 
@@ -24,29 +26,64 @@ def _figure(value: float) -> str:
 
 
 def _section(name: str, values: dict[str, Any]) -> str:
-    return "\n".join([f"[{name}]", *(f"{key} = {json.dumps(value)}" for key, value in values.items())])
+    return "\n".join(
+        [f"[{name}]", *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items())]
+    )
+
+
+def _seconds(window: Sequence[float]) -> str:
+    return f"{window[0]:.15g} to {window[1]:.15g} s"
+
+
+def _heading(plan: Plan) -> str:
+    channel, method = plan.channel, f"{plan.bound} with {plan.intensity_count} intensities"
+    if plan.course and channel.loss_profile:
+        edges, extra = plan.course.edges, f", with {channel.extra_loss_db:g} dB more" if channel.extra_loss_db else ""
+        return (
+            f"{method}, over the pass in {channel.loss_profile.name}{extra}: {_seconds([edges[0], edges[-1]])}, and "
+            f"{min(plan.course.loss_db):.1f} dB at best."
+        )
+    return f"{method} and blocks of {plan.block_text}, over {channel.path_loss_db:.4g} dB ({channel.model} model)."
+
+
+def _rows(plan: Plan, seconds: float) -> list[tuple[str, str]]:
+    block, clock = "pass" if plan.window else "block", f"{plan.channel.clock_hz / 1e6:g} MHz"
+    rows = [("secure bits per pulse", f"{plan.rate:.4g}"), (f"secure bits per {block}", f"{plan.secure_length:,}")]
+    rows += [(f"secure bits from {basis}", f"{bits:,}") for basis, bits in (plan.secure_lengths or {}).items()]
+    rows += [
+        (f"sifted bits per {block}", f"{plan.sifted_length:,}"),
+        (f"pulses per {block}", f"{plan.pulses:,}"),
+        ("error rate", f"{plan.error_rate:.2%}"),
+        ("phase error", f"{plan.phase_error:.2%}"),
+        (f"time per {block} at {clock}", duration(seconds)),
+        ("secure bits per second", _figure(plan.bits_per_second)),
+    ]
+    if plan.window:
+        rows.insert(0, ("window, as configured" if plan.channel.window else "window", _seconds(plan.window)))
+    return rows
+
+
+def _about_the_window(plan: Plan) -> str:
+    assert plan.course
+    if plan.window == (plan.course.edges[0], plan.course.edges[-1]):
+        return "The window is the whole pass."
+    whole = f"{plan.whole_pass_length:,} bits" if plan.whole_pass_length else "no key"
+    return (
+        f"With the whole pass kept, these settings would give {whole}. Fix the window before the pass: one that is "
+        "chosen after seeing the counts is outside the proofs."
+    )
 
 
 def show_plan(plan: Plan) -> None:
     """Print a summary, and then the sections to paste."""
     channel = plan.channel
-    say(
-        f"{plan.bound} with {plan.intensity_count} intensities and blocks of {plan.block_size:,} {plan.block_unit}, "
-        f"over {channel.path_loss_db:.4g} dB ({channel.model} model)."
-    )
+    say(_heading(plan))
     print()
     if plan.seconds:
-        rows = [
-            ("secure bits per pulse", f"{plan.rate:.4g}"),
-            ("secure bits per block", f"{plan.secure_length:,}"),
-            ("sifted bits per block", f"{plan.sifted_length:,}"),
-            ("pulses per block", f"{plan.pulses:,}"),
-            ("error rate", f"{plan.error_rate:.2%}"),
-            ("phase error", f"{plan.phase_error:.2%}"),
-            (f"time per block at {channel.clock_hz / 1e6:g} MHz", duration(plan.seconds)),
-            ("secure bits per second", _figure(plan.secure_length / plan.seconds)),
-        ]
-        print(aligned(rows))
+        print(aligned(_rows(plan, plan.seconds)))
+        if plan.window:
+            print()
+            say(_about_the_window(plan))
     else:
         say(plan.reason or "")
     if plan.fit:
@@ -66,9 +103,12 @@ def show_plan(plan: Plan) -> None:
             print("\n" + _section("security", {"bound": plan.bound, "eps_sec": plan.eps_sec}))
         keys = "intensities probabilities intensity_tolerance power_tolerance key_basis receiver_key_probability"
         print("\n" + _section("protocol", {key: value for key in keys.split() if (value := getattr(plan, key))}))
-        print(f"# The sender chooses {plan.key_basis} with probability {plan.key_probability}.")
+        basis = "X" if plan.key_basis == "both" else plan.key_basis
+        print(f"# The sender chooses {basis} with probability {plan.key_probability}.")
         if plan.key_probability != (channel.key_probability or plan.receiver_key_probability):
             print("# To simulate that, set key_probability to it in [channel].")
+        if plan.window and not channel.window:
+            print(f"# To simulate the window, set window = {list(plan.window)} in [channel].")
 
 
 def _comparison(plan: Plan, own_rate: float) -> str:
@@ -84,14 +124,15 @@ def _comparison(plan: Plan, own_rate: float) -> str:
 
 def show_sweep(plans: Sequence[Plan]) -> None:
     """Print a row for each plan, and each warning once."""
-    by_length = plans[0].channel.length_km is not None
+    by_length, passes = plans[0].channel.length_km is not None, plans[0].course is not None
     rows: list[tuple[str, ...]] = [
         (
             "bound",
             "k",
-            "km" if by_length else "dB",
-            plans[0].block_unit,
-            "bits/pulse",
+            "km" if by_length else "extra dB" if passes else "dB",
+            "window" if passes else plans[0].block_unit,
+            "bits/pass" if passes else "bits/pulse",
+            "bits/s",
             "time/block",
             "key basis",
             "intensities",
@@ -103,8 +144,9 @@ def show_sweep(plans: Sequence[Plan]) -> None:
                 plan.bound,
                 str(plan.intensity_count),
                 f"{plan.channel.length_km if by_length else plan.channel.path_loss_db:.4g}",
-                f"{plan.block_size:,}",
-                f"{plan.rate:.3e}" if plan.rate else "no key",
+                (_seconds(plan.window) if plan.window else "-") if passes else plan.block_text.split()[0],
+                (f"{plan.secure_length:,}" if passes else f"{plan.rate:.3e}") if plan.rate else "no key",
+                _figure(plan.bits_per_second) if plan.rate else "-",
                 duration(plan.seconds) if plan.seconds else "-",
                 f"{plan.key_probability:.1%}" if plan.key_probability else "-",
                 " ".join(f"{intensity:.3g}" for intensity in plan.intensities or ()) or "-",
@@ -139,8 +181,23 @@ def write_csv(path: Path, plans: Sequence[Plan]) -> None:
             row[name] = getattr(plan, name)
         for name, values in (("intensity", plan.intensities or []), ("probability", plan.probabilities or [])):
             row |= {f"{name}_{j + 1}": values[j] if j < len(values) else None for j in range(most)}
+        row["bits_per_second"] = plan.bits_per_second
+        if plan.course:
+            row["window_start"], row["window_end"] = plan.window or (None, None)
         rows.append(row)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
         writer.writerows(rows)
+
+
+def config_text(config: Config, folder: Path) -> str:
+    """The sections that a plan settles, as a TOML file that is to stand in `folder`."""
+    sections = config.portable()
+    if config.channel and (profile := config.channel.loss_profile):
+        try:
+            sections["channel"]["loss_profile"] = Path(os.path.relpath(profile.resolve(), folder.resolve())).as_posix()
+        except ValueError:  # on another Windows drive
+            sections["channel"]["loss_profile"] = profile.resolve().as_posix()
+    heading = "# Written by `qkdpost plan`. For real records, add any [input] and [stream] that they need."
+    return "\n\n".join([heading, *(_section(name, values) for name, values in sections.items())]) + "\n"

@@ -1,8 +1,8 @@
 """Links that exist only as models: simulating one, fitting one to a run, and finding its best settings."""
 
 from qkdpost.planning.fitting import FittedRun
-from qkdpost.planning.planner import plan
+from qkdpost.planning.planner import plan, planned_config
 from qkdpost.planning.simulation import simulate
 from qkdpost.planning.sweeps import sweep, variants
 
-__all__ = ["FittedRun", "plan", "simulate", "sweep", "variants"]
+__all__ = ["FittedRun", "plan", "planned_config", "simulate", "sweep", "variants"]

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from operator import add, mul
 from typing import NamedTuple
 
-from qkdpost.config import Config, ConfigLike, PartialConfig, Protocol
+from qkdpost.config import Block, Config, ConfigLike, PartialConfig, Protocol
 from qkdpost.config.channel import Channel
 from qkdpost.model import Result
 from qkdpost.model.plan import Fit, Plan
 from qkdpost.planning.ascent import Point, climb
-from qkdpost.planning.expected import expected_block, resized
-from qkdpost.planning.link import response
+from qkdpost.planning.expected import expected_block
+from qkdpost.planning.link import Link, response
 from qkdpost.support.errors import InputError
 
 _POOR_FIT = 0.1
@@ -43,8 +43,12 @@ class _Run:
         self._bases = protocol.key, protocol.test_basis
         self._assumed = (config.channel or Channel()).transmittance
         key = test = _Counts(*[[0] * protocol.size] * 3)
-        self.secure = self.inconsistent = self.longest_block = 0
+        self.secure = self.inconsistent = self.most_pulses = self.most_sifted = 0
         for result in results:
+            self.secure += result.secure_length
+            self.inconsistent += result.status == "inconsistent"
+            if result.settings.protocol.key != protocol.key:  # the second result of a block repeats its counts
+                continue
             key, test = (
                 _Counts(
                     list(map(add, counts.sent, more.sent)) if counts.sent and more.sent else None,
@@ -54,14 +58,13 @@ class _Run:
                 for counts, more in zip((key, test), map(result.observed.__getitem__, self._bases), strict=True)
             )
             pulses = sum(sum(counts.sent or ()) for counts in result.observed.values())
-            self.longest_block = max(self.longest_block, pulses if config.block.pulses else result.sifted_length)
-            self.secure += result.secure_length
-            self.inconsistent += result.status == "inconsistent"
+            sifted = sum(sum(result.observed[basis].detections) for basis in protocol.key_bases)
+            self.most_pulses, self.most_sifted = max(self.most_pulses, pulses), max(self.most_sifted, sifted)
         self._totals = key, test
-        self.sifted, self._tested = sum(key.detections), sum(test.detections)
-        if min(self.sifted, self._tested) < _FEWEST_DETECTIONS:
+        self.sifted, self.tested = sum(key.detections), sum(test.detections)
+        if min(self.sifted, self.tested) < _FEWEST_DETECTIONS:
             raise InputError(
-                f"The run has {self.sifted:,} key-basis and {self._tested:,} test detections. Fitting a channel "
+                f"The run has {self.sifted:,} key-basis and {self.tested:,} test detections. Fitting a channel "
                 f"takes at least {_FEWEST_DETECTIONS} of each."
             )
         self.pulses = sum(key.sent) + sum(test.sent) if key.sent and test.sent else None
@@ -70,7 +73,7 @@ class _Run:
     def starts(self) -> Iterator[Point]:
         basis = self._protocol.key
         mean = sum(map(mul, self._protocol.intensities_of(basis), self._protocol.probabilities_of(basis)))
-        arrived = 2 * (self.sifted + self._tested) / mean
+        arrived = 2 * (self.sifted + self.tested) / mean
         eta = arrived / self.pulses if self.pulses else self._assumed
         scale = _logit(eta) if self.pulses else math.log(arrived / eta)
         wrong = [_logit(2 * (sum(counts.errors) + 1) / sum(counts.detections)) for counts in self._totals]
@@ -118,7 +121,27 @@ def _logit(share: float) -> float:
 
 
 class FittedRun:
-    """The fibre model's loss, dark counts and misalignments, fitted to a run's blocks by maximum likelihood."""
+    """The fibre model's loss, dark counts and misalignments, fitted to a run's blocks by maximum likelihood.
+
+    Plan for its `config`, and then give the plan to `compared`.
+
+    Args:
+        config: The run's config: itself, a TOML file's path or a dict.
+        results: The run's results.
+
+    Raises:
+        ConfigError: The config is invalid.
+        InputError: A basis has fewer than 100 detections.
+
+    Example:
+        >>> from qkdpost import Processor
+        >>> from qkdpost.planning import FittedRun, plan, simulate
+        >>> config = {"protocol": {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}}
+        >>> processor = Processor(config)
+        >>> run = FittedRun(config, [r for batch in simulate(config) for r in processor.push_batch(batch)])
+        >>> run.compared(plan(run.config)).improvement > 1
+        True
+    """
 
     def __init__(self, config: ConfigLike, results: Iterable[Result]) -> None:
         config = Config.of(config)
@@ -131,28 +154,40 @@ class FittedRun:
         )
         self._warnings = list(self._doubts(config))
         self._configured = block = config.block
-        size = run.longest_block
-        if not block.threshold <= size <= 1.5 * block.threshold:  # the run is short, or its records are long
-            block = resized(block, size)
+        self._by_pulses = bool(run.pulses and not block.sifted_bits)
+        self._longest = run.most_pulses if self._by_pulses else run.most_sifted
+        # The run may be short, its records may be long, or its blocks may close on no count.
+        if not block.threshold <= self._longest <= 1.5 * block.threshold:
+            block = self._block(self._longest)
         channel = _as_written(self._link.channel, config.channel)
         self.config = PartialConfig.parse(dict(config) | {"channel": channel, "block": block}, "the fit")
         """The run's config with the fitted [channel]: the one to plan for."""
 
+    def _block(self, size: float) -> Block:
+        return Block(pulses=round(size)) if self._by_pulses else Block(sifted_bits=round(size))
+
     def compared(self, plan: Plan) -> Plan:
-        """The plan, with what the run's own settings and bound give on the plan's channel and block."""
-        block = resized(self.config.block, plan.block_size)
-        rate = expected_block(self._protocol, self._link.sender, self.config.security, plan.channel, block).rate
+        """Set a plan beside the run's own settings and bound, on the plan's channel and block.
+
+        Args:
+            plan: A plan for `config`, or for a variant of it.
+
+        Returns:
+            The plan with its `fit` and `improvement`, and any warnings about the fit.
+        """
+        link, block = Link(plan.channel), self._block(plan.block_size)
+        rate = expected_block(self._protocol, self._link.sender, self.config.security, link, block).rate
         fit = Fit(
             key_probability=self._link.sender,
             receiver_key_probability=self._link.receiver,
             rate=rate,
             secure_length=self._run.secure,
-            sifted_length=self._run.sifted,
+            sifted_length=self._run.sifted + self._run.tested * self._protocol.two_keys,
             pulses=self._run.pulses,
             misfit=self._misfit,
         )
         improvement, warnings = plan.rate / rate if rate else None, plan.warnings + self._warnings
-        if plan.block_size == self._run.longest_block != self._configured.threshold:
+        if self._configured.threshold and plan.block_size == self._longest != self._configured.threshold:
             warnings.append(
                 f"The plan is for blocks as long as the run's, not for [block]'s {self._configured.threshold:,}."
             )
@@ -167,6 +202,8 @@ class FittedRun:
                 f"The model misses one of the run's counters by {self._misfit:.0%}, so take the plan as a rough guide. "
                 "It trusts the configured intensities, and has errors from misalignment and dark counts alone."
             )
+        if config.channel and config.channel.loss_profile:
+            yield "The fit is a steady link with the run's mean loss. To plan for the pass, leave out --from-run."
         if not self._run.pulses:
             yield (
                 f"The run has no `sent` counts, so its transmittance is taken from [channel], as "

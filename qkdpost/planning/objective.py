@@ -10,9 +10,8 @@ from qkdpost.bounds.formulas import Formula
 from qkdpost.bounds.leakage import entropy, estimated_leakage
 from qkdpost.bounds.length import Estimate, estimate
 from qkdpost.bounds.sampling import Sampling, exact
-from qkdpost.config import Block, Security
-from qkdpost.config.channel import Channel
-from qkdpost.planning.link import per_pulse
+from qkdpost.config import Security
+from qkdpost.planning.expected import Scenario
 from qkdpost.planning.space import Choice
 
 
@@ -62,10 +61,10 @@ class Objective:
     precision = 1e-6
     """The relative gain at which the last climb stops."""
 
-    def __init__(self, formula: Formula, security: Security, channel: Channel, block: Block) -> None:
+    def __init__(self, formula: Formula, security: Security, scenario: Scenario) -> None:
         step = smooth_tail if formula.sampling is exact else partial(_well_defined, formula.sampling)
         self._formula = replace(formula, sampling=step)
-        self._security, self._channel, self._block = security, channel, block
+        self._security, self._scenario = security, scenario
 
     def evidence(self, choice: Choice) -> float:
         """How near both bases are to proving any single photons, with fewer than half of them errors."""
@@ -102,22 +101,15 @@ class Objective:
         decoy = decoy_weights(choice.intensities, choice.probabilities)
         if self._formula.objection(decoy):
             return None
-        in_key = in_test = per_pulse(self._channel, decoy.intensities, decoy.probabilities, test_basis=False)
-        if self._channel.e_mis_test is not None:
-            in_test = per_pulse(self._channel, decoy.intensities, decoy.probabilities, test_basis=True)
-        kept, tested = choice.sender * choice.receiver, (1 - choice.sender) * (1 - choice.receiver)
-        pulses = self._block.pulses or self._block.threshold / (kept * sum(in_key[0]))
-        key, test = (
-            Sample(decoy, [sifted * n for n in detections], [sifted * m for m in errors])
-            for sifted, (detections, errors) in ((pulses * kept, in_key), (pulses * tested, in_test))
-        )
+        pulses, in_key, in_test = self._scenario.counts(choice)
+        key, test = Sample(decoy, *in_key), Sample(decoy, *in_test)
         guess = 2 * math.sqrt(sum(key.detections))
         leakage = estimated_leakage(self._security, key.detections, key.errors)
         return _Block(pulses, key, test, leakage, guess, self._estimate(key, test, guess))
 
     def _estimate(self, key: Sample, test: Sample, length: float) -> Estimate:
         eps_sec = self._security.eps_sec or min(0.5, (self._security.kappa or 0.0) * max(length, 1.0))
-        return estimate(self._formula, self._security, key, test, eps_sec)
+        return estimate(self._formula, self._security, key, test, eps_sec, two_keys=self._scenario.two_keys)
 
     def _is_bounded(self, block: _Block) -> bool:
         """Whether the phase error is below 1/2, and would still be defined once the errors are whole numbers."""

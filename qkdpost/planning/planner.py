@@ -1,4 +1,4 @@
-"""The settings with the most key per pulse."""
+"""The settings with the most key, for a steady link or for a pass."""
 
 import math
 from bisect import bisect_left
@@ -6,180 +6,231 @@ from itertools import pairwise
 from typing import Any
 
 from qkdpost.bounds import FORMULAS
-from qkdpost.bounds.classical import formula_for, no_tolerances
-from qkdpost.bounds.decoy import decoy_weights
-from qkdpost.bounds.renyi.method import UNREVIEWED, check_security
-from qkdpost.config import Basis, Block, ConfigLike, PartialConfig, Protocol
+from qkdpost.bounds.renyi.method import UNREVIEWED
+from qkdpost.config import BASES, Block, Config, ConfigLike, PartialConfig
 from qkdpost.config.channel import Channel
-from qkdpost.config.plan import PlanLimits
-from qkdpost.config.protocol import overlap, ranges_around
 from qkdpost.model.plan import Plan
-from qkdpost.planning.expected import Outcome, expected_block, resized
-from qkdpost.planning.link import check_intensity, response
-from qkdpost.planning.objective import Objective
-from qkdpost.planning.renyi_objective import RenyiObjective
-from qkdpost.planning.search import peaks
-from qkdpost.planning.space import Choice, Space
-from qkdpost.planning.tolerances import Tolerances
-from qkdpost.support.errors import ConfigError
+from qkdpost.planning.link import Link, Pulse, check_intensity, response
+from qkdpost.planning.passes import Pass
+from qkdpost.planning.problem import Found, Problem
+from qkdpost.planning.profile import Profile
+from qkdpost.planning.space import Choice
+from qkdpost.support.errors import ConfigError, InputError
 
-_BLOCK_SIZES = [digits * 10**power for power in range(1, 18) for digits in range(10, 100)]
+_TWO_DIGITS = [float(f"{digits}e{power}") for power in range(-10, 18) for digits in range(10, 100)]
+_HUNDREDFOLD = 180
+"""In places of `_TWO_DIGITS`."""
+_MOST_PULSES = 9e18
+_MOST_PASSES = 1000
+_BLOCK_RULES = {"sifted bits": "sifted_bits", "pulses": "pulses", "seconds": "seconds"}
 
 
 def plan(config: ConfigLike, *, intensities: int | None = None) -> Plan:
-    """The best settings for a config's [channel], [security] and [block], within its [plan].
+    """The settings that give a link the most key per pulse, or a pass the most key.
 
-    `config` may be a path or a dict. `intensities` is their number, in place of the config's. The same input always
-    gives the same plan.
+    The same input always gives the same plan.
+
+    Args:
+        config: A config, a TOML file's path or a dict. Its [channel], [security], [block] and [plan] state the problem,
+            and each may be left out.
+        intensities: How many intensities to plan for, from 2 to 10, in place of the config's number.
+
+    Returns:
+        The settings, and what the configured bound gives a block with exactly their expected counts. If no settings
+        give key, its `secure_length` is 0 and its `reason` says what would.
+
+    Raises:
+        ConfigError: The config is invalid, or asks for settings that the bound or the channel model does not cover.
+        InputError: Its loss_profile cannot be read.
+
+    Example:
+        >>> import qkdpost
+        >>> best = qkdpost.plan({"channel": {"length_km": 50}, "block": {"sifted_bits": 1e7}})
+        >>> len(best.intensities), best.secure_length > 1_000_000
+        (3, True)
     """
     return Planner(config, intensities).plan(smallest_block=True)
 
 
-class Planner:
-    """One planning problem. Making it checks the config, and `plan` does the search."""
+def planned_config(config: ConfigLike, found: Plan) -> Config:
+    """A config with a plan's settings in it, ready for `simulate` and for processing.
 
-    def __init__(self, config: ConfigLike, intensities: int | None = None) -> None:
+    Args:
+        config: The config that was planned for: itself, a TOML file's path or a dict.
+        found: Its plan.
+
+    Returns:
+        The config with the plan's [protocol], [channel], [block] and bound, and without [plan].
+
+    Raises:
+        ConfigError: The config is invalid.
+        InputError: The plan has no key, and so no settings.
+
+    Example:
+        >>> from qkdpost.planning import plan, planned_config
+        >>> link = {"channel": {"loss_db": 15}}
+        >>> best = plan(link)
+        >>> planned_config(link, best).protocol.intensities == best.intensities
+        True
+    """
+    config = PartialConfig.of(config)
+    if not found.secure_length:
+        raise InputError(f"The plan has no settings to put in a config. {found.reason}")
+    names = "intensities probabilities intensity_tolerance power_tolerance key_basis receiver_key_probability"
+    security = dict(config.security.under(found.bound))
+    if found.bound == "renyi":
+        security |= {"eps_sec": found.eps_sec, "kappa": None}
+    window = list(found.window) if found.window else None
+    sections = {
+        "protocol": {name: getattr(found, name) for name in names.split()},
+        "security": security,
+        "block": {"whole_run": True} if window else {_BLOCK_RULES[found.block_unit]: found.block_size},
+        "channel": dict(found.channel) | {"key_probability": found.key_probability, "window": window},
+        "plan": None,
+    }
+    return Config.parse(dict(config) | sections, "the plan")
+
+
+class Planner:
+    """One plan to be made. Making it checks the config and reads any loss_profile, unless its `profile` is given."""
+
+    def __init__(self, config: ConfigLike, intensities: int | None = None, profile: Profile | None = None) -> None:
         config = PartialConfig.of(config)
-        self._security, self._block = config.security, config.block
-        self._channel = config.channel or Channel()
-        self._key_basis: Basis = config.protocol.key if config.protocol else "X"
-        self._space = _space(config, intensities)
-        check_intensity(self._channel, self._space.brightest)
-        self._tolerances = Tolerances.of(config, self._space.size)
-        if self._security.bound == "renyi":
-            check_security(self._security.model_copy(update={"kappa": None}))
-        elif any(self._tolerances):
-            raise no_tolerances(self._security)
-        else:
-            starts = [self._space.choice(start) for start in self._space.starts()]
-            widest = max(starts, key=lambda start: start.intensities[0] - start.intensities[1])
-            formula_for(self._security, self._space.size, [decoy_weights(widest.intensities, widest.probabilities)])
-        kappa, sifted = self._security.kappa, self._block.sifted_bits
+        self._problem, self._block = Problem(config, intensities), config.block
+        self._channel = channel = config.channel or Channel()
+        self._pass = Pass(channel, profile) if channel.loss_profile else None
+        self._best_eta = self._pass.best_eta if self._pass else channel.transmittance
+        check_intensity(channel, self._problem.space.brightest, self._best_eta)
+        self._size = 1 if self._pass else config.block.seconds or config.block.threshold
+        self._unit = "passes" if self._pass else config.block.unit
+        if not self._size:
+            raise ConfigError(
+                "[block] whole_run does not say how long the run is. To plan for it, give its seconds or pulses in "
+                "[block] instead, or a loss_profile in [channel], or use --from-run."
+            )
+        if self._unit == "seconds" and not 1 <= (pulses := self._size * channel.clock_hz) <= _MOST_PULSES:
+            raise ConfigError(f"At clock_hz, [block] seconds is {pulses:.3g} pulses, and must be from 1 to 9e18.")
+        kappa, sifted = config.security.kappa, not self._pass and config.block.sifted_bits
         if kappa and sifted and kappa * sifted >= 1:
             raise ConfigError(f"kappa ({kappa:g}) times {sifted:,} sifted bits is not below 1. Set eps_sec instead.")
-
-    def _objective(self, block: Block) -> Objective | RenyiObjective:
-        if self._security.bound == "renyi":
-            return RenyiObjective(self._security, self._channel, block, self._tolerances)
-        return Objective(FORMULAS[self._security.bound], self._security, self._channel, block)
 
     def plan(self, *, smallest_block: bool = False) -> Plan:
         """Search. Without key, and if asked, go on to search for the smallest block that has some."""
         problem: dict[str, Any] = {
-            "bound": self._security.bound,
-            "intensity_count": self._space.size,
-            "key_basis": self._key_basis,
-            "block_size": self._block.threshold,
-            "block_unit": self._block.unit,
+            "bound": self._problem.security.bound,
+            "intensity_count": self._problem.space.size,
+            "key_basis": self._problem.key_basis,
+            "block_size": self._size,
+            "block_unit": self._unit,
             "channel": self._channel,
-        } | self._tolerances.as_settings()
-        found = self._best(self._block)
-        if found is None:
-            reason = f"No settings give key with blocks of {self._block.threshold:,} {self._block.unit}."
-            smallest, advice = self._smallest_block() if smallest_block else (None, "")
-            return Plan(reason=f"{reason} {advice}".strip(), smallest_block=smallest, **problem)
-        choice, outcome = found
-        key = outcome.record[self._key_basis]
-        caveat = UNREVIEWED if self._security.bound == "renyi" else FORMULAS[self._security.bound].warning
-        return Plan(
-            rate=outcome.rate,
-            secure_length=outcome.verdict.length,
-            pulses=outcome.pulses,
-            intensities=choice.intensities,
-            probabilities=choice.probabilities,
-            eps_sec=outcome.verdict.eps_sec,
-            key_probability=choice.sender,
-            receiver_key_probability=choice.receiver,
-            sifted_length=sum(key["detections"]),
-            seconds=outcome.pulses / self._channel.clock_hz,
-            error_rate=sum(key["errors"]) / sum(key["detections"]),
-            phase_error=outcome.verdict.estimates["phase_error"],
-            record=outcome.record,
-            warnings=([caveat] if caveat else []) + _redundancy(choice),
-            **problem,
+        } | self._problem.tolerances.as_settings()
+        if found := self._best(self._size):
+            return Plan(**self._settings(found), **self._of_the_pass(found), warnings=self._warnings(found), **problem)
+        blocks = "over this pass" if self._pass else f"with blocks of {_shown(self._size)} {self._unit}"
+        smallest, advice = self._smallest_block() if smallest_block else (None, "")
+        reason = f"No settings give key {blocks}. {advice}".strip()
+        course = self._pass.course() if self._pass else None
+        return Plan(reason=reason, smallest_block=smallest, course=course, **problem)
+
+    def _best(self, size: float) -> Found | None:
+        if self._pass:
+            return self._problem.best_of_pass(self._pass, round(size))
+        count = round(size * self._channel.clock_hz if self._unit == "seconds" else size)
+        block = Block(sifted_bits=count) if self._unit == "sifted bits" else Block(pulses=count)
+        return self._problem.best(Link(self._channel), block)
+
+    def _settings(self, found: Found) -> dict[str, Any]:
+        choice, outcome = found.choice, found.outcome
+        sifted, errors = (
+            sum(sum(outcome.record[basis][counter]) for basis in outcome.verdicts)
+            for counter in ("detections", "errors")
         )
+        keys = [verdict for verdict in outcome.verdicts.values() if verdict.length]
+        lengths = {basis: verdict.length for basis, verdict in outcome.verdicts.items()}
+        return {
+            "rate": outcome.rate,
+            "secure_length": outcome.length,
+            "secure_lengths": lengths if len(lengths) == len(BASES) else None,
+            "pulses": outcome.pulses,
+            "intensities": choice.intensities,
+            "probabilities": choice.probabilities,
+            "eps_sec": max(verdict.eps_sec for verdict in keys),
+            "key_probability": choice.sender,
+            "receiver_key_probability": choice.receiver,
+            "sifted_length": sifted,
+            "seconds": outcome.pulses / self._channel.clock_hz,
+            "error_rate": errors / sifted,
+            "phase_error": max(verdict.estimates["phase_error"] for verdict in keys),
+            "record": outcome.record,
+        }
 
-    def _best(self, block: Block) -> tuple[Choice, Outcome] | None:
-        """The highest peak at which the real bound gives key, in as few digits as lose nothing worth having."""
-        for peak in peaks(self._space, self._objective(block)):
-            choices = filter(None, (self._space.rounded(peak, digits) for digits in (3, 4, 6, 9)))
-            judged = [(choice, self._judge(choice, block)) for choice in choices if self._apart(choice)]
-            for choice, outcome in judged:
-                if outcome.rate >= 0.9998 * judged[-1][1].rate > 0:
-                    return choice, outcome
-        return None
+    def _of_the_pass(self, found: Found) -> dict[str, Any]:
+        if not (overpass := self._pass):
+            return {}
+        choice, span = found.choice, overpass.span
+        whole = self._problem.outcome(choice, overpass.link(span), Block(pulses=overpass.pulses(span)))
+        sent = [Pulse(p, mu, False) for mu, p in zip(choice.intensities, choice.probabilities, strict=True)]
+        return {"window": found.window, "whole_pass_length": whole.length, "course": overpass.course(sent)}
 
-    def _apart(self, choice: Choice) -> bool:
-        return not overlap(ranges_around(choice.intensities, self._tolerances.intensity))
+    def _warnings(self, found: Found) -> list[str]:
+        bound = self._problem.security.bound
+        warnings = [UNREVIEWED if bound == "renyi" else FORMULAS[bound].warning, _redundancy(found.choice)]
+        if self._pass and not self._block.whole_run and self._block != Block():
+            warnings.append(f"A pass is planned as one block, and not in [block]'s {self._block.unit}. Set whole_run.")
+        for basis, verdict in found.outcome.verdicts.items():
+            if not verdict.length:
+                other = "Z" if basis == "X" else "X"
+                warnings.append(f'{basis} gives no key at the best settings, so key_basis = "{other}" does as well.')
+        return list(filter(None, warnings))
 
-    def _judge(self, choice: Choice, block: Block) -> Outcome:
-        protocol = Protocol(
-            intensities=choice.intensities,
-            probabilities=choice.probabilities,
-            key_basis=self._key_basis,
-            receiver_key_probability=choice.receiver,
-            **self._tolerances.as_settings(),
-        )
-        return expected_block(protocol, choice.sender, self._security, self._channel, block)
-
-    def _smallest_block(self) -> tuple[int | None, str]:
+    def _smallest_block(self) -> tuple[float | None, str]:
         """Each trial is a whole cold search, so planning for the block that is found does give key."""
-        unit = self._block.unit
-        most = 9e18 if self._block.pulses else min(1e15, 0.01 / (self._security.kappa or 1e-300))
-        sizes = [size for size in _BLOCK_SIZES if self._block.threshold < size <= most]
+        if self._pass:
+            most = min(_MOST_PASSES, _MOST_PULSES // self._pass.pulses(self._pass.span))
+        elif self._unit == "sifted bits":
+            most = min(1e15, 0.01 / (self._problem.security.kappa or 1e-300))
+        else:
+            most = min(1e12, _MOST_PULSES / self._channel.clock_hz) if self._unit == "seconds" else _MOST_PULSES
+        sizes = [size for size in _TWO_DIGITS if self._size < size <= most]
+        if self._unit != "seconds":
+            sizes = [round(size) for size in sizes if size.is_integer() and size >= (2 if self._pass else 100)]
 
-        def has_key(size: int) -> bool:
-            return self._best(resized(self._block, size)) is not None
+        def has_key(size: float) -> bool:
+            return self._best(size) is not None
 
         low = 0
-        for high in range(180, len(sizes) + 180, 180) if sizes else ():  # a hundredfold at a time
+        for high in range(_HUNDREDFOLD, len(sizes) + _HUNDREDFOLD, _HUNDREDFOLD) if sizes else ():
             high = min(high, len(sizes)) - 1
             if has_key(sizes[high]):
                 smallest = sizes[bisect_left(sizes, True, low, high, key=has_key)]
-                return smallest, f"The smallest block that would is {smallest:,} {unit}."
+                return smallest, f"The smallest block that would is {_shown(smallest)} {self._unit}."
             low = high + 1
-        return None, f"Nor does any block up to {max(most, self._block.threshold):.0e} {unit}. {self._lasting_cause()}"
+        longest = _shown(most) if self._pass else f"{max(most, self._size):.0e}"
+        return None, f"Nor does any block up to {longest} {self._unit}. {self._lasting_cause()}"
 
     def _lasting_cause(self) -> str:
-        channel, brightest = self._channel, self._space.brightest
-        gain, wrong = response(channel, brightest)
-        test_wrong = response(channel, brightest, test_basis=True)[1]
-        formula = FORMULAS.get(self._security.bound)
-        if test_wrong == 0 and formula and not formula.rigorous:
-            return f'{self._security.bound} is undefined on a link with no errors; bound = "mcdiarmid" is not.'
+        channel, problem, eta = self._channel, self._problem, self._best_eta
+        brightest, bound, tolerances = problem.space.brightest, problem.security.bound, problem.tolerances
+        gain, wrong = response(channel, brightest, eta=eta)
+        test_wrong = response(channel, brightest, test_basis=True, eta=eta)[1]
+        if test_wrong == 0 and bound in FORMULAS and not FORMULAS[bound].rigorous:
+            return f'{bound} is undefined on a link with no errors; bound = "mcdiarmid" is not.'
         test = "" if test_wrong == wrong else f" ({test_wrong / gain:.1%} in the test basis)"
-        pinned = self._space.limits.model_dump(exclude_defaults=True, exclude={*self._tolerances.as_settings()})
+        pinned = problem.space.limits.model_dump(exclude_defaults=True, exclude={*tolerances.as_settings()})
         return (
-            f"At intensity {brightest:g}, the brightest allowed, the error rate is {wrong / gain:.1%}{test}, and "
-            f"{response(channel, 0.0)[0] / gain:.1%} of detections are dark counts. The link needs less noise or less "
-            f"loss{', or narrower tolerances' if any(self._tolerances) else ''}"
+            f"At intensity {brightest:g}, the brightest allowed, {'and the least loss, ' * bool(self._pass)}the error "
+            f"rate is {wrong / gain:.1%}{test}, and {response(channel, 0.0)[0] / gain:.1%} of detections are dark "
+            f"counts. The link needs less noise or less loss{', or narrower tolerances' if any(tolerances) else ''}"
             f"{', or looser limits in [plan]' if pinned else ''}."
         )
 
 
-def _space(config: PartialConfig, size: int | None) -> Space:
-    """The number of intensities is the caller's, or else [plan]'s, the only one the bound takes, [protocol]'s or 3."""
-    limits = config.plan or PlanLimits()
-    pinned = [pins for pins in (limits.intensities, limits.probabilities) if pins and set(pins) != {"free"}]
-    formula = FORMULAS.get(config.security.bound)
-    sizes = (formula or FORMULAS["kl"]).sizes
-    if size is None:
-        listed = limits.intensities or limits.probabilities
-        usual = config.protocol.size if config.protocol else 3
-        size = len(listed) if listed else sizes[0] if len(sizes) == 1 else usual
-    if formula:
-        formula_for(config.security, size)
-    elif size not in sizes:
-        raise ConfigError(f'bound = "renyi" needs {sizes[0]} to {sizes[-1]} intensities, not {size}.')
-    if not pinned:
-        limits = limits.model_copy(update={"intensities": None, "probabilities": None})
-    elif len(pinned[0]) != size:
-        raise ConfigError(f"[plan] pins settings of {len(pinned[0])} intensities, so it cannot plan for {size}.")
-    return Space(limits, size)
+def _shown(size: float) -> str:
+    return f"{size:,}".removesuffix(".0")
 
 
-def _redundancy(choice: Choice) -> list[str]:
+def _redundancy(choice: Choice) -> str | None:
     """A bound that has no use for an intensity makes it a rare twin of its neighbour."""
     if any(math.isclose(*pair, rel_tol=0.01) for pair in pairwise(choice.intensities)):
-        return [f"Two of the {len(choice.intensities)} intensities nearly coincide. One fewer should do as well."]
-    return []
+        return f"Two of the {len(choice.intensities)} intensities nearly coincide. One fewer should do as well."
+    return None

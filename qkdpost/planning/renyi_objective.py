@@ -14,10 +14,9 @@ from qkdpost.bounds.renyi.checker import MAIN_SHARE, ODDS_SHARE, Counts, fixed_c
 from qkdpost.bounds.renyi.interior_point import Solution, minimise
 from qkdpost.bounds.renyi.programs import GOAL, Conditions, Program, Role
 from qkdpost.bounds.renyi.source import source_of
-from qkdpost.config import Block, Security
-from qkdpost.config.channel import Channel
+from qkdpost.config import Security
 from qkdpost.config.protocol import overlap, ranges_around
-from qkdpost.planning.link import per_pulse
+from qkdpost.planning.expected import Scenario
 from qkdpost.planning.objective import Objective
 from qkdpost.planning.space import Choice
 from qkdpost.planning.tolerances import Tolerances
@@ -42,12 +41,12 @@ class RenyiObjective:
     slope reuse the latest solutions, and cost no solving.
     """
 
-    most_starts = 3
+    most_starts: int | None = 3
     precision = 2e-5
 
-    def __init__(self, security: Security, channel: Channel, block: Block, tolerances: Tolerances) -> None:
-        self._security, self._channel, self._block, self._tolerances = security, channel, block, tolerances
-        self._plain = Objective(FORMULAS["kl"], security, channel, block)
+    def __init__(self, security: Security, scenario: Scenario, tolerances: Tolerances) -> None:
+        self._security, self._scenario, self._tolerances = security, scenario, tolerances
+        self._plain = Objective(FORMULAS["kl"], security, scenario)
         self._solved_at: list[float] = []
         self._solutions: dict[Role, Solution] = {}
 
@@ -75,10 +74,8 @@ class RenyiObjective:
             return None
         settings = tuple(choice.intensities), tuple(choice.probabilities), tuple(ranges)
         source = source_of(settings, settings, self._tolerances.power or 0.0, security.has_vacuum_key)
-        in_key, in_test = (np.array(per_pulse(self._channel, *settings[:2], test_basis=test)) for test in (False, True))
-        kept, tested = choice.sender * choice.receiver, (1 - choice.sender) * (1 - choice.receiver)
-        pulses = self._block.pulses or self._block.threshold / (kept * in_key[0].sum())
-        key, test = pulses * kept * in_key, pulses * tested * in_test
+        pulses, in_key, in_test = self._scenario.counts(choice)
+        key, test = np.array(in_key), np.array(in_test)
         counts = Counts(*([*(detections - errors).tolist(), *errors.tolist()] for detections, errors in (key, test)))
         sifted = sum(counts.key)
         if min(sifted, sum(counts.test)) < 1:

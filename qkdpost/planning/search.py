@@ -1,12 +1,13 @@
 """From many starts to the best settings."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
 
 from qkdpost.planning.ascent import Function, Point, climb
-from qkdpost.planning.objective import Objective
-from qkdpost.planning.renyi_objective import RenyiObjective
 from qkdpost.planning.space import Choice, Space
 
 _ROUGH = 2e-3
@@ -15,8 +16,37 @@ _POLISHED = 2
 _ASIDE = 0.003
 
 
-def peaks(space: Space, objective: Objective | RenyiObjective) -> Iterator[Choice]:
-    """The settings at the top of each climb that found key, best first."""
+class Merits(Protocol):
+    """What a search climbs. `Objective` explains each member."""
+
+    most_starts: int | None
+    precision: float
+
+    def evidence(self, choice: Choice) -> float: ...
+
+    def solvency(self, choice: Choice) -> float: ...
+
+    def log_rate(self, choice: Choice) -> float: ...
+
+
+class TwoKeys:
+    """The merits of a block that gives key from both bases. Key begins where either has some."""
+
+    def __init__(self, first: Merits, second: Merits) -> None:
+        self._keys, self.most_starts, self.precision = (first, second), first.most_starts, first.precision
+
+    def evidence(self, choice: Choice) -> float:
+        return max(key.evidence(choice) for key in self._keys)
+
+    def solvency(self, choice: Choice) -> float:
+        return max(key.solvency(choice) for key in self._keys)
+
+    def log_rate(self, choice: Choice) -> float:
+        return float(np.logaddexp.reduce([key.log_rate(choice) for key in self._keys]))
+
+
+def peaks(space: Space, objective: Merits, origins: Iterable[Point]) -> list[Point]:
+    """The top of each climb that found key, best first."""
 
     def on_points(merit: Callable[[Choice], float]) -> Function:
         def function(point: Point) -> float:
@@ -26,7 +56,7 @@ def peaks(space: Space, objective: Objective | RenyiObjective) -> Iterator[Choic
         return function
 
     stages = [on_points(merit) for merit in (objective.evidence, objective.solvency, objective.log_rate)]
-    starts = list(dict.fromkeys(map(tuple, space.starts())))  # pins can make starts coincide
+    starts = list(dict.fromkeys(map(tuple, origins)))  # pins can make starts coincide
     if objective.most_starts:
         merits = {start: [stage(list(start)) for stage in reversed(stages)] for start in starts}
         starts = sorted(starts, key=merits.__getitem__, reverse=True)[: objective.most_starts]
@@ -36,8 +66,7 @@ def peaks(space: Space, objective: Objective | RenyiObjective) -> Iterator[Choic
     fine = [
         max(peak, _top(stages[-1], [x + _ASIDE for x in peak[1]], objective.precision)) for peak in rough[:_POLISHED]
     ]
-    for _, point in sorted(fine, reverse=True) + rough[_POLISHED:]:
-        yield space.choice(point)
+    return [point for _, point in sorted(fine, reverse=True) + rough[_POLISHED:]]
 
 
 def _top(function: Function, start: Point, tolerance: float) -> tuple[float, Point]:

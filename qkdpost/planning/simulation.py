@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,60 +11,135 @@ from qkdpost.config import BASES, Config, ConfigLike
 from qkdpost.config.channel import Channel
 from qkdpost.model.batch import Batch, Counters
 from qkdpost.model.record import MAX_COUNT
-from qkdpost.planning.link import check_intensity, response
+from qkdpost.planning.link import Link, check_intensity, pulses_of
+from qkdpost.planning.passes import Pass
+from qkdpost.planning.profile import Array, round_step
 from qkdpost.support.errors import InputError
 
 KEY_PROBABILITY = 0.7
 MOST_RECORDS = 10**9
+_USUAL_RECORDS, _USUAL_PULSES = 100, 10**8
+_RECORDS_A_BLOCK = 10
+"""Under [block] seconds, by default."""
 _ROWS = 2**14
 
 
-def simulate(config: ConfigLike, *, records: int, pulses: int, seed: int) -> Iterator[Batch]:
-    """Records of `pulses` pulses each, over the config's channel or the default one.
+class _Schedule(NamedTuple):
+    """All records hold `pulses`, except that the last holds what is left of `total`."""
 
-    The seed and the settings fix the counts and their `source`, so a shorter run is the start of a longer one.
+    start: float
+    pulses: int
+    total: int
+
+    @property
+    def records(self) -> int:
+        return -(-self.total // self.pulses)
+
+
+def simulate(
+    config: ConfigLike, *, records: int | None = None, pulses: int | None = None, seed: int = 0
+) -> Iterator[Batch]:
+    """Random records of the config's [protocol] over its [channel], or over the default channel.
+
+    With a loss_profile they cover the pass, or its window, so give at most one of `records` and `pulses`.
+
+    Args:
+        config: A config with a [protocol], a TOML file's path or a dict.
+        records: How many. By default 100, or for a pass 200 to 500.
+        pulses: The pulses in each. By default 1e8, or under [block] seconds a tenth of a block.
+        seed: With the settings, it fixes the counts and their `source`. On a steady link, a shorter run is the start
+            of a longer one.
+
+    Returns:
+        The records in batches, for `Processor.push_batch` or `qkdpost.output.run_file.write_run`.
+
+    Raises:
+        ConfigError: The config is invalid, or its intensities are beyond the channel model.
+        InputError: An argument is out of range, or the loss_profile cannot be read.
+
+    Example:
+        >>> from qkdpost.planning import simulate
+        >>> config = {"protocol": {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}}
+        >>> [record["seq"] for batch in simulate(config, records=3, seed=1) for record in batch.records()]
+        [0, 1, 2]
     """
     for name, value, least, most in (
         ("records", records, 1, MOST_RECORDS),
         ("pulses", pulses, 1, MAX_COUNT),
         ("seed", seed, 0, 2**64 - 1),
     ):
-        if not least <= value <= most:
+        if value is not None and not least <= value <= most:
             raise InputError(f"{name} must be from {least} to {most:,}, not {value:,}")
     config = Config.of(config)
     channel = config.channel or Channel()
-    check_intensity(channel, max(max(config.protocol.intensities_of(basis)) for basis in BASES))
-    return _batches(config, channel, records, pulses, seed)
+    overpass = Pass(channel) if channel.loss_profile else None
+    brightest = max(max(config.protocol.intensities_of(basis)) for basis in BASES)
+    check_intensity(channel, brightest, overpass.best_eta if overpass else None)
+    if overpass:
+        return _batches(config, channel, overpass, _pass_schedule(overpass, records, pulses), seed)
+    if pulses is None:
+        seconds = config.block.seconds
+        pulses = _whole_pulses(seconds / _RECORDS_A_BLOCK, channel) if seconds else _USUAL_PULSES
+    return _batches(config, channel, None, _Schedule(0.0, pulses, (records or _USUAL_RECORDS) * pulses), seed)
 
 
-def _batches(config: Config, channel: Channel, records: int, pulses: int, seed: int) -> Iterator[Batch]:
-    protocol = config.protocol
-    sender = channel.key_probability or protocol.receiver_key_probability or KEY_PROBABILITY
+def _whole_pulses(seconds: float, channel: Channel) -> int:
+    return min(max(1, round(seconds * channel.clock_hz)), MAX_COUNT)
+
+
+def _pass_schedule(overpass: Pass, records: int | None, pulses: int | None) -> _Schedule:
+    (start, end), total = overpass.kept, overpass.pulses(overpass.kept)
+    if records and pulses:
+        raise InputError(f"The pass holds {total:,} pulses, so give the records or the pulses in each, not both.")
+    pulses = -(-total // records) if records else pulses or _whole_pulses(round_step(end - start), overpass.channel)
+    schedule = _Schedule(start, pulses, total)
+    if pulses > MAX_COUNT or schedule.records > MOST_RECORDS:
+        raise InputError(
+            f"The pass would take {schedule.records:,} records of {pulses:,} pulses. The limits are {MOST_RECORDS:,} "
+            f"records and {MAX_COUNT:,} pulses."
+        )
+    return schedule
+
+
+def _batches(
+    config: Config, channel: Channel, overpass: Pass | None, schedule: _Schedule, seed: int
+) -> Iterator[Batch]:
+    protocol, records = config.protocol, schedule.records
+    unbiased = 0.5 if protocol.two_keys else None
+    sender = channel.key_probability or protocol.receiver_key_probability or unbiased or KEY_PROBABILITY
     receiver = protocol.receiver_key_probability or sender
-    cells = []
-    for basis in BASES:
-        prepared, measured = (sender, receiver) if basis == protocol.key else (1 - sender, 1 - receiver)
-        for intensity, probability in zip(
-            protocol.intensities_of(basis), protocol.probabilities_of(basis), strict=True
-        ):
-            gain, wrong = response(channel, intensity, test_basis=basis == protocol.test_basis)
-            cells.append((prepared * probability, measured * gain, wrong / gain if gain else 0.0))
-    chosen, detected, mistaken = np.array(cells).T
+    kinds = pulses_of(protocol, sender, BASES)
+    chosen = np.array([kind.share for kind in kinds])
+    measured = np.array([1 - receiver if kind.test_basis else receiver for kind in kinds])
+
+    def chances(gain: Array, wrong: Array) -> tuple[Array, Array]:
+        """That a pulse is detected in its own basis, and that such a detection is wrong."""
+        return measured * gain, np.divide(wrong, gain, out=np.zeros_like(gain), where=gain > 0)
+
+    link = overpass.link(overpass.kept) if overpass else Link(channel)
+    detected, mistaken = chances(*np.array(link.means(kinds)).T)
     # Twelve digits, so that the name does not hang on the last bit of a platform's exp.
-    identity = json.dumps([seed, pulses, channel.clock_hz, [f"{value:.12g}" for cell in cells for value in cell]])
+    cells = [f"{value:.12g}" for value in np.transpose([chosen, detected, mistaken]).flat]
+    identity = json.dumps([seed, schedule.pulses, channel.clock_hz, cells, *(overpass.kept if overpass else ())])
     digest = hashlib.sha256(identity.encode()).hexdigest()
     # A generator for each step keeps every record independent of how many follow it.
     sending, detecting, erring = np.random.default_rng(seed).spawn(3)
     for start in range(0, records, _ROWS):
         seq = np.arange(start, min(start + _ROWS, records), dtype=np.int64)
-        sent = sending.multinomial(pulses, chosen / chosen.sum(), len(seq))
+        times = np.asarray(schedule.start + seq * (schedule.pulses / channel.clock_hz), np.float64)
+        pulses = np.full(len(seq), schedule.pulses)
+        pulses[-1] = min(schedule.pulses, schedule.total - int(seq[-1]) * schedule.pulses)
+        if overpass:
+            edges = np.append(times, times[-1] + pulses[-1] / channel.clock_hz)
+            detected, mistaken = chances(*overpass.by_interval(kinds, edges).transpose(1, 2, 0))
+        sent = sending.multinomial(pulses, chosen / chosen.sum())
         detections = detecting.binomial(sent, detected)
         errors = erring.binomial(detections, mistaken)
         halves = zip(BASES, *(np.hsplit(counts, 2) for counts in (detections, errors, sent)), strict=True)
         yield Batch(
             {basis: Counters(*map(np.ascontiguousarray, counts)) for basis, *counts in halves},
             seq=seq,
-            time=np.asarray(seq * (pulses / channel.clock_hz), np.float64),
+            time=times,
             sources=(f"simulated-{digest[:12]}",),
             progress=(start + len(seq)) / records,
         )

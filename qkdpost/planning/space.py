@@ -16,6 +16,7 @@ _LOG_SHARE = 8.0
 """The limit on the logarithm of an unnormalised probability, either way."""
 _LOG_ODDS = (-4.6, 9.0)
 """The limits on the log-odds of the key basis: from 1% to 99.99%."""
+LEAN = 0.5
 _SPACINGS = ((0.9, 1.5), (0.35, 1.0), (0.97, 1.0))
 """For the starts: the brightest intensity's share of its range, and a power that crowds the others towards 0."""
 
@@ -86,8 +87,11 @@ class Space:
         sender = self.limits.key_probability or 1 / (1 + math.exp(-_folded(next(coordinates), *_LOG_ODDS)))
         return Choice(intensities, probabilities, sender, self.limits.receiver_key_probability or sender)
 
-    def starts(self) -> Iterator[Point]:
-        """Points in the basins that links have: one intensity after another is the one sent most often."""
+    def starts(self, lean: float = LEAN) -> Iterator[Point]:
+        """Points in the basins that links have: one intensity after another is the one sent most often.
+
+        `lean` is their log-odds of the key basis.
+        """
         for top, power in _SPACINGS[: 2 if self.size < 6 else None]:
             point, ceiling, intensities = [], self.brightest, []
             for j, (pin, floor) in enumerate(zip(self._intensities, self._floors, strict=True)):
@@ -103,7 +107,7 @@ class Space:
             for signal in range(max(0, self.size - 7), max(2, self.size - 1)):
                 shares = [weights[j] + 3.0 * (j == signal) for j in self._shared]
                 logs = [_unfolded(math.log(share) + 2, -_LOG_SHARE, _LOG_SHARE) for share in shares]
-                yield point + logs + ([] if self.limits.key_probability else [_unfolded(0.5, *_LOG_ODDS)])
+                yield point + logs + ([] if self.limits.key_probability else [_unfolded(lean, *_LOG_ODDS)])
 
     @staticmethod
     def admits(intensities: list[float]) -> bool:

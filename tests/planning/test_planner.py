@@ -10,6 +10,7 @@ from qkdpost.bounds.sampling import exact
 from qkdpost.model import Config, ConfigError, PartialConfig, Protocol
 from qkdpost.planning.ascent import climb
 from qkdpost.planning.expected import expected_block
+from qkdpost.planning.link import Link
 from qkdpost.planning.objective import smooth_tail
 from tests.support import PROTOCOL, ROOT, read_vectors
 
@@ -84,7 +85,7 @@ def test_no_point_of_a_grid_does_better_even_at_the_edge_of_reach(loss, block):
         (0.3, 0.4, 0.5), (0.1, 0.2), (0.1, 0.2), (0.5, 0.6, 0.7), (0.4, 0.5, 0.7, 0.8)
     ):
         protocol = Protocol(intensities=[signal, decoy, 1e-6], probabilities=[first, second, 1 - first - second])
-        best = max(best, expected_block(protocol, key, config.security, config.channel, config.block).rate)
+        best = max(best, expected_block(protocol, key, config.security, Link(config.channel), config.block).rate)
     assert 0 < best < qkdpost.plan(config).rate
 
 

@@ -21,7 +21,8 @@ MAIN_SHARE, ODDS_SHARE = 0.8, 0.1
 TERM_ERROR = 2.0**-49
 """16 half-units in the last place. A term of S takes three library calls and six other roundings, which make 12."""
 LARGEST = 1e30
-"""Weights, odds and 1 / λ stay below this, so that no product of them overflows or underflows."""
+"""Weights, odds and 1 / λ stay below this, so that no product of them overflows. A weight so small that its
+term underflows can slip past a condition, by far too little to add a bit."""
 
 
 class CertificateError(InputError):
