@@ -57,5 +57,5 @@ Try next:
   qkdpost report {saved} --output {folder / "report.html"}
   qkdpost compare {run}
   qkdpost plan --config {config}
-With your own data: `qkdpost init` writes a config, and `qkdpost inspect FILE` says how to read the file."""
+With your own data: `qkdpost init link.toml --from FILE` writes a config that reads it."""
     )

@@ -39,9 +39,9 @@ def process(
     from qkdpost.readers.folders import data_files
     from qkdpost.support.atomic import refuse_overwriting
 
-    files = [file for path in files for file in data_files(path)]
     if output:
-        refuse_overwriting(output, [*files, config, Path("/dev/stdin") if Path("-") in files else None])
+        inputs = [file for path in files for file in data_files(path)]
+        refuse_overwriting(output, [*inputs, config, Path("/dev/stdin") if Path("-") in files else None])
     run = FileRun(files, config, skip_invalid=skip_invalid, whole_run=whole_run)
     printer = ResultPrinter(as_json=as_json, details=details)
     with ExitStack() as stack:
