@@ -31,7 +31,7 @@ def compare(
     whole_run: WholeRun = False,
     skip_invalid: SkipInvalid = False,
 ) -> None:
-    """Show the same blocks under every bound that applies, and what any tolerances cost."""
+    """Show the same blocks under every bound that applies, and what the intensity tolerances cost."""
     from qkdpost.bounds import FORMULAS, Judge
     from qkdpost.bounds.comparison import every_bound
     from qkdpost.bounds.renyi.method import UNREVIEWED

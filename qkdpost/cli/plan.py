@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_BOUNDS = "mcdiarmid, kl, renyi, chau2018, chau2018-hoeffding, lim2014, lim2014-chernoff and rusca2018"
+
 
 def _values(name: str, metavar: str, text: str) -> Any:
     return typer.Option(name, metavar=metavar, help=text)
@@ -27,15 +29,26 @@ def _values(name: str, metavar: str, text: str) -> Any:
 
 def plan(
     config: Annotated[
-        Path | None, typer.Option("--config", "-c", metavar="TOML", help="The config. [protocol] is optional.")
+        Path | None,
+        typer.Option(
+            "--config",
+            "-c",
+            metavar="TOML",
+            help="The config, which needs no [protocol]. Without one, the link has a loss of 10 dB.",
+        ),
     ] = None,
-    intensities: Annotated[list[str] | None, _values("--intensities", "K", "How many intensities: 2 to 10.")] = None,
-    bound: Annotated[list[str] | None, _values("--bound", "NAME", "The bound, in place of [security]'s.")] = None,
+    intensities: Annotated[
+        list[str] | None, _values("--intensities", "K", "The number of intensities to plan for, from 2 to 10.")
+    ] = None,
+    bound: Annotated[list[str] | None, _values("--bound", "NAME", f"One of {_BOUNDS}.")] = None,
     loss: Annotated[
         list[str] | None, _values("--loss", "DB", "The loss before the receiver, or the loss added to a profile.")
     ] = None,
     distance: Annotated[list[str] | None, _values("--distance", "KM", "The length of fibre, in km.")] = None,
-    block: Annotated[list[str] | None, _values("--block", "SIZE", "The block size, in the unit of [block].")] = None,
+    block: Annotated[
+        list[str] | None,
+        _values("--block", "SIZE", "The block size: sifted bits, or pulses or seconds if [block] counts those."),
+    ] = None,
     points: Annotated[int, typer.Option(min=2, max=1000, metavar="N", help="How many values a range has.")] = 13,
     clock: Annotated[
         float | None, typer.Option(metavar="HZ", help="Pulses per second, in place of [channel] clock_hz.")

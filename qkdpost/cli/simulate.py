@@ -25,7 +25,8 @@ def count(text: str) -> int:
 def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write: .h5 or .jsonl.")],
     config: Annotated[
-        Path | None, typer.Option("--config", "-c", metavar="TOML", help="The config. Without one, a link of 10 dB.")
+        Path | None,
+        typer.Option("--config", "-c", metavar="TOML", help="The config. Without one, the link has a loss of 10 dB."),
     ] = None,
     records: Annotated[
         int | None, typer.Option(parser=count, metavar="N", help="How many records: 100, or for a pass 200 to 500.")
@@ -36,7 +37,7 @@ def simulate(
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed and settings give the same run.")] = 0,
 ) -> None:
-    """Simulate a run of [protocol] over [channel], which may be a steady link or a pass."""
+    """Write simulated counts for the config's source and channel: a steady link or a pass."""
     from qkdpost import planning
     from qkdpost.config import Block, Config, PartialConfig
     from qkdpost.model.batch import Batch

@@ -16,13 +16,13 @@ def verify(
     results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A result file or a service's journal.")],
     block: Annotated[int | None, typer.Option(min=0, metavar="N", help="Check only this block.")] = None,
     solve: Annotated[
-        bool, typer.Option("--solve", help="Do not trust renyi's weights: count only what this machine's own prove.")
+        bool, typer.Option("--solve", help="For renyi, find each block's weights afresh instead of trusting them.")
     ] = False,
     as_json: Json = False,
 ) -> None:
-    """Recheck saved results from their own counts, settings and certificates.
+    """Recheck the lengths of saved results from their own counts and settings.
 
-    Without --solve it runs no solver. It exits with status 2 if any result does not hold.
+    It exits with status 2 if any result does not hold.
     """
     from qkdpost.amplify.verification import verify as recomputed
     from qkdpost.bounds.comparison import solved_again

@@ -82,7 +82,7 @@ class Plan(_Document):
     reason: str | None = None
     """Why there is no key."""
     smallest_block: int | float | None = None
-    """Without key, the smallest block that would give some, to two digits and in `block_unit`."""
+    """Without key, the smallest block that would give some, in `block_unit`: to two digits, or for passes roughly."""
     warnings: list[str] = []
     """About the bound, the settings or the fit."""
     bound: BoundName

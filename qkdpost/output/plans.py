@@ -55,7 +55,7 @@ def _rows(plan: Plan, seconds: float) -> list[tuple[str, str]]:
         (f"pulses per {block}", f"{plan.pulses:,}"),
         ("error rate", f"{plan.error_rate:.2%}"),
         ("phase error", f"{plan.phase_error:.2%}"),
-        (f"time per {block} at {clock}", duration(seconds)),
+        (f"time per {block} at {clock}", f"{_figure(seconds)} s" if plan.window else duration(seconds)),
         ("secure bits per second", _figure(plan.bits_per_second)),
     ]
     if plan.window:
@@ -147,7 +147,7 @@ def show_sweep(plans: Sequence[Plan]) -> None:
                 (_seconds(plan.window) if plan.window else "-") if passes else plan.block_text.split()[0],
                 (f"{plan.secure_length:,}" if passes else f"{plan.rate:.3e}") if plan.rate else "no key",
                 _figure(plan.bits_per_second) if plan.rate else "-",
-                duration(plan.seconds) if plan.seconds else "-",
+                (f"{_figure(plan.seconds)} s" if passes else duration(plan.seconds)) if plan.seconds else "-",
                 f"{plan.key_probability:.1%}" if plan.key_probability else "-",
                 " ".join(f"{intensity:.3g}" for intensity in plan.intensities or ()) or "-",
             )

@@ -78,7 +78,9 @@ def draw_sweep(path: Path, form: str, plans: Sequence[Plan], axis: Axis, per: Pe
     unit = {"second": f"second at {channel.clock_hz / 1e6:g} MHz", "block": "pass" if passes else "block"}.get(per, per)
     axes.set(xlabel="Loss added to the profile (dB)" if passes else labels[axis], ylabel=f"Secure bits per {unit}")
     shared = [trait for trait, differs in zip(traits[0], varies, strict=True) if trait and not differs]
-    axes.set_title(", ".join([*shared, f"{channel.model} model"]), loc="left", fontsize=10, parse_math=False)
+    axes.set_title(
+        ", ".join(shared + [f"{channel.model} model"] * (not passes)), loc="left", fontsize=10, parse_math=False
+    )
     if len(curves) > 1:
         figure.legend(loc="outside lower center", ncols=2 if sum(varies) > 1 else 3, frameon=False, fontsize=9)
     _save(figure, path, form)

@@ -34,7 +34,7 @@ class Pass:
             )
         self.kept: Window = (channel.window[0], channel.window[1]) if channel.window else self.span
         """The configured window, or else the whole pass."""
-        if not 1 <= (pulses := (self.kept[1] - self.kept[0]) * channel.clock_hz) < 2**62:
+        if not 1 <= (pulses := (self.kept[1] - self.kept[0]) * channel.clock_hz) <= 4e18:
             raise ConfigError(f"At clock_hz the pass holds {pulses:.3g} pulses, and it must hold from 1 to 4e18.")
         self.best_eta = channel.transmittance * 10 ** (-float(self.profile.losses_db.min()) / 10)
         self._times = round_times(*self.span)

@@ -21,7 +21,7 @@ _TWO_DIGITS = [float(f"{digits}e{power}") for power in range(-10, 18) for digits
 _HUNDREDFOLD = 180
 """In places of `_TWO_DIGITS`."""
 _MOST_PULSES = 9e18
-_MOST_PASSES = 1000
+_PASSES = (2, 3, 4, 5, 10, 20, 50, 100)
 _BLOCK_RULES = {"sifted bits": "sifted_bits", "pulses": "pulses", "seconds": "seconds"}
 
 
@@ -127,7 +127,9 @@ class Planner:
         if found := self._best(self._size):
             return Plan(**self._settings(found), **self._of_the_pass(found), warnings=self._warnings(found), **problem)
         blocks = "over this pass" if self._pass else f"with blocks of {_shown(self._size)} {self._unit}"
-        smallest, advice = self._smallest_block() if smallest_block else (None, "")
+        smallest, advice = None, ""
+        if smallest_block:
+            smallest, advice = self._fewest_passes(self._pass) if self._pass else self._smallest_block()
         reason = f"No settings give key {blocks}. {advice}".strip()
         course = self._pass.course() if self._pass else None
         return Plan(reason=reason, smallest_block=smallest, course=course, **problem)
@@ -185,15 +187,13 @@ class Planner:
 
     def _smallest_block(self) -> tuple[float | None, str]:
         """Each trial is a whole cold search, so planning for the block that is found does give key."""
-        if self._pass:
-            most = min(_MOST_PASSES, _MOST_PULSES // self._pass.pulses(self._pass.span))
-        elif self._unit == "sifted bits":
+        if self._unit == "sifted bits":
             most = min(1e15, 0.01 / (self._problem.security.kappa or 1e-300))
         else:
             most = min(1e12, _MOST_PULSES / self._channel.clock_hz) if self._unit == "seconds" else _MOST_PULSES
         sizes = [size for size in _TWO_DIGITS if self._size < size <= most]
         if self._unit != "seconds":
-            sizes = [round(size) for size in sizes if size.is_integer() and size >= (2 if self._pass else 100)]
+            sizes = [round(size) for size in sizes if size.is_integer() and size >= 100]
 
         def has_key(size: float) -> bool:
             return self._best(size) is not None
@@ -205,8 +205,14 @@ class Planner:
                 smallest = sizes[bisect_left(sizes, True, low, high, key=has_key)]
                 return smallest, f"The smallest block that would is {_shown(smallest)} {self._unit}."
             low = high + 1
-        longest = _shown(most) if self._pass else f"{max(most, self._size):.0e}"
-        return None, f"Nor does any block up to {longest} {self._unit}. {self._lasting_cause()}"
+        return None, f"Nor does any block up to {max(most, self._size):.0e} {self._unit}. {self._lasting_cause()}"
+
+    def _fewest_passes(self, overpass: Pass) -> tuple[float | None, str]:
+        counts = [count for count in _PASSES if count * overpass.pulses(overpass.span) <= _MOST_PULSES]
+        if not self._best(counts[-1]):
+            return None, f"Nor would {counts[-1]} such passes in one block. {self._lasting_cause()}"
+        fewest = counts[bisect_left(counts, True, 0, len(counts) - 1, key=lambda count: bool(self._best(count)))]
+        return fewest, f"{fewest} such passes in one block would."
 
     def _lasting_cause(self) -> str:
         channel, problem, eta = self._channel, self._problem, self._best_eta

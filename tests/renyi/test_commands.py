@@ -12,7 +12,8 @@ from qkdpost import Config, InputError, Result, Sender, secure_length
 from qkdpost.amplify import check_result
 from qkdpost.amplify.verification import verify
 from qkdpost.bounds.comparison import reassess
-from qkdpost.bounds.renyi import designs
+from qkdpost.bounds.renyi import designs, priors
+from qkdpost.bounds.renyi.search import Search
 from qkdpost.config import PartialConfig
 from tests.bounds.links import judged, record
 from tests.stream.running import RunningService, wait_for
@@ -77,6 +78,23 @@ def test_verify_names_each_result_that_does_not_hold(run, cli, tmp_path):
     assert cli("verify", "edited.jsonl", "--block", 2).status == 0
     (tmp_path / "empty.jsonl").touch()
     assert "holds no result" in cli("verify", "empty.jsonl").err
+
+
+def test_verify_solve_finds_weights_that_claim_a_likelier_prior(cli, tmp_path, monkeypatch):
+    block = record(1e4, 5e3)
+    honest = judged(block, bound="renyi")
+    design = (3, 0, 0, 0, 0)
+    main = honest.certificate.main.model_copy(update={"design": design, "prior": priors.prior(design)})
+    with monkeypatch.context() as patch:
+        patch.setattr(Search, "certificate", lambda *_, **__: honest.certificate.model_copy(update={"main": main}))
+        forged = judged(block, bound="renyi")
+    assert forged.secure_length > honest.secure_length > 0
+    (path := tmp_path / "result.jsonl").write_text(forged.model_dump_json())
+    trusting, solving = (json.loads(cli("verify", path, "--json", *flag).out) for flag in ([], ["--solve"]))
+    assert (trusting["secure_length"], solving["secure_length"]) == (forged.secure_length, honest.secure_length)
+    monkeypatch.setattr(Search, "certificate", lambda *_, **__: None)
+    outcome = cli("verify", path, "--solve")
+    assert (outcome.status, "this machine's weights prove 0" in outcome.out) == (2, True)
 
 
 @pytest.mark.parametrize("name", ["results.h5", "results.csv", "journal.db"])
@@ -180,7 +198,7 @@ def test_a_sender_never_times_out_while_every_block_needs_new_designs(tmp_path, 
         make_records(1, pulses=int(4e5 * 1.6**seq), error_rate=0.005 + 0.01 * (seq % 5), seed=seq, first_seq=seq)[0]
         for seq in range(30)
     ]
-    service = RunningService(tmp_path, sifted_bits=500)
+    service = RunningService(tmp_path, sifted_bits=500, input={"cumulative": False})
     service.config_path.write_text(service.config_path.read_text().replace(PROTOCOL_TOML, TOLERANT_TOML))
     try:
         service.start()
