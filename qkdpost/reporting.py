@@ -13,8 +13,7 @@ from qkdpost.output.report.page import page_of
 from qkdpost.output.report.run import Run
 from qkdpost.output.report.series import Series
 from qkdpost.output.report.timeline import MOST_BINS
-from qkdpost.pipeline import FileRun, Processor
-from qkdpost.pipeline.ledger import Admitted
+from qkdpost.pipeline import FileRun
 from qkdpost.pipeline.reading import read
 from qkdpost.readers.folders import data_files
 from qkdpost.saved import saved_results
@@ -52,6 +51,7 @@ def report_page(
 
     Example:
         >>> from qkdpost import secure_length
+        >>> from qkdpost.reporting import report_page
         >>> config = {"protocol": {"intensities": [0.5, 0.1], "probabilities": [0.7, 0.3]}}
         >>> counts = {"detections": [700_000, 61_000], "errors": [7_000, 640]}
         >>> page = report_page([secure_length({"X": counts, "Z": counts}, config)], title="Rooftop link")
@@ -91,24 +91,12 @@ def read_series(
         settings = Config.parse(sections | {"block": {"sifted_bits": bits_a_point}})
     series = Series(run, bits_a_point)
     files = FileRun(paths, settings, skip_invalid=skip_invalid or run.skipped > 0)
-    files.processor = _Drawing(settings, series)
+    files.processor.on_counted = series.add
     for _ in files.results(on_progress=on_progress):
         pass
     if series.mismatch:
         log.warning("%s", series.mismatch)
     return series
-
-
-class _Drawing(Processor):
-    """Shows a series the records as they are counted: without repeats, and with running totals differenced."""
-
-    def __init__(self, config: Config, series: Series) -> None:
-        super().__init__(config)
-        self._series = series
-
-    def _accumulate(self, admitted: Admitted) -> list[Result]:
-        self._series.add(admitted.batch)
-        return super()._accumulate(admitted)
 
 
 def _holds_events(path: Path, config: Config) -> bool:

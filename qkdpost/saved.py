@@ -15,9 +15,26 @@ _OPENING = re.compile(rb"\x89HDF|[\xef\xbb\xbf\xfe\xff\s\[]*(\{|format,)")
 
 
 def read_results(path: str | os.PathLike[str]) -> Results:
-    """The results in a file from `--output`, in saved `--json` output, or in a service's journal.
+    """Read saved results. Their lengths are not recomputed.
 
-    Raises an InputError that names the file and the place if it holds anything else.
+    Args:
+        path: A file from `--output`, saved `--json` output, or a service's journal.
+
+    Returns:
+        Its Results, in the order saved.
+
+    Raises:
+        InputError: The file is unreadable, or holds anything else. The message names the place.
+        StreamError: The journal is damaged.
+
+    Example:
+        After the example of `secure_length`:
+
+        >>> from pathlib import Path
+        >>> from qkdpost import read_results
+        >>> _ = Path("results.jsonl").write_text(result.model_dump_json())
+        >>> read_results("results.jsonl") == [result]
+        True
     """
     return Results(saved_results(Path(path)))
 

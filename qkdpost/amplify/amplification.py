@@ -33,7 +33,30 @@ class UnknownLeakageError(InputError):
 
 @dataclass(frozen=True)
 class Amplification:
-    """One block's hash, as `check_result` gives it. It holds no key material."""
+    """One block's hash, as `check_result` gives it. It holds no key material.
+
+    Attributes:
+        block: The block's number.
+        id: The id of its result.
+        family: "toeplitz" or "modified-toeplitz".
+        input_length: How many corrected bits go in.
+        output_length: How many bits of key come out.
+        seed_length: How many bits the seed has.
+        leaked_bits: The leakage that was charged.
+        leakage_measured: False if that is an estimate.
+        eps_sec: The most probability that the key is not secret.
+        eps_cor: The most probability that the two parties' keys differ unnoticed.
+        warnings: What may weaken the key.
+
+    Example:
+        After the example of `check_result`:
+
+        >>> import numpy as np
+        >>> bits = np.random.default_rng().integers(0, 2, hashing.input_length)  # stands for the corrected bits
+        >>> key = hashing.extract(bits, hashing.new_seed())
+        >>> len(key) == hashing.output_length
+        True
+    """
 
     block: int
     id: str
@@ -48,17 +71,33 @@ class Amplification:
     warnings: tuple[str, ...]
 
     def new_seed(self) -> Bits:
-        """A seed, every bit of it from the operating system. Draw it once the corrected bits are final."""
+        """Draw a seed, every bit of it from the operating system. Do so once the corrected bits are final.
+
+        Returns:
+            An array of `seed_length` zeros and ones.
+
+        Raises:
+            InputError: The block has over 2^30 bits.
+        """
         check_size(self.input_length)
         return random_bits(self.seed_length)
 
     def extract(
         self, bits: ArrayLike, seed: ArrayLike, *, on_progress: OnProgress | None = None, name: str = "The raw key"
     ) -> Bits:
-        """The final key, from the block's corrected bits and the seed that both parties hold.
+        """Hash the block into its final key.
 
-        Raises InputError if either has the wrong length or is plainly not random. Messages call the bits `name`.
-        `on_progress` gets the fraction done.
+        Args:
+            bits: The block's corrected bits, as zeros and ones.
+            seed: The seed that both parties hold.
+            on_progress: Called with the fraction done.
+            name: What an error calls the bits.
+
+        Returns:
+            An array of `output_length` zeros and ones.
+
+        Raises:
+            InputError: The bits or the seed have the wrong length, or are plainly not random.
         """
         bits, seed = as_bits(bits, "bits"), as_bits(seed, "seed")
         if len(bits) != self.input_length:
@@ -78,11 +117,30 @@ def check_result(
     length: int | None = None,
     discarded_bits: int = 0,
 ) -> Amplification:
-    """Verify a result and give its hash, or raise an InputError that says why it yields no key.
+    """Verify a result, settle its leakage, and give the hash that it permits.
 
-    `leaked_bits` is all that error correction disclosed about the block, and replaces the result's figure. Estimated
-    leakage needs it, or `accept_estimate`. `length` asks for a key shorter than the secure length.
-    `discarded_bits` is the number of the block's bits that both parties set to zero. Each counts as leaked.
+    Args:
+        result: The block's Result.
+        leaked_bits: All that error correction disclosed about the block. It replaces the result's figure.
+        accept_estimate: Go ahead although the leakage is only an estimate.
+        accept_low_leakage: Allow a leakage far below the Shannon limit.
+        length: Ask for a key shorter than the secure length.
+        discarded_bits: How many of the block's bits both parties set to zero. Each counts as leaked.
+
+    Returns:
+        The Amplification.
+
+    Raises:
+        InputError: The result was edited or gives no key, its leakage is only an estimate or is too low, or an
+            argument does not fit it. The message says which.
+
+    Example:
+        After the example of `secure_length`:
+
+        >>> from qkdpost.amplify import check_result
+        >>> hashing = check_result(result, leaked_bits=71_000)
+        >>> result.secure_length - hashing.output_length
+        1000
     """
     if leaked_bits is not None and accept_estimate:
         raise InputError("Give the real leakage (--leaked-bits) or accept the estimate (--accept-estimate), not both.")

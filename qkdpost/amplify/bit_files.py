@@ -27,11 +27,26 @@ class TooFewBitsError(InputError):
 
 
 def read_bits(path: str | os.PathLike[str], count: int, offset: int | None = None) -> Bits:
-    """The `count` bits of a file, as an array of 0 and 1.
+    """Read bits from a file.
 
-    The file holds them packed most significant first and padded with zeros, or is a flat .npy array of such bytes or
-    of 0s and 1s. With an `offset` in bits, it may hold other bits before and after them. Raises InputError if it
-    cannot be read, has another size, or holds a byte or a character for each bit.
+    Args:
+        path: A file of bits packed most significant first and padded with zeros, or a flat .npy array of such bytes or
+            of zeros and ones.
+        count: How many bits.
+        offset: The bit at which they start. With it, the file may hold other bits before and after them.
+
+    Returns:
+        An array of zeros and ones.
+
+    Raises:
+        InputError: The file is unreadable, has another size, or holds a byte or a character for each bit.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from qkdpost.amplify import read_bits
+        >>> _ = Path("raw.bin").write_bytes(bytes([0b1011_0000]))
+        >>> read_bits("raw.bin", 4).tolist()
+        [1, 0, 1, 1]
     """
     bits = read_stretch(Path(path), count, offset)
     head = np.packbits(bits[-(offset or 0) % 8 :][: 8 * _SAMPLE])[:-1].tobytes()

@@ -33,11 +33,28 @@ def toeplitz_hash(
     *,
     on_progress: OnProgress | None = None,
 ) -> Bits:
-    """Hash n bits to m = `output_length`. The bits, the seed s and the answer are arrays of 0 and 1.
+    """Hash n bits to m. This is the bare hash: `check_result` gives the length that is secure.
 
-    `toeplitz` takes n + m − 1 seed bits, and multiplies by T[i, j] = s[(i − j) mod (n + m − 1)].
-    `modified-toeplitz` takes n − 1, and multiplies by [T′ | I], with T′[i, j] = s[(i − j) mod (n − 1)] for j < n − m.
-    This is the bare hash: `check_result` gives the length that is secure. `on_progress` gets the fraction done.
+    Args:
+        bits: An array of n zeros and ones.
+        seed: The seed s, also of zeros and ones.
+        output_length: m, from 1 to n.
+        family: "toeplitz" takes n + m − 1 seed bits, and multiplies by T[i, j] = s[(i − j) mod (n + m − 1)].
+            "modified-toeplitz" takes n − 1, and multiplies by [T′ | I], with T′[i, j] = s[(i − j) mod (n − 1)] for
+            j < n − m.
+        on_progress: Called with the fraction done.
+
+    Returns:
+        An array of m zeros and ones.
+
+    Raises:
+        InputError: An array holds other values, a length does not fit, the family is unknown, or n is over 2^30.
+        QkdpostError: The answer failed its parity check, which points to faulty memory.
+
+    Example:
+        >>> from qkdpost import toeplitz_hash
+        >>> toeplitz_hash([1, 0, 1, 1], [1, 1, 0, 1, 0], 2).tolist()
+        [0, 0]
     """
     if family not in get_args(HashFamily):
         raise InputError('family must be "toeplitz" or "modified-toeplitz"')

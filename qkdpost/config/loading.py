@@ -47,13 +47,35 @@ class PartialConfig(Section):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a TOML file. Relative paths in it are relative to that file."""
+        """Read a TOML file. Relative paths in it are relative to that file.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The config.
+
+        Raises:
+            ConfigError: The file is unreadable, is not TOML, or has invalid settings.
+        """
         path = Path(path)
         return cls.parse(_read_toml(path), origin=str(path), folder=path.absolute().parent)
 
     @classmethod
     def parse(cls, data: Any, origin: str = "config", folder: Path = Path()) -> Self:
-        """Validate a mapping, raising a ConfigError that names its origin."""
+        """Check settings that are given as plain data.
+
+        Args:
+            data: A dict with a dict for each section.
+            origin: What an error calls the settings.
+            folder: Where relative paths in them start.
+
+        Returns:
+            The config.
+
+        Raises:
+            ConfigError: The settings are invalid.
+        """
         try:
             return cls.model_validate(data, context={"folder": folder})
         except ValidationError as error:
@@ -61,7 +83,25 @@ class PartialConfig(Section):
 
 
 class Config(PartialConfig):
-    """All settings of a run."""
+    """All settings of a run, with an attribute for each section of the TOML file. docs/config.md lists their keys.
+
+    It cannot be changed. `load` and `parse` raise a ConfigError. The constructor raises pydantic's ValidationError.
+
+    Attributes:
+        protocol: The intensities, their probabilities and the key basis. Only this section is required.
+        security: The bound and the failure probabilities.
+        block: When a block closes.
+        input: What the names in files and messages mean.
+        stream: The live service's sockets and journal.
+        channel: A model of the link, for planning and simulation.
+        plan: Limits on the settings that a plan may choose.
+
+    Example:
+        >>> from qkdpost import Config
+        >>> config = Config.parse({"protocol": {"intensities": [0.5, 0.1], "probabilities": [0.7, 0.3]}})
+        >>> config.security.bound, config.block.sifted_bits
+        ('mcdiarmid', 1000000)
+    """
 
     protocol: Protocol
 

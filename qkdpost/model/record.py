@@ -138,7 +138,22 @@ class Counts(_Document):
 
 
 class Record(_Document):
-    """The counts of one acquisition interval."""
+    """The counts of one acquisition interval.
+
+    Counts may be NumPy arrays, and a plain dict may stand in wherever a Record is taken. `parse` raises an InputError.
+    The constructor raises pydantic's ValidationError.
+
+    Attributes:
+        X: The X basis's `detections` and `errors`, each a count for each intensity. It may also have `sent`, the pulses
+            prepared, and `leaked_bits`, for this basis's key alone.
+        Z: The same for the Z basis.
+
+    Example:
+        >>> from qkdpost import Record
+        >>> counts = {"detections": [700_000, 61_000], "errors": [7_000, 640]}
+        >>> Record(seq=0, X=counts, Z=counts).X.errors
+        [7000, 640]
+    """
 
     source: Annotated[str, Field(min_length=1, max_length=MAX_SOURCE_LENGTH)] | None = None
     """Names one unbroken run of the acquisition."""
@@ -153,7 +168,18 @@ class Record(_Document):
 
     @classmethod
     def parse(cls, data: "Record | Mapping[str, Any]", protocol: Protocol | None = None) -> "Record":
-        """Validate a record, against the protocol when one is given, raising an InputError in plain words."""
+        """Check a record.
+
+        Args:
+            data: A dict of the record's fields, or a Record.
+            protocol: A config's `protocol`, if the record must fit that too.
+
+        Returns:
+            The record.
+
+        Raises:
+            InputError: It is invalid. The message says where, in plain words.
+        """
         try:
             record = data if isinstance(data, Record) else cls.model_validate(data)
         except ValidationError as error:

@@ -125,7 +125,38 @@ class Span(_Part):
 
 
 class Result(_Part):
-    """One block's secure length, with all that is needed to recompute it."""
+    """One block's secure length, with all that is needed to recompute it.
+
+    It cannot be changed. `model_dump_json()` gives the text that `parse` reads. docs/results.md describes its parts.
+
+    Attributes:
+        format: The version of this layout.
+        block: Its number in the run, from 0.
+        status: "key", "no_key", or "inconsistent" if the counts cannot be trusted.
+        warnings: What may weaken the length.
+        secure_length: The bits of key that the block may give.
+        sifted_length: The block's detections in the key basis.
+        eps_sec: The most probability that the key is not secret.
+        eps_cor: The most probability that the two parties' keys differ unnoticed.
+        observed: For "X" and "Z": the counts, the gains and the error rates.
+        estimates: The bounds on the single-photon bits and on their phase error.
+        leakage: What error correction discloses, and whether that was measured.
+        privacy_amplification: The hash's family and its input, output and seed lengths. None without key.
+        budget: Where the sifted bits went.
+        rates: Secure bits `per_pulse` and `per_second`, each None where it is unknown.
+        time: The `first` and `last` of its records' times, or None.
+        records: The spans of records that it covers.
+        settings: The `protocol` and `security` that decided the length.
+
+    Example:
+        After the example of `secure_length`:
+
+        >>> result.sifted_length, result.observed["Z"].error_rate[0]
+        (761000, 0.01)
+        >>> from qkdpost import Result
+        >>> Result.parse(result.model_dump_json()) == result
+        True
+    """
 
     format: Literal[1] = 1
     block: NonNegativeInt
@@ -167,7 +198,18 @@ class Result(_Part):
 
     @classmethod
     def parse(cls, text: str | bytes, origin: str = "result") -> "Result":
-        """Read one result's JSON, raising an InputError that names its origin."""
+        """Read one result's JSON. Its length is not recomputed.
+
+        Args:
+            text: The JSON.
+            origin: What an error calls it.
+
+        Returns:
+            The result.
+
+        Raises:
+            InputError: It is not a result, or is of a later format.
+        """
         try:
             result = cls.model_validate_json(text)
         except ValidationError as error:
@@ -205,7 +247,11 @@ class Result(_Part):
         return result_html(self)
 
     def computed_id(self) -> str:
-        """The id that this result's contents give. It differs from `id` if they were edited."""
+        """Hash this result's settings, counts and records afresh.
+
+        Returns:
+            The id that they give. It differs from `id` if they were edited.
+        """
         return result_id(self.settings.canonical(), self.model_dump(exclude={"settings"}))
 
 

@@ -10,9 +10,18 @@ from qkdpost.support.errors import QkdpostError
 
 
 class Results(list[Result]):
-    """A list of results that shows itself briefly, and becomes a DataFrame.
+    """A list of results that shows itself briefly, and becomes a DataFrame. Making one raises nothing.
 
-    `Results(any_results)` makes one. `remainder` says what became of the records that no result covers, or is None.
+    Args:
+        results: Any results.
+        remainder: A sentence on the records that no result covers, or None. It is kept as an attribute.
+
+    Example:
+        After the example of `secure_length`:
+
+        >>> from qkdpost import Results
+        >>> Results([result])
+        <Results: ... secure bits from 761,000 sifted, with key in 1 of 1 block...>
     """
 
     def __init__(self, results: Iterable[Result] = (), remainder: str | None = None) -> None:
@@ -20,9 +29,13 @@ class Results(list[Result]):
         self.remainder = remainder
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each block, and a plain value in every cell.
+        """The results as a table.
 
-        Raises a QkdpostError that names the install command if pandas is missing.
+        Returns:
+            A pandas DataFrame with a row for each block, and a plain value in every cell.
+
+        Raises:
+            QkdpostError: pandas is not installed.
         """
         try:
             pandas = import_module("pandas")

@@ -15,10 +15,12 @@ _DOCUMENTS: dict[str, type[BaseModel]] = {"config": Config, "record": Record, "r
 def schema_files() -> dict[str, str]:
     """Each file's name and text."""
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
-    return {
-        f"{name}.schema.json": json.dumps(dialect | model.model_json_schema(), indent=2) + "\n"
-        for name, model in _DOCUMENTS.items()
-    }
+    files = {}
+    for name, model in _DOCUMENTS.items():
+        schema = dialect | model.model_json_schema()
+        schema["description"] = schema["description"].partition("\n\n")[0]  # the rest is about Python
+        files[f"{name}.schema.json"] = json.dumps(schema, indent=2) + "\n"
+    return files
 
 
 if __name__ == "__main__":

@@ -42,12 +42,30 @@ def process_file(
     skip_invalid: bool = False,
     whole_run: bool = False,
 ) -> Results:
-    """The results of a run: a file, a folder, a list of files, a DataFrame or a mapping of arrays.
+    """Compute the secure lengths of a recorded run.
 
-    `config` is a Config, a TOML file's path or a dict, or None for a file that qkdpost wrote. With `flush`, the records
-    left after the last full block make a last, shorter one. With `skip_invalid`, invalid records are left out, and the
-    results say so. Otherwise the first raises an InputError that names its place. With `whole_run`, it is all one
-    block, whatever [block] says. `FileRun` gives the results one by one.
+    Args:
+        path: A file, a folder, a list of files in order, a DataFrame or a mapping of arrays.
+        config: A Config, a TOML file's path or a dict of sections. A file that qkdpost wrote needs none.
+        flush: Make a last, shorter block of the records left after the last full one.
+        skip_invalid: Leave out invalid records. The results say so.
+        whole_run: Take it all as one block, whatever [block] says.
+
+    Returns:
+        The Results, one for each block. Their `remainder` tells of any records left over.
+
+    Raises:
+        InputError: A file is unreadable, a record is invalid, or the counts look like undeclared running totals. The
+            message names the place.
+        ConfigError: The config is invalid or missing.
+
+    Example:
+        >>> import json, pathlib, qkdpost
+        >>> link = {"protocol": {"intensities": [0.5, 0.1], "probabilities": [0.7, 0.3]}}
+        >>> counts = {"detections": [700_000, 61_000], "errors": [7_000, 640]}
+        >>> _ = pathlib.Path("run.jsonl").write_text(json.dumps({"X": counts, "Z": counts}))
+        >>> [result.status for result in qkdpost.process_file("run.jsonl", link, whole_run=True)]
+        ['key']
     """
     one = isinstance(path, str | os.PathLike) or hasattr(path, "items") or not isinstance(path, Iterable)
     paths = [path] if one else list(cast(Iterable[Any], path))

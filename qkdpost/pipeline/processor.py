@@ -37,10 +37,27 @@ log = logging.getLogger(__name__)
 
 
 def secure_length(record: Record | Mapping[str, Any], config: ConfigLike, basis: Basis | None = None) -> Result:
-    """The result of one record's counts taken as a whole block, whatever the threshold.
+    """Judge one record's counts as a whole block, whatever [block] says.
 
-    `config` is a Config, a TOML file's path or a dict. Under key_basis = "both", `basis` says whose key is wanted.
-    Raises an InputError if the record is invalid, and a ConfigError if the settings are.
+    Args:
+        record: A Record, or a dict of its fields.
+        config: A Config, a TOML file's path or a dict of sections.
+        basis: Under key_basis = "both", whose key is wanted: "X" or "Z".
+
+    Returns:
+        The Result. If there is no key, its `reason` says why.
+
+    Raises:
+        InputError: The record is invalid, or does not fit the config.
+        ConfigError: The config is invalid, or `basis` does not fit it.
+
+    Example:
+        >>> from qkdpost import secure_length
+        >>> link = {"protocol": {"intensities": [0.5, 0.1], "probabilities": [0.7, 0.3]}}
+        >>> counts = {"detections": [700_000, 61_000], "errors": [7_000, 640]}
+        >>> result = secure_length({"X": counts, "Z": counts, "leaked_bits": 70_000}, link)
+        >>> result.status, result.secure_length
+        ('key', 285028)
     """
     config = Config.of(config)
     record, bases = Record.parse(record, config.protocol), config.protocol.key_bases
@@ -80,12 +97,29 @@ def _first_seq(config: Config, lossy: bool) -> int:
 
 
 class Processor:
-    """Accumulates records, and closes a block with the first record that brings it to the threshold.
+    """Accumulates records, and gives a result whenever a block closes. A push that raises changes nothing.
 
     Unless `[input] cumulative` is false, a block whose records may be running totals is held, and a later push returns
-    its result. `watch=False` turns that test off.
+    its result.
 
-    A push that raises changes nothing. `ledger` and `block` let the service resume from its journal.
+    Args:
+        config: A Config, a TOML file's path or a dict of sections.
+        ledger: For the service, to resume from its journal: the records already counted.
+        block: Likewise, the open block.
+        watch: False turns off the test for running totals.
+
+    Raises:
+        ConfigError: The config is invalid.
+
+    Example:
+        >>> from qkdpost import Processor
+        >>> link = {"protocol": {"intensities": [0.5, 0.1], "probabilities": [0.7, 0.3]}}
+        >>> counts = {"detections": [700_000, 61_000], "errors": [7_000, 640]}
+        >>> processor = Processor(link)
+        >>> processor.push({"X": counts, "Z": counts}), processor.progress.sifted_length
+        ([], 761000)
+        >>> [result.status for result in processor.flush()]
+        ['key']
     """
 
     def __init__(
@@ -120,10 +154,17 @@ class Processor:
         """Sequence numbers that its records have jumped over."""
 
     def push(self, record: Record | Mapping[str, Any]) -> list[Result]:
-        """Count one interval's record, and return the results that are then ready.
+        """Count one interval's record.
 
-        In our own spelling it holds its own counts, whatever `cumulative` says of files and messages. Any other mapping
-        goes to `push_message`. Raises an InputError if it is invalid, or contradicts a record that was counted.
+        Args:
+            record: A Record or a dict. In our own spelling it holds its own counts, whatever `cumulative` says of files
+                and messages. Any other mapping goes to `push_message`.
+
+        Returns:
+            A list of the results that are then ready, often empty.
+
+        Raises:
+            InputError: It is invalid, or contradicts a record that was counted.
         """
         if isinstance(record, Record):
             records = [Record.parse(record, self.config.protocol).model_dump(exclude_none=True)]
@@ -140,7 +181,14 @@ class Processor:
     def push_message(self, message: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> list[Result]:
         """Count what a stream's message may hold, under all of `[input]`: a lab's names, any layout, running totals.
 
-        Returns the results that are then ready. Raises an InputError, and counts none of it, if any row is invalid.
+        Args:
+            message: A mapping, or a list of them.
+
+        Returns:
+            A list of the results that are then ready.
+
+        Raises:
+            InputError: A row is invalid. None of the message is counted.
         """
         if (data := _plain_data(message)) and self.intake.is_native(data):
             return self.push_batch(Batch.of(self.intake.parser.general(data), holds=self.intake.holds), live=True)
@@ -235,14 +283,19 @@ class Processor:
         return results
 
     def skip(self, count: int = 1) -> None:
-        """Note that invalid records were left out here, so that the block's result says so."""
+        """Note that invalid records were left out here, so that the block's result says so.
+
+        Args:
+            count: How many.
+        """
         self.block.skipped += count
         self.ledger.pass_over(self.block.latest_source, count)
 
     def flush(self) -> list[Result]:
-        """Close the open block now, short as it is, and return every result that is still due.
+        """Close the open block now, short as it is. A block whose records may still be running totals gets no key.
 
-        A block whose records may still be running totals gets no key.
+        Returns:
+            A list of every result that is still due.
         """
         self.end_doubts()
         self.close_block()

@@ -24,11 +24,27 @@ _MOST_PATIENCE = 320.0
 
 
 class ResultReader:
-    """The results of the blocks after `after`, in order, whichever side restarts.
+    """Gives a service's results in order and once each, whichever side restarts. Iterating over it waits for each.
 
-    `target` is the endpoint of a service's router socket, the path of its journal, or its config, also as a dict or a
-    .toml path. A config stands for the socket if it is a router that binds, or else for the journal. Store each
-    result's `block` with the work done on it, and give that number as `after` when starting again.
+    Store each result's `block` with the work done on it, and give that number as `after` when starting again.
+
+    Args:
+        target: The endpoint of a service's router socket, the path of its journal, or its config. A config stands for
+            the socket if it is a router that binds, or else for the journal.
+        after: Start after this block.
+        secret_key: This client's CURVE certificate, if not the config's.
+        server_key: The service's public certificate, if not the config's.
+
+    Raises:
+        ConfigError: The config, the endpoint or a certificate is invalid.
+
+    Example:
+        After the example of `Service`:
+
+        >>> from qkdpost import ResultReader
+        >>> with ResultReader("journal.db") as reader:
+        ...     print(reader.read().block, reader.read(timeout=0))
+        0 None
     """
 
     def __init__(
@@ -69,7 +85,18 @@ class ResultReader:
             yield result
 
     def read(self, timeout: float | None = None) -> Result | None:
-        """The next result, or None if there is none within `timeout` seconds. It outwaits a service that is down."""
+        """Wait for the next result. It outwaits a service that is down.
+
+        Args:
+            timeout: The most seconds to wait. None waits for ever.
+
+        Returns:
+            The Result, or None if there was none in time.
+
+        Raises:
+            StreamError: The service refused the request, or its journal is damaged or was replaced.
+            InputError: The path given holds something else than a journal.
+        """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while not self._page:
             page = self._fetch(self.after - 1 if self.after >= 0 else -1)
@@ -84,6 +111,7 @@ class ResultReader:
         return result
 
     def close(self) -> None:
+        """Disconnect."""
         if isinstance(self._origin, Connection):
             self._origin.close()
 

@@ -47,10 +47,33 @@ class _Sent(NamedTuple):
 class Sender:
     """Sends records to a service's router socket, and sends them again until they are acknowledged.
 
-    `target` is an endpoint or a config. A record without a source gets `source`, by default a new one ("" leaves it
-    unnamed), and a record without a seq gets the next. `send` waits only when `window` records are unacknowledged. A
-    wait raises a StreamError after `timeout` seconds without any reply; None waits for ever. Resends happen inside
-    these calls, so call `flush` before a long pause. One thread at a time may use a Sender.
+    Resends happen inside its methods, so call `flush` before a long pause. One thread at a time may use a Sender.
+
+    Args:
+        target: The service's endpoint, or its config.
+        source: The source of records that have none. The default is a new name, and "" leaves them unnamed.
+        window: How many records may be unacknowledged before `send` waits.
+        timeout: How many seconds a wait may last without any reply. None waits for ever.
+        secret_key: This client's CURVE certificate, if not the config's.
+        server_key: The service's public certificate, if not the config's.
+
+    Raises:
+        InputError: `window` is not from 1 to 10,000.
+        ConfigError: The config, the endpoint or a certificate is invalid, or the service has no router socket.
+
+    Example:
+        After the example of `Service`:
+
+        >>> def acquire():
+        ...     with Sender("ipc://records", source="run-7") as sender:
+        ...         sender.send_many([{"X": counts, "Z": counts}] * 2)
+        ...     print(sender.acknowledged, "stored")
+        ...     stop.set()
+        >>> stop.clear()
+        >>> with Service(link) as service:
+        ...     Thread(target=acquire).start()
+        ...     service.run(stop)
+        2 stored
     """
 
     def __init__(
@@ -94,11 +117,26 @@ class Sender:
             self.close()
 
     def send(self, record: Record | Mapping[str, Any]) -> int:
-        """Send one record, and return its seq. If this raises, the record was not taken and may be sent again."""
+        """Send one record. If this raises, the record was not taken and may be sent again.
+
+        Args:
+            record: A Record or a dict. Without a seq, it gets the next.
+
+        Returns:
+            Its seq.
+
+        Raises:
+            InputError: The record is invalid.
+            StreamError: The wait timed out, the service refused an earlier record, or the Sender is closed.
+        """
         return self._send([Record.parse(record, self._protocol)])
 
     def send_many(self, records: Iterable[Record | Mapping[str, Any]]) -> None:
-        """Send records several to a message, which is faster. To repeat this after an error, number them yourself."""
+        """Send records several to a message, which is faster. It raises as `send` does.
+
+        Args:
+            records: Records or dicts. To repeat the call safely after an error, give each its seq yourself.
+        """
         most = self._array_size
         group = []
         for record in records:
@@ -117,7 +155,11 @@ class Sender:
             self._transmit(group, holds)
 
     def flush(self) -> None:
-        """Wait until the service has stored every record."""
+        """Wait until the service has stored every record.
+
+        Raises:
+            StreamError: The wait timed out, the service refused a record, or the Sender is closed.
+        """
         self._wait_until(0)
 
     def close(self) -> None:

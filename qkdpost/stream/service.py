@@ -35,7 +35,34 @@ _COMPLAINTS_A_MINUTE = 20
 
 
 class Service:
-    """Opens the journal and the sockets. Use it in a `with` block, and call `run`."""
+    """The live service, as `qkdpost serve` runs it. Use it in a `with` block, and call `run`.
+
+    Args:
+        config: A Config, a TOML file's path or a dict of sections. Its [stream] names the sockets and the journal.
+
+    Raises:
+        InputError: The config is invalid, or the journal is in use, is no journal, or was begun under other settings.
+        StreamError: The journal is damaged, or a socket's address is taken.
+
+    Example:
+        >>> from threading import Event, Thread
+        >>> from qkdpost.stream import Sender, Service
+        >>> link = {"protocol": {"intensities": [0.5, 0.1], "probabilities": [0.7, 0.3]}}
+        >>> counts = {"detections": [700_000, 61_000], "errors": [7_000, 640]}
+        >>> link |= {"block": {"sifted_bits": 700_000}, "input": {"cumulative": False}}
+        >>> link["stream"] = {"bind": "ipc://records", "journal": "journal.db"}
+        >>> stop = Event()
+        >>> def acquire():
+        ...     try:
+        ...         with Sender(link) as sender:
+        ...             sender.send({"X": counts, "Z": counts})
+        ...     finally:
+        ...         stop.set()
+        >>> with Service(link) as service:
+        ...     Thread(target=acquire).start()
+        ...     service.run(stop, on_result=lambda result: print(result.block, result.status))
+        0 key
+    """
 
     def __init__(self, config: ConfigLike) -> None:
         self.config = config = Config.of(config)
@@ -72,7 +99,11 @@ class Service:
         return self._status[0]
 
     def status(self) -> dict[str, Any]:
-        """What was last committed, as it is published. Any thread may ask."""
+        """What was last committed. Any thread may ask.
+
+        Returns:
+            The status message as it is published: a dict with `progress`, `totals`, `latest` and `held`.
+        """
         progress, totals, latest, held = self._status
         summary = latest and {
             **latest.model_dump(include={"block", "status", "secure_length", "observed"}),
@@ -93,7 +124,16 @@ class Service:
         on_result: Callable[[Result], None] = lambda result: None,
         on_progress: Callable[[Progress], None] = lambda progress: None,
     ) -> None:
-        """Serve until `stop` is set. Raises a StreamError, and acknowledges nothing more, if the journal fails."""
+        """Receive, store and answer messages until told to stop.
+
+        Args:
+            stop: A threading.Event. Set it to end the call.
+            on_result: Called with each Result, once it is stored.
+            on_progress: Called with the open block's progress, about once a second.
+
+        Raises:
+            StreamError: The journal failed. Nothing more is acknowledged.
+        """
         sockets, inlet, pruning = self._sockets, self._sockets.inlet, PruneRequest(self.stream.journal)
         heard, patience, status_due, busy, held_for = time.monotonic(), SILENCE_SECONDS, 0.0, False, 0
         self._announce(self._journal.settle(), on_result)

@@ -10,7 +10,26 @@ KeyStatus = Literal["pending", "ready", "failed", "exported", "taken"]
 
 @dataclass(frozen=True)
 class KeyEntry:
-    """One block in a key store."""
+    """One block in a key store.
+
+    Attributes:
+        block: Its number.
+        sifted_bits: Its length before hashing.
+        discarded_bits: How many of those both parties gave up.
+        leakage_measured: False if the leakage is an estimate.
+        tag_bits: The length of the tag that compared the two sides' bits.
+        eps_sec: The most probability that its key is not secret.
+        eps_cor: The most probability that the two parties' keys differ unnoticed.
+        sender: The id of the store that made its ticket.
+        serial: That ticket's place among the sender's, from 0.
+        previous_block: The block of the ticket before it, or None.
+
+    Example:
+        After the example of `KeyStore`:
+
+        >>> entries[0].status, entries[0].path.exists()
+        ('ready', True)
+    """
 
     block: int
     id: str
@@ -42,7 +61,18 @@ class KeyEntry:
 
 @dataclass(frozen=True)
 class KeyTotals:
-    """Sums over a key store."""
+    """Sums over a key store.
+
+    Attributes:
+        discarded_bits: The discarded ones alone.
+        eps_cor: The same for correctness.
+
+    Example:
+        After the example of `KeyStore`:
+
+        >>> totals.key_bits == result.secure_length
+        True
+    """
 
     blocks: dict[str, int]
     """The number of blocks of each status, and under `no_key` of those that had no ticket."""

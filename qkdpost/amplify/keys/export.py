@@ -22,14 +22,29 @@ PIECE_BYTES = 32
 
 @dataclass(frozen=True)
 class Key:
-    """A key that has left its store."""
+    """A key that has left its store.
+
+    Attributes:
+        entry: Its KeyEntry.
+
+    Example:
+        After the example of `take_keys`:
+
+        >>> name, piece = next(keys[0].pieces())
+        >>> piece == keys[0].data[:32]
+        True
+    """
 
     entry: KeyEntry
     data: bytes = field(repr=False)
     """Its whole bytes. The last 0 to 7 bits are dropped, so that no padding passes for key."""
 
     def pieces(self) -> Iterator[tuple[str, bytes]]:
-        """Each whole 256 bits, with a UUID that is the same on both sides. It follows from the ticket alone."""
+        """Cut the key into whole pieces of 256 bits.
+
+        Yields:
+            A UUID and 32 bytes. The UUID is the same on both sides, and follows from the ticket alone.
+        """
         for number in range(len(self.data) // PIECE_BYTES):
             digest = hashlib.sha256(f"{self.entry.ticket}:{number}".encode()).digest()
             start = number * PIECE_BYTES
@@ -45,9 +60,25 @@ class Key:
 
 
 def take_keys(store: str | os.PathLike[str], blocks: Container[int] | None = None) -> Iterator[Key]:
-    """Yield each ready key, or those of some `blocks`. A key is erased from the store just before it is yielded.
+    """Take the ready keys out of a store.
 
-    Raises InputError if there is no such store, one of the `blocks` is pending, or a key's file has changed.
+    Args:
+        store: The store's folder.
+        blocks: Only the keys of these blocks.
+
+    Yields:
+        Each Key. It is erased from the store just before it is yielded.
+
+    Raises:
+        InputError: There is no such store, one of the `blocks` is pending, or a key's file has changed.
+
+    Example:
+        After the example of `match_keys`:
+
+        >>> from qkdpost.amplify import take_keys
+        >>> keys = list(take_keys("bob"))
+        >>> len(keys), list(take_keys("bob"))
+        (1, [])
     """
     with KeyStore(store) as keys:
         for entry in _ready(keys, blocks):
@@ -65,13 +96,29 @@ def export_keys(
     format: ExportFormat = "bytes",
     blocks: Container[int] | None = None,
 ) -> list[KeyEntry]:
-    """Move the ready keys, or those of some `blocks`, into a new private file or an open stream.
-
-    `format` is "bytes", for the keys end to end, or "hex", for lines of an identifier and 256 bits. Returns the entries
-    in the order written, each with the `bits` that were written. With no key ready, no file is made.
+    """Move the ready keys out of a store, into a file or a stream.
 
     Through any kill, a key ends up in the file or stays ready. A stream may lose the key that was being written, and
-    never repeats one. Raises InputError if the file exists or cannot be made, and as `take_keys` does.
+    never repeats one.
+
+    Args:
+        store: The store's folder.
+        output: The path of a new private file, or an open binary stream. With no key ready, no file is made.
+        format: "bytes" for the keys end to end, or "hex" for lines of an identifier and 256 bits.
+        blocks: Only the keys of these blocks.
+
+    Returns:
+        A list of KeyEntry in the order written, each with the `bits` that were written.
+
+    Raises:
+        InputError: The file exists or cannot be made, or the format is unknown. Also as `take_keys` does.
+
+    Example:
+        After the example of `match_keys`:
+
+        >>> from qkdpost.amplify import export_keys
+        >>> [entry.block for entry in export_keys("bob", "keys.bin")]
+        [0]
     """
     if format not in get_args(ExportFormat):
         raise InputError('format must be "bytes" or "hex"')

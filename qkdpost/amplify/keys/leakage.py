@@ -23,7 +23,14 @@ _RANGE = re.compile(r"(\d{1,18})[-–](\d{1,18})", re.ASCII)
 
 @dataclass(frozen=True)
 class BlockLeakage:
-    """One block's figures from error correction."""
+    """One block's figures from error correction, for the `leakage` of `make_keys` and `match_keys`.
+
+    Example:
+        >>> from qkdpost.amplify import BlockLeakage
+        >>> leakage = {0: BlockLeakage(70_000, discarded=[(0, 4095)]), 1: 68_500}  # block 0 lost its first frame
+        >>> leakage[0].leaked_bits
+        70000
+    """
 
     leaked_bits: int | None = None
     """All bits disclosed about the block, without the discarded ones. None leaves the records' figure."""

@@ -26,7 +26,18 @@ EventKind = Literal["pending", "ready", "failed", "no_key", "waiting", "refused"
 
 @dataclass(frozen=True)
 class KeyEvent:
-    """Something that happened to a block or a file. It holds no key material."""
+    """Something that happened to a block or a file. It holds no key material.
+
+    Attributes:
+        block: The block's number, or None if it is about no one block.
+        message: A sentence for the user.
+
+    Example:
+        After the example of `make_keys`:
+
+        >>> print(events[0].message)
+        Block 0: ticket written, ... bits pending.
+    """
 
     kind: EventKind
     """`pending`, `ready` and `failed` are a block's new status, and `no_key` says that it gets no ticket. `waiting`

@@ -31,8 +31,21 @@ from qkdpost.support.errors import InputError
 class KeyMatcher(Party):
     """The receiver's side, for a program that stays running. Call `step` as tickets arrive.
 
-    The arguments are those of `match_keys`. With `own_results`, a ticket waits until `step` was given the receiver's
-    result for its block. `follow` and `on_progress` are as for KeyMaker.
+    Args:
+        raw, store, tickets, config, leakage, accept_low_leakage: As for `match_keys`.
+        own_results: A ticket waits until `step` was given the receiver's own result for its block.
+        follow, on_progress: As for `KeyMaker`.
+
+    Raises:
+        QkdpostError: The config or the store cannot be used, or the store or `raw` lies within `tickets`.
+
+    Example:
+        After the example of `make_keys`:
+
+        >>> from qkdpost.amplify import KeyMatcher
+        >>> with KeyMatcher(raw="raw.bin", store="bob", tickets="tickets", own_results=True) as matcher:
+        ...     print([event.kind for event in matcher.step([result])])
+        ['ready']
     """
 
     def __init__(
@@ -58,9 +71,16 @@ class KeyMatcher(Party):
         """The serial and block of the last ticket before the first that is missing."""
 
     def step(self, results: Iterable[Result] = ()) -> Iterator[KeyEvent]:
-        """Take these results of the receiver's own, and answer every ticket that can be answered.
+        """Answer every ticket that can be answered.
 
-        The work is done as the events are taken, and may be left between any two. Each problem is reported once.
+        Args:
+            results: Any new results of the receiver's own.
+
+        Yields:
+            Each KeyEvent. The work is done as they are taken, and may be left between any two. A problem comes once.
+
+        Raises:
+            QkdpostError: The store cannot be used.
         """
         shared = None
         for result in results:
@@ -84,7 +104,11 @@ class KeyMatcher(Party):
         yield from self._missing_tickets(tickets)
 
     def outstanding(self) -> list[KeyEvent]:
-        """A note that names the receiver's own blocks with key that have had no ticket, if there are any."""
+        """Say what is still awaited.
+
+        Returns:
+            A list with a note that names the receiver's own blocks with key and no ticket, or an empty one.
+        """
         blocks = {block for block, own in (self._own or {}).items() if own.has_key}
         blocks -= {block for (block,) in self._database.run("SELECT block FROM blocks")}
         blocks -= {item.heading.block for item in self._exchange.of_kind("ticket") if item.heading}
@@ -254,12 +278,28 @@ def match_keys(
 ) -> list[KeyEvent]:
     """Be the receiver once: check each new ticket, make its key if the tag matches, and write its receipt.
 
-    `raw`, `store` and `tickets` are as for `make_keys`. A ticket must agree with whichever of the receiver's own
-    `config` (a Config, a TOML file or a dict), `results` and `leakage` are given. `accept_low_leakage` allows a figure
-    far below the Shannon limit.
+    Args:
+        raw: The whole run's corrected bits, or a folder with a file for each block. Under key_basis = "both", put
+            `{basis}` in its name where the two files have X and Z.
+        store: This party's private folder. It is made if need be.
+        tickets: The public folder that is carried both ways.
+        config: The receiver's own Config, TOML file or dict. Tickets with other settings are refused.
+        results: Its own results. Tickets with other counts are refused.
+        leakage: Its own figures, as for `make_keys`. Tickets that charge less are refused.
+        accept_low_leakage: Allow a leakage far below the Shannon limit.
 
-    Returns what happened. A problem with one block or file is an event. One with the store or the whole leakage file
-    raises a QkdpostError.
+    Returns:
+        A list of KeyEvent. A problem with one block or file is an event, and not an error.
+
+    Raises:
+        QkdpostError: The config, the store or the whole leakage file cannot be used.
+
+    Example:
+        After the example of `make_keys`:
+
+        >>> from qkdpost.amplify import match_keys
+        >>> [event.kind for event in match_keys(raw="raw.bin", store="bob", tickets="tickets", config=link)]
+        ['ready']
     """
     with KeyMatcher(
         raw=raw,

@@ -23,8 +23,21 @@ from qkdpost.support.errors import InputError
 class KeyMaker(Party):
     """The sender's side, for a program that stays running. Call `step` as results and receipts arrive.
 
-    The arguments are those of `make_keys`. With `follow`, the leakage file may be missing, and any file half written.
-    `on_progress` gets a block's number and the fraction of it that is hashed.
+    Args:
+        raw, store, tickets, leakage, accept_estimate, accept_low_leakage: As for `make_keys`.
+        follow: The leakage file may be missing, and any file half written.
+        on_progress: Called with a block's number and the fraction of it that is hashed.
+
+    Raises:
+        QkdpostError: The store cannot be used, or it or `raw` lies within `tickets`.
+
+    Example:
+        After the example of `match_keys`:
+
+        >>> from qkdpost.amplify import KeyMaker
+        >>> with KeyMaker(raw="raw.bin", store="alice", tickets="tickets") as maker:
+        ...     print([event.kind for event in maker.step()])
+        ['ready']
     """
 
     def __init__(
@@ -48,7 +61,14 @@ class KeyMaker(Party):
     def step(self, results: Iterable[Result] = ()) -> Iterator[KeyEvent]:
         """Read the receipts, try the blocks that were waiting, and then these results.
 
-        The work is done as the events are taken, and may be left between any two. Each problem is reported once.
+        Args:
+            results: Any new results.
+
+        Yields:
+            Each KeyEvent. The work is done as they are taken, and may be left between any two. A problem comes once.
+
+        Raises:
+            QkdpostError: The store or the folder of tickets cannot be used.
         """
         try:
             self._exchange.folder.mkdir(parents=True, exist_ok=True)
@@ -70,7 +90,11 @@ class KeyMaker(Party):
         yield from self._audit_new_rows()
 
     def outstanding(self) -> list[KeyEvent]:
-        """A note that names the blocks without a receipt, if there are any."""
+        """Say what is still awaited.
+
+        Returns:
+            A list of KeyEvent, naming the blocks that lack a receipt or the result of their other basis.
+        """
         blocks = [block for (block,) in self._database.run("SELECT block FROM blocks WHERE status = 'pending'")]
         advice = "Carry the tickets to the receiver and its receipts back, then run `qkdpost keys make` again."
         notes = [KeyEvent("note", None, f"No receipt yet for {named_blocks(blocks)}. {advice}")] if blocks else []
@@ -288,12 +312,31 @@ def make_keys(
 ) -> list[KeyEvent]:
     """Be the sender once: settle the blocks that have receipts, and write a ticket for each new block with key.
 
-    `raw` is the whole run's corrected bits, or a folder with a file for each block. `store` is this party's private
-    folder, and `tickets` the public one. `leakage` is a CSV file, or maps block numbers to disclosed bits or to
-    BlockLeakage. The two `accept_` options are those of `check_result`.
+    Args:
+        results: The blocks' results.
+        raw: The whole run's corrected bits, or a folder with a file for each block. Under key_basis = "both", put
+            `{basis}` in its name where the two files have X and Z.
+        store: This party's private folder. It is made if need be.
+        tickets: The public folder that is carried both ways.
+        leakage: A CSV file, or a mapping from block numbers to disclosed bits or to BlockLeakage.
+        accept_estimate: Go ahead where the leakage is only an estimate.
+        accept_low_leakage: Allow a leakage far below the Shannon limit.
 
-    Returns what happened. A problem with one block or file is an event. One with the store, the folder of tickets or
-    the whole leakage file raises a QkdpostError.
+    Returns:
+        A list of KeyEvent. A problem with one block or file is an event, and not an error.
+
+    Raises:
+        QkdpostError: The store, the folder of tickets or the whole leakage file cannot be used.
+
+    Example:
+        After the example of `secure_length`:
+
+        >>> import os, pathlib
+        >>> from qkdpost.amplify import make_keys
+        >>> _ = pathlib.Path("raw.bin").write_bytes(os.urandom(761_000 // 8))  # stands for the corrected bits
+        >>> events = make_keys([result], raw="raw.bin", store="alice", tickets="tickets")
+        >>> events[0].kind
+        'pending'
     """
     with KeyMaker(
         raw=raw,

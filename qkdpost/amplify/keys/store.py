@@ -32,8 +32,24 @@ _PAGE = 500
 class KeyStore:
     """The key store in a folder, as a context manager. Opening it finishes whatever a kill interrupted.
 
-    Raises InputError if the folder holds no store, and QkdpostError if its database is damaged. `role` is for
-    KeyMaker and KeyMatcher, which create the store that they need. Use it from one thread.
+    Use it from one thread.
+
+    Args:
+        folder: The store's folder.
+        role: Only for KeyMaker and KeyMatcher, which create the store that they need.
+
+    Raises:
+        InputError: The folder holds no store.
+        QkdpostError: Its database is damaged.
+
+    Example:
+        After the example of `match_keys`:
+
+        >>> from qkdpost.amplify import KeyStore
+        >>> with KeyStore("bob") as store:
+        ...     entries, totals = list(store.entries()), store.totals()
+        >>> totals.blocks
+        {'ready': 1}
     """
 
     def __init__(self, folder: str | os.PathLike[str], role: Role | None = None) -> None:
@@ -57,14 +73,22 @@ class KeyStore:
         self.database.close()
 
     def entries(self) -> Iterator[KeyEntry]:
-        """Every block that had a ticket, in the order of the tickets, which is the same on both sides."""
+        """List every block that had a ticket.
+
+        Yields:
+            Each KeyEntry, in the order of the tickets, which is the same on both sides.
+        """
         place: tuple[int, str] = (-1, "")
         while page := self.select("WHERE (serial, id) > (?, ?) ORDER BY serial, id LIMIT ?", *place, _PAGE):
             yield from map(self._located, page)
             place = page[-1].serial, page[-1].id
 
     def totals(self) -> KeyTotals:
-        """The key that was really made, what it leaked, and the failure probabilities of all blocks."""
+        """Add up the key that was really made, what it leaked, and the failure probabilities of all blocks.
+
+        Returns:
+            The KeyTotals.
+        """
         keyless = self.keyless()
         blocks, bits, sums = Counter[str](), Counter[str](), Counter[str]()
         eps_sec, eps_cor = keyless.eps_sec, keyless.eps_cor
