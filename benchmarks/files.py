@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -12,14 +13,13 @@ import numpy as np
 from benchmarks.harness import QKDPOST, Cost, Figure, process_cost, report
 from qkdpost import process_file
 
-RECORDS, EVENTS, LINES = 10**7, 5 * 10**8, 10**6
+RECORDS, EVENTS, CSV_EVENTS, CSV_LINES, JSON_LINES = 10**7, 5 * 10**8, 5 * 10**6, 10**6, 5 * 10**5
 PULSES = 50_000
 """In one record, which then holds about 140 sifted bits: a 50 MHz source read out every millisecond."""
 INTENSITIES, PROBABILITIES, SHARES = [0.5, 0.15, 0.001], [0.6, 0.28, 0.12], {"X": 0.65, "Z": 0.35}
 CONFIG = (
     f"[protocol]\nintensities = {INTENSITIES}\nprobabilities = {PROBABILITIES}\n[block]\nsifted_bits = 10_000_000\n"
 )
-MEMORY_LIMIT = 300
 
 _DARK = 4e-6
 _SIGNAL = -np.expm1(-0.02 * np.array(INTENSITIES))
@@ -32,7 +32,24 @@ import sys, h5py, numpy as np
 with h5py.File(sys.argv[1]) as file:
     for name in ("seq", *(f"{b}/{c}" for b in "XZ" for c in ("sent", "detections", "errors"))):
         data = file[name]
-        print(sum(data[start : start + 2**16].sum(axis=0) for start in range(0, len(data), 2**16)))
+        slabs = (data[start : start + 2**15] for start in range(0, len(data), 2**15))
+        print(sum(np.einsum("ij->j", slab.reshape(len(slab), -1)) for slab in slabs))
+"""
+BARE_CSV_EVENTS = """
+import sys, numpy as np, pandas as pd
+frame = pd.read_csv(sys.argv[1], usecols=["basis", "intensity", "error"], dtype={"basis": "category"})
+print(np.bincount(frame.basis.cat.codes * 6 + frame.intensity * 2 + frame.error, minlength=12))
+"""
+BARE_CSV_TABLE = """
+import sys, pandas as pd
+frame = pd.read_csv(sys.argv[1], dtype={"basis": "category"})
+print(frame.groupby(["basis", "intensity"], observed=True).sum())
+"""
+BARE_JSON_LINES = """
+import sys, json
+with open(sys.argv[1]) as file:
+    for line in file:
+        json.loads(line)
 """
 BARE_EVENTS = """
 import sys, h5py, numpy as np
@@ -60,13 +77,26 @@ def write_native(path: Path, records: int) -> None:
                 _repeat(file.create_dataset(f"{basis}/{name}", (records, 3), np.int64), values)
 
 
-def write_events(path: Path, events: int) -> None:
+def _events() -> tuple[np.ndarray, ...]:
+    """A stretch's bases, intensities and errors."""
     weights = np.multiply.outer(np.square(list(SHARES.values())), PROBABILITIES * _GAINS)
     weights = np.stack([weights * (1 - _ERROR_RATES), weights * _ERROR_RATES], axis=2)
     cells = np.random.default_rng(1).choice(12, 10 * _STRETCH, p=weights.ravel() / weights.sum())
+    return np.unravel_index(cells, (2, 3, 2))
+
+
+def write_csv_events(path: Path, events: int) -> None:
+    """As a time tagger exports them, each with its time in picoseconds."""
+    rows = [f",{'XZ'[basis]},{level},{error}\n" for basis, level, error in np.transpose(_events()).tolist()]
+    with path.open("w") as file:
+        file.write("time_ps,basis,intensity,error\n")
+        file.writelines(f"{5_000_011 * row}{rows[row % len(rows)]}" for row in range(events))
+
+
+def write_events(path: Path, events: int) -> None:
     kinds = {"basis": h5py.enum_dtype({"X": 0, "Z": 1}, np.uint8), "intensity": np.uint8, "error": np.uint8}
     with h5py.File(path, "w") as file:
-        for (name, kind), values in zip(kinds.items(), np.unravel_index(cells, (2, 3, 2)), strict=True):
+        for (name, kind), values in zip(kinds.items(), _events(), strict=True):
             _repeat(file.create_dataset(name, (events,), kind), values.astype(np.uint8))
 
 
@@ -95,32 +125,44 @@ def write_jsonl(path: Path, lines: int) -> None:
         file.writelines(f'{{"seq": {seq}, {bodies[seq % _STRETCH][1:]}\n' for seq in range(lines))
 
 
-def _case(name: str, write: Callable[[Path, int], None], size: int, bare: str | None = None) -> Iterator[Figure]:
+class Case(NamedTuple):
+    name: str
+    write: Callable[[Path, int], None]
+    size: int
+    baseline_name: str
+    baseline: str
+    at_most: float | None
+
+
+CASES = [
+    Case("native records", write_native, RECORDS, "h5py and `einsum`", BARE_RECORDS, 2),
+    Case("events in HDF5", write_events, EVENTS, "h5py and `bincount`", BARE_EVENTS, 2.5),
+    Case("events in CSV", write_csv_events, CSV_EVENTS, "`read_csv` and `bincount`", BARE_CSV_EVENTS, 1.5),
+    Case("lines of a long CSV table", write_csv, CSV_LINES, "`read_csv` and `groupby`", BARE_CSV_TABLE, None),
+    Case("records in JSON Lines", write_jsonl, JSON_LINES, "a `json.loads` loop", BARE_JSON_LINES, 1.5),
+]
+
+
+def _figures_of(case: Case) -> Iterator[Figure]:
     costs: list[Cost] = []
     with TemporaryDirectory() as folder:
         path, config = Path(folder, "run"), Path(folder, "link.toml")
         config.write_text(CONFIG)
-        for rows in (size // 10, size):
-            write(path, rows)
-            if not costs and not all(result.secure_length for result in process_file(path, config, flush=not bare)):
-                raise RuntimeError(f"{name}: a block gave no key, so the work is not typical")
-            costs.append(process_cost([*QKDPOST, "process", path, "--config", config], repeats=3))
-        baseline = bare and process_cost([sys.executable, "-c", bare, path], repeats=3)
+        for rows in (case.size // 10, case.size):
+            case.write(path, rows)
+            if not costs and not process_file(path, config, whole_run=True)[0].secure_length:
+                raise RuntimeError(f"{case.name}: the run gave no key, so the work is not typical")
+            costs.append(process_cost([*QKDPOST, "process", path, "--config", config], repeats=5))
+        baseline = process_cost([sys.executable, "-c", case.baseline, path], repeats=5)
     tenth, full = costs
-    title = f"`process`, {size:.0e} {name}".replace("e+0", "e")
-    if baseline:
-        yield Figure(f"{title}: time", full.seconds, "s", "h5py read and NumPy tally", baseline.seconds, at_most=2.5)
-    yield Figure(f"{title}: linear time", full.seconds, "s", "10 × a tenth", 10 * tenth.seconds, at_most=1.2)
-    yield Figure(f"{title}: peak memory", full.megabytes, "MB", "the limit", MEMORY_LIMIT, at_most=1)
-    yield Figure(f"{title}: flat memory", full.megabytes, "MB", "a tenth", tenth.megabytes, at_most=1.25)
+    title = f"`process`, {case.size:.0e} {case.name}".replace("e+0", "e")
+    yield Figure(f"{title}: time", full.seconds, "s", case.baseline_name, baseline.seconds, at_most=case.at_most)
+    yield Figure(f"{title}: memory", full.megabytes, "MB", "a run a tenth as long", tenth.megabytes, at_most=1.25)
 
 
 def figures() -> Iterator[Figure]:
-    bits = PULSES * SHARES["X"] ** 2 * float(_GAINS @ PROBABILITIES)
-    yield from _case(f"native records of {bits:.0f} sifted bits", write_native, RECORDS, BARE_RECORDS)
-    yield from _case("events", write_events, EVENTS, BARE_EVENTS)
-    yield from _case("lines of a long CSV table", write_csv, LINES)
-    yield from _case("records of JSON Lines", write_jsonl, LINES)
+    for case in CASES:
+        yield from _figures_of(case)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Records as qkdpost spells them, from JSON Lines, messages and Python alike."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from pydantic_core import SchemaValidator, ValidationError
@@ -8,16 +9,18 @@ from pydantic_core import core_schema as schema
 
 from qkdpost.config import BASES, Config
 from qkdpost.config.input import Input
-from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.batch import Batch, Counters, Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
 from qkdpost.model.stated import refuse_worse_efficiency
-from qkdpost.model.table import DocumentTable, Table, plain_name
-from qkdpost.model.vocabulary import fields_of
+from qkdpost.model.table import AlikeRows, DocumentTable, Parsed, Table, plain_name
+from qkdpost.model.vocabulary import bears_on_length, counter_in, fields_of
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.validation import shown
+
+_NUMBERS = ("seq", "time", "leaked_bits")
 
 
 def holds_records(table: Table, settings: Input) -> bool:
@@ -42,12 +45,41 @@ def read_native(table: DocumentTable, config: Config) -> Iterator[Batch | Invali
     def parse(raw: bytes) -> list[dict[str, Any]]:
         return [record] if (record := parser.usual(raw)) else parser.general(load_json(raw))
 
-    for part in table.parsed(parse):
-        if isinstance(part, Invalid):
+    def at_once(rows: AlikeRows) -> Batch | None:
+        (first,) = parse(rows.text)
+        if (batch := _alike_records(first, rows)) is None:
+            return None
+        sound = next(screen(replace(batch, origin=table.origin("")), config.protocol))
+        return sound if isinstance(sound, Batch) and len(sound) == len(batch) else None
+
+    for part in table.parsed(parse, at_once):
+        if not isinstance(part, Parsed):
             yield part
         else:
             batch = Batch.of(part.items, origin=table.origin(""), numbers=part.numbers, progress=part.progress)
             yield from screen(batch, config.protocol, absences=True)
+
+
+def _alike_records(first: dict[str, Any], rows: AlikeRows) -> Batch | None:
+    """Some rows as records, given what the first comes to. None if any field needs a closer look."""
+    ours = [(name,) for name in _NUMBERS if name in first] + [(basis, name) for basis in BASES for name in first[basis]]
+    others = {name for name, _ in fields_of(rows.first)} - set(map("/".join, ours))
+    if any(bears_on_length(name) or counter_in(name) or name.startswith(STAMP_KEY) for name in others):
+        return None
+    if (numbers := rows.read(ours)) is None or len(numbers) < len(ours):
+        return None
+    if any(values.dtype.kind == "f" for path, values in numbers.items() if path != ("time",)):
+        return None
+    flat = {path: values[:, 0] if path[-1] in _NUMBERS else values for path, values in numbers.items()}
+    return Batch(
+        {basis: Counters(**{name: flat[basis, name] for name in first[basis]}) for basis in BASES},
+        seq=flat.get(("seq",)),
+        time=flat.get(("time",)),
+        leaked_bits=flat.get(("leaked_bits",)),
+        sources=[first.get("source")],
+        numbers=rows.numbers,
+        progress=rows.progress,
+    )
 
 
 class RecordParser:

@@ -203,6 +203,8 @@ class Events:
     start: int = 0
     """The number of the first row."""
     progress: float | None = None
+    times: NDArray[np.float64] | None = None
+    """Each one's seconds, which never fall. They are read only if blocks close by the clock."""
 
     @staticmethod
     def counters(counts: Integers) -> dict[Basis, Counters]:

@@ -2,9 +2,9 @@
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 Array = NDArray[Any]
 Where = tuple[str, ...]
+Made = TypeVar("Made")
 Read = Callable[[int | None, int, int], Array]
 """Gives a stretch along an axis, or for the axis None the whole array."""
 
@@ -237,8 +238,30 @@ class DocumentTable(Table):
     """Is given the name of each field that the first rows lacked, and raises an InputError if it matters."""
 
     @abstractmethod
-    def parsed(self, parse: Callable[[bytes], list[Any]]) -> Iterator["Parsed | Invalid"]:
-        """What `parse` makes of each row's text, a stretch of rows at a time."""
+    def parsed(
+        self, parse: Callable[[bytes], list[Any]], at_once: Callable[["AlikeRows"], Made | None]
+    ) -> Iterator["Parsed | Made | Invalid"]:
+        """What `parse` makes of each row's text, a stretch of rows at a time.
+
+        A stretch that may differ only in its numbers is first offered to `at_once`, which gives None to decline.
+        """
+
+
+class AlikeRows(ABC):
+    """Rows that may be their first one again and again, with other numbers."""
+
+    text: bytes
+    first: dict[str, Any]
+    """The first row, as `text` spells it."""
+    numbers: Integers
+    progress: float | None
+
+    @abstractmethod
+    def read(self, paths: Collection[Where]) -> dict[Where, Array] | None:
+        """The numbers under some paths, shaped (rows, numbers a row). A path without any is left out.
+
+        None unless the rows are alike, and each of those numbers is plain, not negative, and of the first row's type.
+        """
 
 
 class Parsed(NamedTuple):

@@ -157,7 +157,7 @@ class FileRun:
                 if isinstance(item, Invalid):
                     self._reject(item)
                     continue
-                batch = summed(item, self.config, self.processor.filled) if isinstance(item, Events) else item
+                batch = self._summed(item) if isinstance(item, Events) else item
                 for result in self._push(batch):
                     if result.withheld in FOR_TOTALS:
                         raise _running_totals(path)
@@ -170,6 +170,10 @@ class FileRun:
         if ends_with_input(self.processor.block.tally, self.config):
             self.processor.close_block()
         yield from self.processor.release()
+
+    def _summed(self, events: Events) -> Batch:
+        period = self.processor.block.tally.period
+        return summed(events, self.config, self.processor.filled, period[0] if period else None)
 
     def _push(self, batch: Batch) -> Iterator[Result]:
         """Push a batch, halving it when it is refused until the record at fault stands alone."""

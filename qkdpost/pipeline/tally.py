@@ -42,7 +42,7 @@ class Tally:
     """For each basis that gives key."""
     period: list[float] | None = None
     timed: int = 0
-    """How many records had a time."""
+    """How many records had a time, or in the place of a record of events, how many of those."""
     error_slack: dict[Basis, Row] = field(default_factory=dict)
     """By how many `errors` may be too high, for a basis whose errors come from rounded rates."""
 
@@ -79,7 +79,7 @@ class Tally:
     @property
     def duration(self) -> float:
         """In seconds, or 0 if unknown. The times of n equally long records span n − 1 of them."""
-        if not self.period or not 1 < self.timed == self.records:
+        if not self.period or self.timed < max(2, self.records):
             return 0.0
         return (self.period[1] - self.period[0]) * self.timed / (self.timed - 1)
 
@@ -154,6 +154,7 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
 
     if batch.time is not None:
         periods = zip(*(extreme.reduceat(batch.time, starts).tolist() for extreme in (np.fmin, np.fmax)), strict=True)
-        for part, period, timed in zip(parts, periods, sums((~np.isnan(batch.time)).astype(np.int64)), strict=True):
+        with_time = ~np.isnan(batch.time) * (np.int64(1) if batch.extent is None else batch.extent)
+        for part, period, timed in zip(parts, periods, sums(with_time), strict=True):
             part.period, part.timed = list(period) if timed else None, timed
     return parts

@@ -8,11 +8,13 @@ from itertools import chain, islice
 
 import numpy as np
 
-from qkdpost.config.input import NAMES, SUMMARY_ADVICE, Input
+from qkdpost.config.input import NAMES, STATES, SUMMARY_ADVICE, UNSIFTED, Input
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.model.batch import Invalid
 from qkdpost.model.stated import as_floats
 from qkdpost.model.table import Array, Column, Pick, Slab, Table, Where, plain_name
+from qkdpost.readers.arrays import are_events
+from qkdpost.readers.clean_rows import CleanRows, Kind
 from qkdpost.readers.header import (
     HEAD_LINES,
     SEPARATORS,
@@ -33,6 +35,9 @@ _SAMPLE_CELLS = 2**15
 _MOST_LINES_A_CELL = 20
 _WIDE, _FEW_ROWS, _MANY, _CUT = 8, 3, 100, 5
 """In a table of 8 columns, a count that was above 100 in at least 3 rows does not fall to a fifth by chance."""
+LEAST_CLEAN_LINES = 32
+_CODES = ("basis", "intensity", "error", "sifted", *UNSIFTED, *STATES)
+_COUNTS = ("detections", "correct", "errors", "sent", "count", "leaked_bits", "seq", "record")
 SECTION = "section"
 """The column that holds each row's title, where a file has the same header under several titles."""
 _PROSE = re.compile(r"[^\W\d]{2,}:?( [^\d\s,;|]+){2,}\s*")
@@ -88,14 +93,21 @@ class TextTable(Table):
                 values = {pick: _spread(cells[:, n], *pick.column.shape[1:]) for pick, n in places.items()}
                 yield Slab(values, np.array(numbers), self._source.progress)
 
+        clean = self._clean_rows(picks, places)
         for block in self._blocks:
             if block.unfinished:
                 self._source.note_unfinished(block)
                 continue
             skip = max(0, self._header.skip + 1 - block.first)
+            block = Lines(block.first + skip, block.texts[skip:]) if skip else block
+            is_long = block.count >= LEAST_CLEAN_LINES and not self._open_cell
+            if clean and is_long and (columns := clean.read(block.text, block.count)) is not None:
+                lines = range(block.first, block.first + block.count)
+                yield Slab({pick: columns[place] for pick, place in places.items()}, lines, self._source.progress)
+                continue
             rows: list[list[str]] = []
             numbers: list[int] = []
-            for number, cells in self._rows(Lines(block.first + skip, block.texts[skip:])):
+            for number, cells in self._rows(block):
                 if number == self._source.unended and isinstance(cells, list) and self._seems_cut(cells):
                     cells = "the file ends in this line's last number, which seems cut short. If not, end the line."
                 if isinstance(cells, list):
@@ -109,6 +121,22 @@ class TextTable(Table):
         if self._open_cell:
             number = self._open_cell[0][0]
             yield Invalid(f"{self.origin('')} {number}: a quote is never closed", len(self._open_cell))
+
+    def _clean_rows(self, picks: Sequence[Pick], places: dict[Pick, int]) -> CleanRows | None:
+        """The compiled path, unless this table is of a kind that has no clean stretches."""
+        separator, sample = self._header.separator, [column.whole() for column in self.columns]
+        if self._labels or self._section or separator == "&" or len(sample) < 2 or any(c.ndim > 1 for c in sample):
+            return None
+        kinds: dict[int, Kind] = {}
+        for pick, place in places.items():
+            kind = _kind_of(pick.role, are_events(picks), picks, self.decimal)
+            kinds[place] = kind if kinds.get(place, kind) == kind else "text"
+        return CleanRows(separator, sample, kinds, self._starts_a_row)
+
+    def _starts_a_row(self, cell: str) -> bool:
+        """Whether `_checked` passes any row of the right length that starts with this cell."""
+        is_name = len(cell) > 1 and plain_name(cell) in self._plain_names
+        return cell.lstrip(" ")[:1].isalnum() and not (is_name or _SUMMARY.fullmatch(cell) or _PROSE.fullmatch(cell))
 
     def _seems_cut(self, cells: list[str]) -> bool:
         """Whether a wide row's last count has lost digits: it alone is far below those in the first rows."""
@@ -193,6 +221,16 @@ class TextTable(Table):
     def _is_label(self, place: int, cells: list[str]) -> bool:
         """Whether a cell names its row, which is then read only if [input.names] asks for it."""
         return place < len(self._plain_names) == len(cells) and self._plain_names[place] in self._labels
+
+
+def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> Kind:
+    if role in _CODES or (events and role == "correct"):
+        return "code"
+    if role.endswith(_COUNTS):
+        return "count"
+    # A long table may tell its records apart by the time, and quotes it as it was written.
+    is_long = not events and any(pick.role == "basis" for pick in picks)
+    return "seconds" if role == "time" and decimal == "." and not is_long else "count" if role == "time" else "text"
 
 
 def _title_in(line: str, separator: str) -> str | None:

@@ -127,5 +127,5 @@ def _attributes(node: Any, path: Where, members: list[Any]) -> Iterator[Column]:
                     values = np.array(numbers_in(str(values.item())) or None)
                 if values.dtype.kind in "iufU":
                     yield Column.of((*path, name), values, "attribute")
-            elif name not in members and not text_attribute(node, "pandas_type") and not name.isupper():
+            elif name not in (*members, stamp.CONFIG) and not (name.isupper() or text_attribute(node, "pandas_type")):
                 yield from noted_in_text(text_attribute(node, name), (*path, name))

@@ -12,8 +12,21 @@ from qkdpost.config.input import Input
 from qkdpost.model.batch import Invalid
 from qkdpost.model.rows import shape_of
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
-from qkdpost.model.table import MOST_COLUMNS, Array, Column, DocumentTable, Parsed, Pick, Slab, Where, plain_name
+from qkdpost.model.table import (
+    MOST_COLUMNS,
+    AlikeRows,
+    Array,
+    Column,
+    DocumentTable,
+    Made,
+    Parsed,
+    Pick,
+    Slab,
+    Where,
+    plain_name,
+)
 from qkdpost.model.vocabulary import by_label
+from qkdpost.readers.alike_lines import alike_lines
 from qkdpost.readers.mappings import columns_of
 from qkdpost.readers.source import Lines, Source
 from qkdpost.support.errors import InputError
@@ -74,15 +87,34 @@ class JsonLines(DocumentTable):
                         raise InputError(f"{pick.column.name} should be {expected}, not {shown(value)}")
             return rows
 
-        for part in self.parsed(parse):
-            if isinstance(part, Invalid):
+        def at_once(rows: AlikeRows) -> Slab | None:
+            (first,) = parse(rows.text)
+            if (numbers := rows.read({pick.column.path for pick in picks})) is None:
+                return None
+            values = {}
+            for pick in picks:
+                path, shape = pick.column.path, pick.column.shape[1:]
+                own = numbers[path] if path in numbers else _array([first.get(path)] * len(rows.numbers), shape)
+                values[pick] = (own.astype(object) if own.dtype.kind == "f" else own).reshape(-1, *shape)
+            return Slab(values, rows.numbers, rows.progress)
+
+        for part in self.parsed(parse, at_once):
+            if not isinstance(part, Parsed):
                 yield part
                 continue
             values = {p: _array([row.get(p.column.path) for row in part.items], p.column.shape[1:]) for p in picks}
             yield Slab(values, part.numbers, part.progress)
 
-    def parsed(self, parse: Callable[[bytes], list[Any]]) -> Iterator[Parsed | Invalid]:
+    def parsed(
+        self, parse: Callable[[bytes], list[Any]], at_once: Callable[[AlikeRows], Made | None]
+    ) -> Iterator[Parsed | Made | Invalid]:
         for block in self._blocks:
+            made = None
+            with suppress(InputError):  # line by line, the refusal gets its place
+                made = at_once(alike) if (alike := alike_lines(block, self._source.progress)) else None
+            if made is not None:
+                yield made
+                continue
             items: list[Any] = []
             numbers: list[int] = []
             for number, line in enumerate(block.texts, block.first):

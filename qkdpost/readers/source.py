@@ -10,10 +10,11 @@ import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 from threading import Event
-from typing import Any, NamedTuple
+from typing import Any
 
 from qkdpost.readers.packed import is_compressed, unpacked
 from qkdpost.support.errors import InputError
@@ -24,16 +25,28 @@ log = logging.getLogger(__name__)
 MAX_LINE = 2**20
 POLL_SECONDS = 0.1
 _CHUNK = 2**18
+_LATER_CHUNK = 2**19
+"""For a finished file, once its head has been read. No more than MAX_LINE."""
 
 
-class Lines(NamedTuple):
-    """Whole lines that arrived together."""
+class Lines:
+    """Whole lines that arrived together: a list of them, or a text that is split only when that is needed."""
 
-    first: int
-    """The number of the first."""
-    texts: list[str]
-    unfinished: bool = False
-    """Whether it is the last line of a followed file, and its writer has not ended it."""
+    def __init__(self, first: int, lines: list[str] | str, unfinished: bool = False) -> None:
+        self.first = first
+        """The number of the first."""
+        self.unfinished = unfinished
+        """Whether it is the last line of a followed file, and its writer has not ended it."""
+        self._lines = lines
+        self.count = lines.count("\n") + 1 if isinstance(lines, str) else len(lines)
+
+    @cached_property
+    def texts(self) -> list[str]:
+        return self._lines.split("\n") if isinstance(self._lines, str) else self._lines
+
+    @cached_property
+    def text(self) -> str:
+        return self._lines if isinstance(self._lines, str) else "\n".join(self._lines)
 
 
 def name_of(path: Path) -> str:
@@ -110,12 +123,13 @@ class Source:
         """The text, as soon as each line is whole."""
         number, rest = 1, ""
         for piece in self.text():
-            *texts, rest = (rest + piece).split("\n")
-            if len(texts[0] if texts else rest) > MAX_LINE:
+            whole, ended, later = piece.rpartition("\n")
+            if len(rest) + (piece.find("\n") if ended else len(piece)) > MAX_LINE:
                 raise InputError(f"line {number}: longer than the limit of {MAX_LINE:,} characters")
-            if texts:
-                yield Lines(number, texts)
-            number += len(texts)
+            if ended:
+                yield (lines := Lines(number, rest + whole))
+                number, rest = number + lines.count, ""
+            rest += later
         if rest := rest.rstrip("\x1a"):
             self.unended = number
             yield Lines(number, [rest], unfinished=self._stopped)
@@ -161,4 +175,4 @@ class Source:
             if not self.path.exists() or not os.path.samestat(self.path.stat(), os.fstat(self._file.fileno())):
                 raise InputError("it was moved or replaced while it was followed. Process its parts as one run.")
             self.follow.wait(POLL_SECONDS)
-        return bytes(self._file.read(_CHUNK))
+        return bytes(self._file.read(_LATER_CHUNK if self._position else _CHUNK))

@@ -6,6 +6,7 @@ import tomllib
 import h5py
 import hdf5storage
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import xarray as xr
@@ -253,3 +254,20 @@ def test_the_bad_lab_files(shared, cli, tmp_path, name, status, message):
     outcome = cli("process", shared / f"lab-files/bad/{name}.h5", "--config", tmp_path / "c.toml", "--flush")
     assert outcome.status == status
     assert message in outcome.out + outcome.err
+
+
+def test_events_close_blocks_by_their_times(tmp_path):
+    events = pd.concat([w.event_frame()] * 30, ignore_index=True).sample(frac=1, random_state=2)
+    events = events.assign(time=np.sort(np.random.default_rng(1).uniform(0, 25, len(events))))
+    config = make_config(block={"seconds": 10})
+    results = process_file(w.write_csv(tmp_path / "r", events), config, flush=True)
+    times, start = events.time.to_numpy(), events.time.min()
+    for result in results:
+        own = (times >= start) & (times < start + 10)
+        assert result.sifted_length == (events.basis[own] == "X").sum()
+        assert (result.time.first, result.time.last) == pytest.approx((start, times[own].max()))
+        start = times[times >= start + 10].min(initial=np.inf)
+    assert len(results) == 3
+    for changed, cause in ((1e12 * times, "must be in seconds"), (times % 7, "goes back")):
+        with pytest.raises(InputError, match=cause):
+            process_file(events.assign(time=changed), config)

@@ -140,9 +140,11 @@ def factorised(values: Array) -> tuple[Array, list[Any]]:
     if values.dtype.kind in "iufSU":
         codes, left = np.zeros(len(values), np.uint8), np.ones(len(values), bool)
         distinct: list[Any] = []
+        is_short = values.dtype.kind == "S" and values.itemsize in (1, 2, 4, 8)  # as integers, those compare faster
+        keys = np.ascontiguousarray(values).view(f"u{values.itemsize}") if is_short else values
         while len(distinct) < _FEW and left[first := int(left.argmax())]:
             distinct.append(values[first])
-            left &= values != values[first] if values[first] == values[first] else values == values
+            left &= keys != keys[first] if keys[first] == keys[first] else keys == keys
             codes += left
         if not left.any():
             return codes, distinct
@@ -158,13 +160,14 @@ class Classifier:
 
     def __init__(self, picks: Sequence[Pick], codes: Codes, number: Callable[..., int], row: str) -> None:
         self._picks, self._codes, self._number, self._row = picks, codes, number, row
+        self._value = lru_cache(maxsize=1024, typed=True)(codes.value)
         self._outcome = lru_cache(maxsize=1024)(self._work_out)
 
     def __call__(self, slab: Slab) -> tuple[Array, Callable[[int], str]]:
         """The numbers, with BAD for a row at fault, and a function that gives such a row's fault."""
         columns = [factorised(slab.values[pick]) for pick in self._picks]
         values = [
-            [self._codes.value(raw, pick.column) for raw in distinct]
+            [self._value(raw, pick.column) for raw in distinct]
             for pick, (_, distinct) in zip(self._picks, columns, strict=True)
         ]
         for pick, each in zip(self._picks, values, strict=True):

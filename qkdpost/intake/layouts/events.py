@@ -6,12 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from qkdpost.config import Config
-from qkdpost.intake.layouts.cells import vector
+from qkdpost.intake.layouts.cells import Cells, vector
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
 from qkdpost.intake.layouts.names import Found
 from qkdpost.model.batch import Events, Invalid
-from qkdpost.model.table import Table
+from qkdpost.model.record import MAX_TIME
+from qkdpost.model.table import Array, Slab, Table
 from qkdpost.support.errors import InputError
+
+_JITTER = 1e-3
+"""The share of a block's seconds by which an event may come before the one above it."""
+_MANY = 100
 
 
 def read_events(table: Table, found: Found, config: Config) -> Iterator[Events | Invalid]:
@@ -37,18 +42,43 @@ def read_events(table: Table, found: Found, config: Config) -> Iterator[Events |
         ones = sum(codes.bit(row[role], role) for role in ("error", "correct", "alice_bit", "bob_bit") if role in row)
         return 2 * size * basis + 2 * level + (ones + ("correct" in row)) % 2
 
-    picks = [vector(role, columns[0]) for role, columns in found.columns.items()]
+    picks = [vector(role, columns[0]) for role, columns in found.columns.items() if role != "time"]
+    clock = _Clock(found, config) if config.block.seconds and "time" in found.columns else None
     classify = Classifier(picks, codes, cell_of, table.unit("row"))
-    for slab in found.stated.slabs(picks):
+    for slab in found.stated.slabs([*picks, clock.pick] if clock else picks):
         if isinstance(slab, Invalid):
             yield slab
             continue
         cells, fault = classify(slab)
-        edges = [0, len(cells)]
+        edges, times = [0, len(cells)], clock.read(slab) if clock else None
         if cells.max() == BAD:
             edges[1:1] = (np.flatnonzero(np.diff(cells == BAD)) + 1).tolist()
         for start, stop in pairwise(edges):
             if cells[start] == BAD:
                 yield Invalid(f"{origin} {slab.numbers[start]}: {fault(start)}", stop - start)
             else:
-                yield Events(cells[start:stop], origin, int(slab.numbers[start]), slab.progress)
+                own = None if times is None else times[start:stop]
+                yield Events(cells[start:stop], origin, int(slab.numbers[start]), slab.progress, own)
+
+
+class _Clock:
+    """The times of a table's events, for blocks that close by the clock."""
+
+    def __init__(self, found: Found, config: Config) -> None:
+        self.pick, self._seconds = vector("time", found.columns["time"][0]), config.block.seconds or 0
+        self._cells, self._row = Cells(found.table, config.input), found.table.unit("row")
+        self._latest = -np.inf
+
+    def read(self, slab: Slab) -> Array:
+        """A slab's times, with the jitter between detectors smoothed so that none falls."""
+        times = self._cells.seconds(slab, self.pick).ravel()
+        steady = np.fmax.accumulate(np.fmax(times, self._latest))
+        if (unfit := ~(np.abs(times) <= MAX_TIME) | (steady - times > _JITTER * self._seconds)).any():
+            raise InputError(
+                f"{self._row} {slab.numbers[unfit.argmax()]}: {self.pick.column.name} is missing or goes back, and "
+                "[block] seconds needs it in order. Or use sifted_bits."
+            )
+        if len(times) > _MANY and np.median(np.diff(steady)) >= self._seconds / _MANY:
+            raise InputError(f"{self.pick.column.name} leaves hardly any events for a block. It must be in seconds.")
+        self._latest = steady[-1]
+        return np.asarray(steady)

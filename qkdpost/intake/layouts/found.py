@@ -11,7 +11,8 @@ from qkdpost.support.validation import shown
 
 _EXTRAS = ("intensity", *PER_RECORD, *OWN_LEAKAGE)
 _LONG_EXTRAS = ("sent", "record", *PER_RECORD, *OWN_LEAKAGE)
-_SIFTING = ("alice_basis", "bob_basis", "sifted")
+_OF_EVENTS = ("sifted", "time")
+_SIFTING = ("alice_basis", "bob_basis", *_OF_EVENTS)
 _COUNTER_PAIRS = (("detections", "errors"), ("correct", "errors"), ("detections", "error_rate"))
 LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     *(
@@ -22,12 +23,12 @@ LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
     ("long", ("basis", "intensity", "error", "count"), _LONG_EXTRAS),
     ("events", ("basis", "intensity", "error"), _SIFTING),
-    ("events", (*UNSIFTED, "intensity"), ("sifted",)),
+    ("events", (*UNSIFTED, "intensity"), _OF_EVENTS),
     ("long", ("basis", "intensity", *_COUNTER_PAIRS[2]), _LONG_EXTRAS),
     ("events", ("basis", "intensity", "alice_bit", "bob_bit"), _SIFTING),
     ("events", ("basis", "intensity", "correct"), _SIFTING),
-    ("events", ("alice_basis", "bob_basis", "intensity", "error"), ("sifted",)),
-    ("events", (*STATES, "intensity"), ("sifted",)),
+    ("events", ("alice_basis", "bob_basis", "intensity", "error"), _OF_EVENTS),
+    ("events", (*STATES, "intensity"), _OF_EVENTS),
 ]
 """Each with the names that it needs and those that it may have. The first that fits is taken."""
 
