@@ -84,7 +84,7 @@ def read_series(
         sections["input"] = PartialConfig.of(config).input
     settings = Config.parse(sections | {"security": security, "block": {"whole_run": True}})
     bits_a_point = None
-    if _holds_events(paths[0], settings):
+    if run.pulses is None and _holds_events(paths[0], settings):
         # Detections are summed up to the end of each block, so let a block be a point, under a bound that is quick.
         bits_a_point = -(-(run.offsets[1] or 1) // (MOST_BINS // 2))
         sections["protocol"] = protocol.without_tolerances()
@@ -102,4 +102,10 @@ def read_series(
 def _holds_events(path: Path, config: Config) -> bool:
     if not (first := data_files(path)[0]).is_file():  # a pipe can be read only once
         return False
-    return isinstance(next((item for item in read(first, config) if not isinstance(item, Invalid)), None), Events)
+    notes = logging.getLogger("qkdpost")
+    level = notes.level
+    notes.setLevel(logging.ERROR)  # the reading proper gives the same notes
+    try:
+        return isinstance(next((item for item in read(first, config) if not isinstance(item, Invalid)), None), Events)
+    finally:
+        notes.setLevel(level)

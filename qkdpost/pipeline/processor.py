@@ -211,7 +211,18 @@ class Processor:
         return results
 
     def push_batch(self, batch: Batch, *, live: bool = False) -> list[Result]:
-        """Count records that have passed `model.screening.screen`. Unless `live`, a file's guards have seen them."""
+        """Count many records at once.
+
+        Args:
+            batch: Records that have passed `model.screening.screen`, as those of `planning.simulate` have.
+            live: They come from no file, so its guards against repeats have not seen them.
+
+        Returns:
+            A list of the results that are then ready.
+
+        Raises:
+            InputError: A record lacks what the config needs, or contradicts one that was counted. None is counted.
+        """
         closing.refuse_unusable(batch, self.config)
         _refuse_unfit(batch, self.config.protocol)
         unnumbered = Unnumbered(self.ledger.database, batch) if live else None

@@ -172,6 +172,11 @@ def test_other_records_get_a_warning(cli, lab, files):
     assert warning in lab.read_text("utf-8")
 
 
+def test_a_note_about_a_file_comes_once(cli, lab):
+    (path := lab.with_name("a.csv")).write_text(path.read_text().replace("\n", ",21\n").replace(",21", ",temp", 1))
+    assert cli("report", "results.jsonl", "-c", "link.toml", "--run", "a.csv", "b.csv").err.count("'temp'") == 1
+
+
 def test_bad_input_is_refused_as_process_refuses_it(cli, lab):
     with open("b.csv", "a") as file:
         file.write("5,5,5,9,0,0,5,5,5,0,0,0\n")
