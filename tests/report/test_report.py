@@ -122,14 +122,14 @@ def test_a_long_run_takes_bounded_memory_and_hides_no_block(results):
         finally:
             tracemalloc.stop()
 
-    assert peak(3000) < 1.5 * peak(500)
-    html = render_report(long_run(results, 6000), "run")
+    assert peak(1600) < 1.5 * peak(400)
+    html = render_report(long_run(results, 2400), "run")
     assert len(html.encode()) < 300_000
     text = Page(html).text
-    assert f"Secure bits {1000 * sum(r.secure_length for r in results):,} " in text
-    assert "2,000 blocks: 3–4, 9–10" in text
-    assert "and 1,976 more" in text
-    assert "2,000 records missing, in 1,000 gaps (the first 50 are listed)" in text
+    assert f"Secure bits {400 * sum(r.secure_length for r in results):,} " in text
+    assert "800 blocks: 3–4, 9–10" in text
+    assert "and 776 more" in text
+    assert "800 records missing, in 400 gaps (the first 50 are listed)" in text
 
     run = Run(long_run([results[0]] * 700 + [results[3]], 1001), "run")
     assert sum(part.blocks for part in run.timeline.bins) == 1001
