@@ -186,7 +186,7 @@ def _error_scale(chart: Chart) -> None:
     if 0 < 12 * lowest < chart.axes.dataLim.y1:
         zeros = any((y == 0).any() for y in lines)
         chart.drop_zeros()
-        chart.note = "log scale" + (", without points at 0" if zeros else "")
+        chart.note = "log scale" + (", zeros left out" if zeros else "")
         chart.logarithmic("percent")
     else:
         chart.percent()
