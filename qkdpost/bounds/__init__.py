@@ -1,4 +1,4 @@
-"""The mathematics: counts in, length out. docs/security.md states every formula."""
+"""The mathematics: counts in, length out. docs/formulas.md states every formula."""
 
 from qkdpost.bounds.assessment import Assessment, Judge
 from qkdpost.bounds.formulas import FORMULAS

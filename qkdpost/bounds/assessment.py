@@ -19,20 +19,41 @@ class Assessment(NamedTuple):
 
     status: Status
     length: int
+    """The secure bits, which are 0 unless the status is "key"."""
     reason: str | None
+    """Why there is no key."""
     warnings: list[str]
     eps_sec: float
+    """The configured one, or what kappa makes of this length."""
     leakage: float
+    """The bits charged for error correction, reported and estimated."""
     estimates: dict[str, float]
+    """The bounds on single photons and their errors, as in a result."""
     budget: dict[str, int]
+    """Where the sifted bits went, as in a result."""
     certificate: Certificate | None = None
+    """Under renyi, the weights that prove the length."""
     advice: str | None = None
+    """What renyi would have given, where that is much more."""
 
 
 class Judge:
     """Assesses blocks under fixed settings. No verdict depends on an earlier block.
 
-    Making one raises a ConfigError if the bound does not cover the settings.
+    Args:
+        protocol: The source's settings, for one key basis.
+        security: The bound and its epsilons.
+
+    Raises:
+        ConfigError: The bound does not cover the settings.
+
+    Example:
+        >>> from qkdpost.bounds import Judge
+        >>> from qkdpost.config import Protocol, Security
+        >>> judge = Judge(Protocol(intensities=[0.5, 0.15, 0.001], probabilities=[0.6, 0.28, 0.12]), Security())
+        >>> key, test = ([876345, 123233, 423], [8936, 1313, 39]), ([262903, 36970, 127], [2681, 394, 12])
+        >>> judge.assess(key, test, 95_000, None).status
+        'key'
     """
 
     def __init__(self, protocol: Protocol, security: Security) -> None:
@@ -62,10 +83,22 @@ class Judge:
         solver: bool = True,
         certificate: Certificate | None = None,
     ) -> Assessment:
-        """Judge a block, given its records' leaked_bits and the key-basis counts of the records that had none.
+        """Judge a block.
 
-        `withheld` is a reason to give no key that the block's totals do not show. Without `solver`, renyi gives what
-        `certificate` proves, and raises an InputError if that is not valid.
+        Args:
+            key_counts: The key basis's detections and errors, each in the order of the configured intensities.
+            test_counts: The test basis's.
+            reported_bits: The sum of the records' leaked_bits.
+            unreported: The key-basis counts of the records that had no leaked_bits, whose leakage is estimated.
+            withheld: A reason to give no key that the block's totals do not show.
+            solver: Whether renyi finds a certificate. If not, it gives what `certificate` proves.
+            certificate: A certificate to check.
+
+        Returns:
+            The verdict. Counts that contradict the settings give the status "inconsistent", and no error.
+
+        Raises:
+            InputError: The certificate is not valid.
         """
         block = self._evidence(key_counts, test_counts, reported_bits, unreported)
         proof = self._method.prove(block, certificate, solver=solver)

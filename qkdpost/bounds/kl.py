@@ -1,4 +1,4 @@
-"""The relative-entropy confidence region. It is the project's own, and not peer reviewed: see docs/security.md."""
+"""The relative-entropy confidence region. It is the project's own, and not peer reviewed: see docs/formulas.md."""
 
 import math
 from functools import lru_cache

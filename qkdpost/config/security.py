@@ -17,7 +17,9 @@ class Security(Section):
     """Choose all of these before the data are seen."""
 
     bound: BoundName = "mcdiarmid"
+    """The formula that turns counts into a length."""
     accounting: Literal["lim", "variable-length"] = "lim"
+    """For mcdiarmid and kl: "variable-length" also covers a length that is computed from the counts."""
     eps_sec: Epsilon | None = None
     """The secrecy failure probability of each block: 1e-10, unless this or kappa is given."""
     kappa: Epsilon | None = None
@@ -35,6 +37,7 @@ class Security(Section):
     """Whether detections of empty pulses give key, which limits what error correction may announce. Left out, it is
     false for renyi, and true for the other bounds, as in their publications."""
     hash_family: HashFamily = "toeplitz"
+    """The hash of privacy amplification. modified-toeplitz takes a shorter seed."""
 
     @property
     def has_vacuum_key(self) -> bool:

@@ -15,7 +15,26 @@ _CHUNK_ROWS = 2**12
 
 
 def write_run(path: str | os.PathLike[str], config: ConfigLike, batches: Iterable[Batch]) -> None:
-    """Write batches that have one source and the same columns. The file appears whole or not at all."""
+    """Save records with their config, so that `process` needs no other. The file appears whole or not at all.
+
+    Args:
+        path: The file to write or replace. Its name ends in .h5 or .jsonl.
+        config: The records' config: itself, a TOML file's path or a dict.
+        batches: Records that have one source and the same columns, as `qkdpost.planning.simulate` gives.
+
+    Raises:
+        ConfigError: The config is invalid.
+        InputError: The name has another ending, or its folder cannot be written to.
+
+    Example:
+        >>> from qkdpost import process_file
+        >>> from qkdpost.output.run_file import write_run
+        >>> from qkdpost.planning import simulate
+        >>> config = {"protocol": {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}}
+        >>> write_run("run.h5", config, simulate(config, records=10))
+        >>> process_file("run.h5")[0].status
+        'key'
+    """
     path = Path(path)
     form = path.suffix.lower()
     if form not in (".h5", ".hdf5", ".jsonl"):
