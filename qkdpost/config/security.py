@@ -29,6 +29,7 @@ class Security(Section):
     ec_efficiency: Annotated[Number, Field(ge=1, le=100)] = 1.16
     """Leakage over the Shannon limit, for records without leaked_bits."""
     leakage_model: Literal["pooled", "per-intensity"] = "pooled"
+    """Whether that limit is for all key bits together, or the sum over intensities, as in the paper."""
     on_inconsistent: Literal["refuse", "warn"] = "refuse"
     """What to do when no photon-number distribution explains the counts."""
     allow_low_leakage: StrictBool = False

@@ -40,9 +40,17 @@ class Course(_Document):
 
 
 class Plan(_Document):
-    """The best settings found, and what a block with exactly their expected counts gives. Without key, no settings."""
+    """The best settings found, and what a block with exactly their expected counts gives. Without key, no settings.
+
+    Example:
+        >>> import qkdpost
+        >>> best = qkdpost.plan({"channel": {"loss_db": 20}, "block": {"seconds": 600}})
+        >>> best.block_text, best.bits_per_second == best.secure_length / 600
+        ('600 seconds', True)
+    """
 
     format: Literal[1] = 1
+    """The version of these fields."""
     rate: float = 0.0
     """Secure bits per pulse."""
     secure_length: int = 0
@@ -86,13 +94,17 @@ class Plan(_Document):
     warnings: list[str] = []
     """About the bound, the settings or the fit."""
     bound: BoundName
-    """This and the next five restate the problem."""
+    """The bound that was planned for."""
     intensity_count: int
+    """How many intensities were planned for."""
     key_basis: Literal["X", "Z", "both"]
+    """As in [protocol]."""
     block_size: int | float
+    """In `block_unit`."""
     block_unit: str
     """One of "sifted bits", "pulses", "seconds" and "passes"."""
     channel: Channel
+    """The link that was planned for."""
     course: Course | None = None
     """For a pass: what its plot shows."""
     fit: Fit | None = None

@@ -1,14 +1,14 @@
 """A pass: a channel whose loss follows a profile, and the windows of it that one block may keep."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from qkdpost.config.channel import Channel
 from qkdpost.model.plan import Course
 from qkdpost.planning.link import Link, Pulse, responses
-from qkdpost.planning.profile import Array, Profile, round_times
+from qkdpost.planning.profile import Array, Pieces, Profile, round_times
 from qkdpost.planning.profile_file import read_profile
 from qkdpost.support.errors import ConfigError
 
@@ -39,12 +39,21 @@ class Pass:
         self.best_eta = channel.transmittance * 10 ** (-float(self.profile.losses_db.min()) / 10)
         self._times = round_times(*self.span)
 
+    @cached_property
+    def _pieces(self) -> Pieces:
+        """Cut once, for every window that ends on `_times`."""
+        return self.profile.pieces(self._times)
+
     def pulses(self, window: Window) -> int:
         return max(1, round((window[1] - window[0]) * self.channel.clock_hz))
 
     def link(self, window: Window) -> Link:
         """The channel that a block of this window meets."""
-        _, seconds, transmittance = self.profile.pieces(np.array(window))
+        if np.isin(window, self._times).all():
+            kept = slice(*self._pieces.interval.searchsorted(self._times.searchsorted(window)))
+            seconds, transmittance = self._pieces.seconds[kept], self._pieces.transmittance[kept]
+        else:
+            _, seconds, transmittance = self.profile.pieces(np.array(window))
         if transmittance.min() == transmittance.max():
             return Link(self.channel, self.channel.transmittance * float(transmittance[0]))
         bins = np.abs(10 * _BINS_A_DB * np.log10(transmittance)).astype(int)
@@ -59,6 +68,7 @@ class Pass:
         sums = [[np.bincount(interval, seconds * values, len(edges) - 1) for values in pair] for pair in found]
         return np.asarray(sums / np.maximum(np.diff(edges), 1e-300))
 
+    @cached_property
     def guesses(self) -> list[Window]:
         """Windows to search from, the likeliest first."""
         if self.channel.window:
@@ -76,7 +86,7 @@ class Pass:
         if self.channel.window:
             return window
         times, merit = self._times.tolist(), cache(merit)
-        window = max([window, *self.guesses()], key=merit)
+        window = max([window, *self.guesses], key=merit)
         first, last = times.index(window[0]), times.index(window[1])
         stride = 16
         while stride:
@@ -90,7 +100,7 @@ class Pass:
 
     def course(self, pulses: Sequence[Pulse] = (_TYPICAL,)) -> Course:
         """The whole pass against time, for a sender of these pulses."""
-        interval, seconds, transmittance = self.profile.pieces(self._times)
+        interval, seconds, transmittance = self._pieces
         mean = np.bincount(interval, seconds * transmittance) / np.diff(self._times)
         gain, wrong = np.tensordot([pulse.share for pulse in pulses], self.by_interval(pulses, self._times), 1)
         return Course(

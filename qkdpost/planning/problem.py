@@ -72,7 +72,7 @@ class Problem:
         def log_length(choice: Choice, window: Window) -> float:
             return self._merits(*block_of(window)).log_rate(choice) + math.log(overpass.pulses(window))
 
-        for window in overpass.guesses():
+        for window in overpass.guesses:
             if found := self.best(*block_of(window)):
                 break
         else:

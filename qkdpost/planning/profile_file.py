@@ -145,6 +145,9 @@ def _numbers(values: Any, pick: Pick, decimal: str | None, faults: dict[int, str
         return values.astype(np.float64), False
     if values.dtype.kind == "M":
         return (values - np.datetime64(0, "s")) / np.timedelta64(1, "s"), True
+    with suppress(ValueError, TypeError, OverflowError):  # the usual column, which needs no closer look
+        if decimal != ",":
+            return values.astype(np.float64), False
     numbers, dated = np.full(len(values), math.nan), False
     for row, value in enumerate(values.tolist()):
         text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()

@@ -98,7 +98,8 @@ def sweep(planners: Sequence[Planner], jobs: int = 1) -> Iterator[Plan]:
         jobs: How many processes to use. Above 1, a script needs the usual `if __name__ == "__main__"` guard.
 
     Yields:
-        The plans, in the planners' order. One without key has a `reason`, but no `smallest_block`.
+        The plans, in the planners' order. One without key has a `reason`, but no `smallest_block`. `variants` has
+        checked every problem, so this raises nothing.
 
     Example:
         >>> from qkdpost.planning import sweep, variants

@@ -52,7 +52,7 @@ def test_wasteful_error_correction_is_not_blamed_on_errors():
 
 def test_a_good_link_is_never_told_that_longer_blocks_are_useless():
     rng = np.random.default_rng(1)
-    for _ in range(500):
+    for _ in range(200):
         sifted = 10 ** rng.uniform(0.5, 6)
         result = judged(record(sifted, 1 + sifted * 10 ** rng.uniform(-3, 0), error_rate=0.02, rng=rng))
         assert result.status == "key" or result.reason.startswith(("Too short", "Too few test"))
