@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from qkdpost.amplify.bits import Bits, as_bits, packed_size, unpacked
+from qkdpost.amplify.containers import HEAD, wrapping_of
 from qkdpost.support.errors import InputError
 
 _CONTAINERS = {
@@ -59,13 +60,16 @@ def read_stretch(path: Path, count: int, offset: int | None) -> Bits:
     """As `read_bits`, whatever the bits look like."""
     try:
         with path.open("rb") as file:
-            head = file.peek(8)
+            head = file.peek(HEAD)
             if head.startswith(npy.MAGIC_PREFIX):
                 return _from_array(file, path, count, offset)
             for signatures, kind in _CONTAINERS.items():
                 if head.startswith(signatures):
                     raise InputError(f"{path}: is {kind}. Save the bits alone, packed or with numpy.save.")
-            return _from_packed(file, path, count, offset, path.stat().st_size if path.is_file() else None)
+            size = path.stat().st_size if path.is_file() else None
+            if wrapping := wrapping_of(head, size):
+                raise InputError(f"{path}: is {wrapping}. Save the bits alone, packed or with numpy.save.")
+            return _from_packed(file, path, count, offset, size)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 

@@ -3,7 +3,7 @@
 Call bits *fair* if each, whatever came before it, is 1 with a probability within `bias` of one half. No rule that
 guesses a bit from earlier ones is then right more often than a coin of 1/2 + `bias`, so Chernoff's bound limits its
 score on any stretch. Some simple rules are scored on the whole string and on stretches of every size, and they share
-FALSE_ALARM among them. This finds blunders. It cannot show that bits are secret.
+FALSE_ALARM with the search for frames. This finds blunders. It cannot show that bits are secret.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.amplify.bits import Bits
+from qkdpost.amplify.frames import find_frames
 from qkdpost.amplify.words import WORD, Words, advanced, as_words, landmarks
 from qkdpost.support.errors import InputError
 
@@ -42,10 +43,10 @@ class _Score(NamedTuple):
 
 def check_sifted(bits: Bits, name: str) -> None:
     """Raise an InputError, which starts with `name`, if the bits are plainly not sifted key."""
-    if pattern := find_pattern(bits, DETECTOR_BIAS):
+    if pattern := find_pattern(bits, DETECTOR_BIAS) or find_frames(bits, 0.5 + DETECTOR_BIAS, FALSE_ALARM / 4):
         raise InputError(
             f"{name} is not sifted key: {pattern}. Give the corrected bits alone, packed or as a .npy array: not text, "
-            "a byte or a character for each bit, or a part of the file that is not written yet."
+            "frames, a byte or a character for each bit, or a part of the file that is not written yet."
         )
 
 

@@ -1,5 +1,6 @@
 """One block's verdict: the length, the checks around it, and the words for it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from qkdpost.bounds import consistency
@@ -12,6 +13,9 @@ from qkdpost.bounds.renyi.method import Renyi
 from qkdpost.config import Protocol, Security
 from qkdpost.model.certificate import Certificate
 from qkdpost.model.result import Status
+
+_SLIGHT_BITS = 100
+"""Less missing leakage than this draws no warning."""
 
 
 class Assessment(NamedTuple):
@@ -165,6 +169,8 @@ class Judge:
                     f"{too_low} It must count every disclosed bit, and in bits, not bytes. If the figure is right, as "
                     "when the syndrome was encrypted, set [security] allow_low_leakage = true."
                 )
+        elif doubt := _doubtful_leakage(key_counts, reported_bits, unreported):
+            doubts.append(doubt)
         return contradictions or list(filter(None, [proof.contradiction])), doubts
 
     def _warnings(self, key: Tally, test: Tally) -> list[str]:
@@ -178,12 +184,45 @@ class Judge:
         return warnings
 
 
+def _reporting(key: Tally, unreported: Tally | None) -> tuple[float, float]:
+    """The key-basis detections and errors of the records that gave leaked_bits."""
+    rest = unreported or ([0], [0])
+    return sum(key[0]) - sum(rest[0]), sum(key[1]) - sum(rest[1])
+
+
+def _doubtful_leakage(key: Tally, reported_bits: int, unreported: Tally | None) -> str | None:
+    """A warning for leakage that is under the Shannon limit, though not so far as to withhold the key."""
+    least = shannon_limit(*_reporting(key, unreported))
+    if reported_bits >= least - _SLIGHT_BITS:
+        return None
+    return (
+        f"The measured leakage ({reported_bits:,} bits) is below the Shannon limit for these errors ({least:,.0f} "
+        "bits). If leaked_bits misses any disclosed bit, the length is too long."
+    )
+
+
+def zero_leakage(key: Tally, reported_bits: int, unreported: Tally | None, zeros: Sequence[int] | None) -> str | None:
+    """A warning for records that had errors and gave leaked_bits as 0. `zeros` is their number, detections and errors.
+
+    A frame's leakage may rightly stand in one of its records, so nothing is added to the sum. Where every frame spans
+    two records or more, those that report show over twice their own Shannon limit, and there is no warning.
+    """
+    if not zeros or not reported_bits:
+        return None
+    sifted, errors = _reporting(key, unreported)
+    least, others = shannon_limit(*zeros[1:]), shannon_limit(sifted - zeros[1], errors - zeros[2])
+    if least < _SLIGHT_BITS or reported_bits >= max(2 * others, others + least):
+        return None
+    return (
+        f"leaked_bits is 0 in {zeros[0]:,} of the records, though correcting their {zeros[2]:,} errors discloses about "
+        f"{least:,.0f} bits or more. Unless this block's other records include those bits, the length is too long. "
+        "Leave leaked_bits out where it is not known, and it is estimated."
+    )
+
+
 def _low_leakage(key: Tally, reported_bits: int, unreported: Tally | None) -> str | None:
     """The complaint that the records which reported their leakage cannot have been corrected with so little."""
-    sifted, errors = sum(key[0]), sum(key[1])
-    if unreported:
-        sifted, errors = sifted - sum(unreported[0]), errors - sum(unreported[1])
-    least = shannon_limit(sifted, errors)
+    least = shannon_limit(*_reporting(key, unreported))
     if not is_far_below(reported_bits, least):
         return None
     return (

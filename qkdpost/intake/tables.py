@@ -7,7 +7,12 @@ from functools import partial
 
 from qkdpost.config import Config
 from qkdpost.config.input import Input
+from qkdpost.intake.guards.ceilings import PileUps
+from qkdpost.intake.guards.chance import doubted
+from qkdpost.intake.guards.copies import Copies
+from qkdpost.intake.guards.event_copies import EventCopies
 from qkdpost.intake.guards.leftovers import leakage_of_no_record, refuse_late_field
+from qkdpost.intake.guards.numbering import first_after_gap, out_of_order
 from qkdpost.intake.guards.repeats import CopiedGroups, Repeats
 from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
 from qkdpost.intake.guards.sum_rows import SumRows
@@ -31,6 +36,8 @@ class Memory:
 
     totals: Totals = field(default_factory=Totals)
     repeats: Repeats = field(default_factory=Repeats)
+    copies: Copies = field(default_factory=Copies)
+    events: EventCopies = field(default_factory=EventCopies)
     sums: SumRows = field(default_factory=SumRows)
     remainders: Remainders = field(default_factory=dict)
 
@@ -77,24 +84,21 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
     """A table's records or events in order, with an Invalid in the place of each bad one."""
     if table.stamped:  # [input] describes the lab's files, and not ours
         config = config.model_copy(update={"input": Input(cumulative=False, transpose=False)})
-    settings, may_hold_sums = config.input, table.spreadsheet
+    settings = config.input
     if isinstance(table, DocumentTable) and holds_records(table, settings):
-        batches = read_native(table, config)
+        batches = _without_sums(read_native(table, config), config, memory)
     else:
         parts = recognise_parts(table, config)
         if len({found.layout == "events" for found in parts}) > 1:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":
             for found in parts:
-                yield from read_events(table, found, config)
+                yield from memory.events.refuse(read_events(table, found, config), _place(found))
             return
         batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
-        may_hold_sums |= len(parts) > 1
-    if may_hold_sums and not settings.cumulative:
-        batches = memory.sums.refuse(batches, skip=settings.skip_summaries)
     if settings.cumulative is None:
         batches = refuse_running_totals(batches, table.live)
-    yield from memory.repeats.refuse(batches, table.name)
+    yield from memory.copies.refuse(memory.repeats.refuse(batches, table.name, live=table.live))
 
 
 def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
@@ -102,15 +106,34 @@ def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch |
     rows = read_rows(table, found, config, memory.remainders)
     if config.input.cumulative:
         rows = rows._replace(slabs=intervals(rows.slabs, table, rows.unit, config, memory.totals, rows.source))
-    return screened(table, rows, config)
+    items = _without_sums(found.doubts.mark(screened(table, rows, config)), config, memory)
+    return _with_totals_doubts(items, memory.totals)
+
+
+def _with_totals_doubts(items: Iterator[Batch | Invalid], totals: Totals) -> Iterator[Batch | Invalid]:
+    for item in items:
+        if isinstance(item, Batch) and totals.doubt:
+            doubt, totals.doubt = totals.doubt, None
+            yield from (part for part in (doubted(item[:1], doubt), item[1:]) if len(part))
+        else:
+            yield item
+
+
+def _without_sums(items: Iterator[Batch | Invalid], config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
+    """The guards that take each group of a file as a table of its own."""
+    return memory.sums.refuse(PileUps().refuse(items), skip=config.input.skip_summaries)
+
+
+def _place(found: Found) -> str:
+    name, group = found.table.name, "/".join(found.scope)
+    return name if name.endswith(group) else f"{name}, {group}"
 
 
 def _read_parts(parts: Sequence[Found], config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
     """Groups one after another, as the files of a run are. Messages name the group."""
-    copies = CopiedGroups()
+    copies, gap = CopiedGroups(), first_after_gap(["/".join(found.scope) for found in parts])
     for number, found in enumerate(parts):
-        name, group = found.table.name, "/".join(found.scope)
-        place = name if name.endswith(group) else f"{name}, {group}"
+        name, group, place = found.table.name, "/".join(found.scope), _place(found)
         try:
             for index, item in enumerate(_read_part(found, config, memory)):
                 if isinstance(item, Invalid):
@@ -118,6 +141,7 @@ def _read_parts(parts: Sequence[Found], config: Config, memory: Memory) -> Itera
                     continue
                 if index == 0 and item.seq is None and not config.input.cumulative:
                     copies.refuse(item, group)
-                yield replace(item, origin=item.origin.replace(name, place, 1), progress=(number + 1) / len(parts))
+                batch = replace(item, origin=item.origin.replace(name, place, 1), progress=(number + 1) / len(parts))
+                yield from out_of_order(batch, 0) if (number, index) == (gap, 0) and batch.seq is None else [batch]
         except InputError as error:
             raise type(error)(f"{group}: {error}") from None

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config import Basis, Config, ConfigLike, Protocol
+from qkdpost.intake.guards.numbering import OUT_OF_ORDER
 from qkdpost.intake.guards.undeclared_totals import Verdict
 from qkdpost.intake.messages import MessageIntake, Taken, rows_in
 from qkdpost.intake.messages.gathering import Unfinished
@@ -281,6 +282,7 @@ class Processor:
             block.tally.absorb(part)
             block.odds.add(batch, start, stop, self.config.protocol.key_bases)
             self.passed_over += block.cover(admitted, slice(start, stop), self._first_seq)
+            block.offset_exact &= OUT_OF_ORDER not in batch.remarks
             block.remarks += [remark for remark in batch.remarks if remark not in block.remarks]
             for source in (name or "" for name, _ in batch[start:stop].by_source()) if verdicts else ():
                 if verdicts.get(source) == "totals":

@@ -11,6 +11,7 @@ from typing import Any
 
 from qkdpost.config import Config
 from qkdpost.intake import Memory, read_table
+from qkdpost.intake.guards.chance import Doubt
 from qkdpost.intake.layouts.records import read_rows
 from qkdpost.intake.messages.settings import renames_native_fields
 from qkdpost.intake.tables import recognise_parts
@@ -57,7 +58,7 @@ def _file_records(path: Path, config: Config, source: str | None, positions: Cou
 
 
 def _sendable(items: Iterator[Item], name: str, config: Config) -> Iterator[Batch]:
-    sifted = 0
+    sifted, said = 0, set()
     for item in items:
         if isinstance(item, Invalid):
             raise InputError(item.message.removeprefix(f"{name}, "))
@@ -65,8 +66,12 @@ def _sendable(items: Iterator[Item], name: str, config: Config) -> Iterator[Batc
         if isinstance(batch, Events):
             batch = summed(batch, config, sifted % (config.block.threshold or 1))
             sifted += sum(int(batch.counters[basis].detections.sum()) for basis in config.protocol.key_bases)
-        if batch.remarks:
-            raise InputError(f"a service takes only exact, measured counts. Use `process`. {batch.remarks[0]}")
+        for doubt in (remark for remark in batch.remarks if isinstance(remark, Doubt)):
+            if doubt not in said:
+                said.add(doubt)
+                log.warning("%s: %s", name, doubt)
+        if inexact := [remark for remark in batch.remarks if not isinstance(remark, Doubt)]:
+            raise InputError(f"a service takes only exact, measured counts. Use `process`. {inexact[0]}")
         yield batch
 
 

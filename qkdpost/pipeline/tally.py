@@ -22,11 +22,14 @@ class Leak:
     reported_bits: int = 0
     unreported: list[Row] | None = None
     """That basis's detections and errors in the records without leaked_bits."""
+    zeros: Row | None = None
+    """How many records gave leaked_bits as 0 though they had errors, and their detections and errors."""
 
     def plus(self, other: "Leak") -> "Leak":
         mine, theirs = self.unreported, other.unreported
         rest = list(map(_plus, mine, theirs)) if mine and theirs else mine or theirs
-        return Leak(self.reported_bits + other.reported_bits, rest)
+        zeros = _plus(self.zeros, other.zeros) if self.zeros and other.zeros else self.zeros or other.zeros
+        return Leak(self.reported_bits + other.reported_bits, rest, zeros)
 
 
 @dataclass
@@ -147,6 +150,11 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
         absent, key = leaked == ABSENT, batch.counters[basis]
         for part, bits in zip(parts, sums(np.maximum(leaked, 0)), strict=True):
             part.leaks[basis] = Leak(bits)
+        if not leaked.all():
+            errors = np.einsum("rk->r", key.errors) * (leaked == 0)
+            columns = (errors > 0).astype(np.int64), np.einsum("rk->r", key.detections) * (errors > 0), errors
+            for part, *zeros in zip(parts, *map(sums, columns), strict=True):
+                part.leaks[basis].zeros = zeros if zeros[0] else None
         if absent.any():
             rest = zip(sums(key.detections * absent[:, None]), sums(key.errors * absent[:, None]), strict=True)
             for part, unreported, measured in zip(parts, rest, each(~absent), strict=True):

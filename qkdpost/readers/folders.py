@@ -14,7 +14,7 @@ from qkdpost.support.text import encoding_of, natural_key
 log = logging.getLogger(__name__)
 
 MOST_FILES = 100_000
-_PACKED = (".gz", ".bz2", ".xz", ".zip")
+PACKED = (".gz", ".bz2", ".xz", ".zip")
 _NOT_DATA = frozenset(
     ".toml .md .rst .html .pdf .png .jpg .jpeg .svg .fig .py .pyc .ipynb .m .r .sh .bat .docx .pptx .ini .db .bak .tmp "
     ".crc .md5 .sha256".split()
@@ -74,7 +74,7 @@ def noted_beside(path: Path) -> list[Column]:
 
 
 def _unpacked(file: Path) -> Path:
-    return file.with_suffix("") if file.suffix.casefold() in _PACKED else file
+    return file.with_suffix("") if file.suffix.casefold() in PACKED else file
 
 
 def _kind(file: Path) -> str:

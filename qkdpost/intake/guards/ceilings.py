@@ -1,12 +1,19 @@
 """Integers at their type's maximum. HDF5 and MATLAB store that in place of any larger number."""
 
+from collections import Counter
+from collections.abc import Iterator
+
 import numpy as np
 
+from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.table import Array, Pick, Slab
 from qkdpost.support.errors import InputError
 
 _BUSY_STEP = 30
 """A counter that has just moved by this much stands still in the next interval with a chance of about e^-30."""
+_MAXIMA = frozenset(2**bits - 1 for bits in (15, 16, 24, 31, 32))
+_PILE, _NEAR = 3, 32
+"""So many different records at a maximum are a pile, unless more lie this near below it."""
 
 
 class Ceilings:
@@ -46,3 +53,36 @@ class Ceilings:
                 f"{pick.column.name} stays at {ceiling:,}, the most that its type holds, so it was clamped and did "
                 "not wrap. Save it in a wider type."
             )
+
+
+class PileUps:
+    """Counts that were clamped before they reached a file whose type no longer shows it, such as text."""
+
+    def __init__(self) -> None:
+        self._at: dict[tuple[str, int], set[bytes]] = {}
+        self._near: Counter[tuple[str, int]] = Counter()
+
+    def refuse(self, items: Iterator[Batch | Invalid]) -> Iterator[Batch | Invalid]:
+        """One table's records. Raises an InputError if a counter stops at a type's maximum while others vary."""
+        for item in items:
+            if isinstance(item, Batch):
+                self._check(item, "leaked_bits", item.leaked_bits)
+                for basis, counts in item.counters.items():
+                    self._check(item, f"{basis}.leaked_bits", counts.leaked_bits)
+                    if self._check(item, f"{basis}.detections", counts.detections) >= min(_MAXIMA):
+                        self._check(item, f"{basis}.errors", counts.errors)
+            yield item
+
+    def _check(self, batch: Batch, name: str, values: Array | None) -> int:
+        """Returns the largest value."""
+        if values is None or (top := int(values.max())) not in _MAXIMA:
+            return 0 if values is None else top
+        rows, pile = np.nonzero(values == top)[0], self._at.setdefault((name, top), set())
+        self._near[name, top] += int(((values < top) & (values >= top - _NEAR)).sum())
+        pile.update(row.tobytes() for row in batch[rows[: 256 - len(pile)]].side_by_side())
+        if len(pile) >= _PILE + self._near[name, top]:
+            raise InputError(
+                f"{name} is {top:,} in one record after another and never more. That is the most that "
+                f"{top.bit_length()} bits hold, so larger numbers were clamped. Count them in a wider type."
+            )
+        return top

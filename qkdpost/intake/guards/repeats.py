@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 
@@ -44,13 +45,21 @@ class Repeats:
 
     def __init__(self) -> None:
         self._openings: dict[bytes, tuple[str, bytes]] = {}
+        self._lone: dict[bytes, str] = {}
         self._first: list[Batch] = []
         self._latest: list[Batch] = []
         self._clock = -np.inf
         self._behind = False
         """Whether the latest record's time was before the latest time seen."""
 
-    def refuse(self, items: Iterator[Batch | Invalid], name: str) -> Iterator[Batch | Invalid]:
+    def refuse(self, items: Iterator[Batch | Invalid], name: str, *, live: bool = False) -> Iterator[Batch | Invalid]:
+        """One table's records, with an Invalid in the place of each repeat. Raises an InputError if it is a copy."""
+        if not live and (head := list(islice(items, 1))):
+            if isinstance(first := head[0], Batch) and len(first) == 1 and first.seq is None:
+                head += islice(items, 1)
+                if len(head) == 1:
+                    self._compare_lone(first, name)
+            items = chain(head, items)
         for index, item in enumerate(items):
             if isinstance(item, Invalid) or item.seq is not None:
                 yield item
@@ -59,6 +68,13 @@ class Repeats:
                 self._compare_openings(_distinctive_counts(item[:2]), name)
             cause = "it repeats an earlier record's time and counts, and would count twice."
             yield from split_around(item, self._repeated_rows(item), partial(item.blame, cause=cause))
+
+    def _compare_lone(self, record: Batch, name: str) -> None:
+        """Files of one record are copies if they say the same, as they would be if they had the same bytes."""
+        counts, time = _distinctive_counts(record), b"" if record.time is None else record.time.tobytes()
+        key = counts.tobytes() + time + repr(record.sources).encode()
+        if counts.any() and (other := self._lone.setdefault(key, name)) != name:
+            raise InputError(f"it holds the same record as {other}, which would count twice.")
 
     def _compare_openings(self, rows: Array, name: str) -> None:
         first, second = rows[0].tobytes(), rows[-1].tobytes()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from itertools import product
 
 from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, STATES, UNSIFTED
+from qkdpost.intake.guards.long_tables import LongTableDoubts
 from qkdpost.intake.guards.stated_settings import StatedSettings
 from qkdpost.model.table import Column, Table, Where
 from qkdpost.support.validation import shown
@@ -42,6 +43,8 @@ class Found:
     columns: dict[str, list[Column]]
     unused: list[Column] = field(default_factory=list)
     """The columns and attributes near them that the layout does not read."""
+    doubts: LongTableDoubts = field(default_factory=LongTableDoubts)
+    """What a long table's rows show, and its records no longer do."""
     table: Table = field(init=False)
     """The table that holds those columns: a sheet of the file's, say, or the file's once it is reshaped."""
     stated: StatedSettings = field(init=False)

@@ -28,7 +28,7 @@ class LongTable:
     def __init__(self, table: Table, found: Found, config: Config, cells: Cells, extras: PerRecord) -> None:
         self._table, self._config, self._cells, self._extras = table, config, cells, extras
         self._origin, self._size = table.origin("row"), config.protocol.size
-        self._stated = found.stated
+        self._stated, self._doubts = found.stated, found.doubts
         self._zero = config.input.missing_rows == "zero"
         roles = ("basis", "intensity", "error", "record", "error_rate", *_COUNTS)
         self._picks = {role: vector(role, found.columns[role][0]) for role in roles if role in found.columns}
@@ -136,7 +136,11 @@ class LongTable:
                     values[f"{basis}.correct"], values[f"{basis}.errors"] = counts[..., 0], counts[..., 1]
                 else:
                     values[f"{basis}.{role}"] = counts.max(axis=2)
-        values |= self._leakage({role: grid(widened(rows.values[role])) for role in _LEAKAGE if role in rows.values})
+        leakage = {role: grid(widened(rows.values[role])) for role in _LEAKAGE if role in rows.values}
+        values |= self._leakage(leakage)
+        self._doubts.see_leakage(leakage.values(), self._config.protocol)
+        if self._key == "record":
+            self._doubts.see_records([record for _, record in keys], numbers.tolist())
         yield from Slab(values, numbers, rows.progress, faults).sound_parts(self._origin)
 
     def _leakage(self, columns: dict[str, Array]) -> dict[str, Array]:

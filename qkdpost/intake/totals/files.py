@@ -21,8 +21,6 @@ from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_JOINED_LATE = 100
-"""First totals of over this many steps draw a warning."""
 _MOST_SOURCES = 10_000
 
 
@@ -45,6 +43,8 @@ class Totals:
     """Where each source's counters stand."""
 
     readings: dict[str | None, _Reading] = field(default_factory=dict)
+    doubt: str | None = None
+    """A warning for the result that holds the next record. Whoever passes it on clears it."""
 
 
 def intervals(
@@ -69,6 +69,7 @@ class _Differ:
     def __init__(self, table: Table, row: str, config: Config, totals: Totals) -> None:
         self._table, self._unit, self._protocol = table, table.unit(row), config.protocol
         self._bits, self._readings = config.input.counter_bits, totals.readings
+        self._totals = totals
 
     def steps(self, slab: Slab, source: str | None) -> Iterator[Slab]:
         roles = [role for role in slab.values if role not in NOT_TOTALS]
@@ -148,9 +149,13 @@ class _Differ:
         for name, before, step in zip(names, first, second, strict=True):
             if name.endswith("leaked_bits") and second[key].any() and before and not step:
                 raise InputError(f"{name} stays the same while the counts rise. It too must be a running total.")
-        if second[key].any() and first[key].sum(dtype=float) > _JOINED_LATE * (second[key].sum(dtype=float) + 10):
-            log.warning(
-                "%s: its first totals are over 100 times the next step. They count as one record, which is right "
-                "only if those detections belong to this run, and no other run has counted them.",
-                self._table.name,
+        later = steps[1 - reading.rows :, key].sum(axis=1, dtype=float)
+        moved = later[later > 0]  # the counters may have been read again before they changed
+        if len(moved) and not start_from_zero(float(first[key].sum(dtype=float)), float(moved[0])):
+            steps_in_first = first[key].sum(dtype=float) / moved[0]
+            self._totals.doubt = (
+                f"The running totals do not start from zero: the first are {steps_in_first:,.0f} "
+                "times the next step. They count as one record, which is right only if no other run has counted those "
+                "detections. If an earlier file holds them, process the two together."
             )
+            log.warning("%s: %s", self._table.name, self._totals.doubt)

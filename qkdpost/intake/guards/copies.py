@@ -1,0 +1,234 @@
+"""Measured records that come a second time, whatever their clock says.
+
+Shot noise never repeats itself. So a repeat is refused where the records show such noise and agree in too many digits
+for chance. Counts without noise are made up, and may repeat as they like.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from qkdpost.intake.guards.chance import are_noisy, busiest, judged, outcomes, rarity
+from qkdpost.model.batch import ABSENT, Batch, Invalid
+from qkdpost.model.table import Array
+from qkdpost.support.errors import InputError
+
+SAME_TICK_BITS = 40
+"""The rarity from which two records with the same time and counts are one."""
+_CHANCE_BITS = 30
+"""The rarity that a repeated stretch needs beyond what the number of pairs of records explains."""
+_HELD_BITS, _FEWEST_HELD = 64, 3
+"""The rarity and the number of different records, each read more than once, that show a logger which polls too fast."""
+_FAINT = 10
+_FIRST, _OPENING, _PROBE, _STRIDE, _LATEST = 2**13, 256, 16, 2**12, 2**15
+"""Compared are a run's first records, each file's opening, and a probe at every stride and at the end of each batch."""
+_SAMPLE = 32
+
+_SAME_TICK = "it repeats an earlier record's time and counts, and would count twice."
+_HELD = (
+    "it has exactly the counts of the record before it, as several others do, though measured counts never repeat. "
+    "If the counters were read faster than they update, each reading would count twice. Keep one of each."
+)
+_MAY_REPEAT = (
+    "Some records have exactly the counts of earlier ones, which chance does not explain. They were counted: if they "
+    "are the same measurement, the length is too long."
+)
+
+
+class _Record(NamedTuple):
+    counts: bytes
+    time: float
+    seq: int
+    source: str | None
+    origin: str
+    number: int
+
+
+class Copies:
+    """What the files of one run have held so far."""
+
+    def __init__(self) -> None:
+        self._records: dict[int, _Record] = {}
+        """By their places in the run."""
+        self._places: dict[bytes, int] = {}
+        self._later: deque[int] = deque()
+        self._count = 0
+        self._passed_over = False
+        self._match, self._bits = -2, 0.0
+        """The earlier place that the latest record matched, and the rarity of the stretch that ends there."""
+        self._sample: deque[list[int]] = deque(maxlen=_SAMPLE)
+        self._held = _Held()
+
+    def refuse(self, items: Iterator[Batch | Invalid]) -> Iterator[Batch | Invalid]:
+        """One table's records, with an Invalid in the place of each repeat."""
+        start = self._count
+        for item in items:
+            if isinstance(item, Invalid):
+                yield item
+                continue
+            faults: dict[int, str] = {}
+            doubts: dict[int, str] = {}
+            self._held.judge(item, self._count, self._sample, faults, doubts)
+            self._judge(item, self._count - start, faults, doubts)
+            self._count += len(item)
+            yield from judged(item, faults, doubts)
+
+    def _rows_to_compare(self, size: int, in_table: int) -> Array:
+        head = min(size, max(_FIRST - self._count, _OPENING - in_table, 0))
+        probes = np.add.outer(np.arange(-self._count % _STRIDE, size, _STRIDE), np.arange(_PROBE)).ravel()
+        rows = np.unique(np.concatenate([np.arange(head), probes[probes < size], np.arange(size)[-_PROBE:]]))
+        self._passed_over |= len(rows) < size
+        return rows
+
+    def _judge(self, batch: Batch, in_table: int, faults: dict[int, str], doubts: dict[int, str]) -> None:
+        rows = self._rows_to_compare(len(batch), in_table)
+        counts = outcomes(batch, rows)
+        fresh = counts[:: len(counts) // _SAMPLE + 1].tolist()
+        noisy: bool | None = None
+        stretch: list[tuple[int, _Record, _Record]] = []
+        for row, record, bits in zip(
+            rows.tolist(), _records(batch, rows, counts), rarity(counts).tolist(), strict=True
+        ):
+            place = self._count + row
+            earlier = self._follow(place, record, bits, opens=not in_table + row)
+            self._remember(place, record)
+            if earlier is None:
+                continue
+            if self._bits == bits:
+                stretch.clear()
+            stretch.append((row, record, earlier))
+            if self._bits < _CHANCE_BITS + 2 * math.log2(place + 1):
+                continue
+            if noisy is None:
+                noisy = are_noisy([*self._sample, *fresh])
+            while noisy and stretch:
+                self._verdict(batch, *stretch.pop(), faults, doubts)
+        for counted in fresh:
+            if counted not in self._sample:
+                self._sample.append(counted)
+
+    def _follow(self, place: int, record: _Record, bits: float, *, opens: bool) -> _Record | None:
+        """The earlier record with these counts: if possible the one after the last match, so that the stretch grows."""
+        before = self._records.get(place - 1)
+        if before and before.counts == record.counts and not opens:  # that is for _Held to judge
+            self._match += (following := self._records.get(self._match + 1)) is not None and following[0] == record[0]
+            return None
+        following = self._records.get(self._match + 1)
+        if before and following and following.counts == record.counts:
+            self._match, self._bits = self._match + 1, self._bits + bits
+        else:
+            self._match, self._bits = self._places.get(record.counts, -2), bits
+        return self._records.get(self._match)
+
+    def _verdict(
+        self, batch: Batch, row: int, record: _Record, earlier: _Record, faults: dict[int, str], doubts: dict[int, str]
+    ) -> None:
+        other_source = record.source != earlier.source and None not in (record.source, earlier.source)
+        if ABSENT not in (record.seq, earlier.seq):  # the ledger knows these, unless a copy was given another source
+            if other_source and record.seq == earlier.seq:
+                doubts[row] = _MAY_REPEAT
+        elif other_source or abs(record.time - earlier.time) > 0:
+            doubts[row] = _MAY_REPEAT
+        elif row not in faults:
+            faults[row] = (
+                f"it has exactly the counts of {earlier.origin} {earlier.number}, which chance does not explain, so "
+                "they would count twice. Remove the copy."
+            )
+            if self._passed_over:  # skipping the rows that were compared would leave the rest of the copy
+                raise InputError(f"{batch.origin.rpartition(', ')[2]} {record.number}: {faults[row]}")
+
+    def _remember(self, place: int, record: _Record) -> None:
+        self._records[place] = record
+        self._places.setdefault(record.counts, place)
+        if place >= _FIRST:
+            self._later.append(place)
+            if len(self._later) > _LATEST:
+                counts = self._records.pop(oldest := self._later.popleft()).counts
+                if self._places.get(counts) == oldest:
+                    del self._places[counts]
+
+
+def _records(batch: Batch, rows: Array, counts: Array) -> Iterator[_Record]:
+    def column(values: Array | None, missing: float) -> list:  # type: ignore[type-arg]
+        return [missing] * len(rows) if values is None else values[rows].tolist()  # type: ignore[no-any-return]
+
+    return map(
+        _Record,
+        np.ascontiguousarray(counts).view(f"V{counts[0].nbytes}").ravel().tolist(),
+        column(batch.time, math.nan),
+        column(batch.seq, ABSENT),
+        [batch.sources[index] for index in column(batch.source_index, 0)],
+        [batch.origin] * len(rows),
+        column(batch.numbers, 0),
+    )
+
+
+class _Held:
+    """Records with the counts of the one just before."""
+
+    def __init__(self) -> None:
+        self._last: Batch | None = None
+        self._coarse = False
+        """Whether equal counts have come at different times, so that equal times show nothing."""
+        self._place, self._bits, self._different = -2, 0.0, 0
+        """The latest such record, and the rarity and the number of the different ones that came close before it."""
+
+    def judge(
+        self, batch: Batch, start: int, sample: deque[list[int]], faults: dict[int, str], doubts: dict[int, str]
+    ) -> None:
+        last, self._last = self._last, batch[-1:]
+        column = busiest(batch)
+        rows = np.flatnonzero(column[1:] == column[:-1])
+        rows = rows[column[rows] >= _FAINT]
+        twins = _twins(batch, rows, batch, rows + 1)
+        if last is not None:
+            twins = _twins(last, np.zeros(1, int), batch, np.zeros(1, int)) + twins
+        if not twins:
+            return
+        self._coarse |= any(abs(wait) > 0 for _, _, wait, _ in twins)
+        noisy: bool | None = None
+        chain: list[int] = []
+        for row, bits, wait, numbered in twins:
+            gap, self._place = start + row - self._place, start + row
+            if gap > 1:  # naming so long a gap takes this many bits, which keeps chance from adding up
+                self._bits -= 2 * math.log2(gap)
+                if self._bits <= 0:
+                    self._bits, self._different, chain = 0, 0, []
+                self._bits, self._different = min(self._bits + bits, 2 * _HELD_BITS), self._different + 1
+            chain.append(row)
+            if wait == 0 and bits >= SAME_TICK_BITS and not (numbered or self._coarse):
+                faults[row] = _SAME_TICK
+            polled = self._bits >= _HELD_BITS and self._different >= _FEWEST_HELD
+            if not polled and (numbered or bits < _CHANCE_BITS + math.log2(start + row + 1)):
+                continue
+            if noisy is None:
+                noisy = are_noisy(
+                    [*sample, *outcomes(batch, slice(max(row - 4 * _SAMPLE, 0), row + 4 * _SAMPLE)).tolist()]
+                )
+            if noisy and polled:
+                faults.update({held: faults.get(held, _HELD) for held in chain})
+                chain = []
+            elif noisy:
+                doubts[row] = _MAY_REPEAT
+
+
+def _twins(one: Batch, rows: Array, other: Batch, next_rows: Array) -> list[tuple[int, float, float, bool]]:
+    """Of the `next_rows` that equal their `rows`: each with its rarity, the time between, and whether it has a seq.
+
+    Those with the same seq are left to the ledger.
+    """
+    for basis in one.counters if len(rows) else ():
+        same = (one.counters[basis].detections[rows] == other.counters[basis].detections[next_rows]).all(axis=1)
+        rows, next_rows = rows[same], next_rows[same]
+    if not len(rows):
+        return []
+    counts = outcomes(other, next_rows)
+    pairs = _records(one, rows, outcomes(one, rows)), _records(other, next_rows, counts)
+    return [
+        (row, bits, second.time - first.time, second.seq != ABSENT)
+        for row, bits, first, second in zip(next_rows.tolist(), rarity(counts).tolist(), *pairs, strict=True)
+        if (first.counts, first.source) == (second.counts, second.source) and not first.seq == second.seq != ABSENT
+    ]

@@ -1,0 +1,59 @@
+"""What the rows of a long table show, and the records made of them no longer do."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from qkdpost.config import BASES, Protocol
+from qkdpost.intake.guards.chance import doubted
+from qkdpost.intake.guards.numbering import out_of_order
+from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.table import Array
+
+_SIGNAL_ONLY = (
+    "leaked_bits stands in the rows of one intensity alone, and was taken for the whole record's. Key comes from every "
+    "intensity, so if it counts only those rows' bits, the length is too long."
+)
+
+
+class LongTableDoubts:
+    """The layout shows it the rows, and it marks the batches."""
+
+    def __init__(self) -> None:
+        self._latest: int | None = None
+        self._step = 0
+        self._from_row: int | None = None
+        self._signal_only = False
+
+    def see_leakage(self, columns: Iterable[Array], protocol: Protocol) -> None:
+        """Take some records' leakage, shaped (records, bases, intensities, outcomes)."""
+        for bits in columns:
+            given = (bits[:, [BASES.index(basis) for basis in protocol.key_bases]] > 0).any(axis=(0, 1, 3))
+            self._signal_only = bool(given.sum() == 1)
+
+    def see_records(self, records: Sequence[Any], rows: Sequence[int]) -> None:
+        """Take the next records' names in the order in which they count, each with the number of its first row."""
+        for record, row in zip(records, rows, strict=True):
+            number = int(end[0]) if isinstance(record, str) and (end := re.search(r"[0-9]{1,18}$", record)) else record
+            if self._from_row is not None or not isinstance(number, int | float) or number % 1:
+                return
+            if self._latest is not None:
+                step = int(number) - self._latest
+                self._step = self._step or step
+                # Numbers that never go up by one are those of a clock, which may be uneven.
+                if step < 0 or (step != self._step and 1 in (step, self._step)):
+                    self._from_row = row
+            self._latest = int(number)
+
+    def mark(self, items: Iterator[Batch | Invalid]) -> Iterator[Batch | Invalid]:
+        """The table's records, with a remark on those in doubt."""
+        for item in items:
+            if isinstance(item, Invalid):
+                yield item
+                continue
+            batch = doubted(item, _SIGNAL_ONLY) if self._signal_only else item
+            if self._from_row is not None and batch.seq is None and batch.numbers is not None:
+                rows = (batch.numbers == self._from_row).nonzero()[0]
+                yield from out_of_order(batch, int(rows[0])) if len(rows) else [batch]
+            else:
+                yield batch
