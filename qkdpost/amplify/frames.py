@@ -18,8 +18,9 @@ _SHORT_FRAME = 72
 """Up to this length, a single fixed bit or a parity bit shows too."""
 _FIELDS = ((8, 2**11 + 2**6), (12, LONGEST_FRAME))
 """The bits of a fixed field that are looked for, and the longest frame in which they are."""
-_TERMS = 5
-_MOST_TRIED = 8
+_TERMS, _MOST_TRIED = 5, 32
+"""A field that comes this many times is a candidate, and so many candidates of one spacing are tried."""
+_ENOUGH_FRAMES = 32
 _REGISTER, _STRETCH = 320, 1024
 """At most 2^641 stretches of this length come from so short a register, and each has a chance under 2^-856."""
 
@@ -37,7 +38,7 @@ def find_frames(bits: Bits, luck: float, allowance: float) -> str | None:
         if len(bits) >= _STRETCH and _is_from_register(bits[start : start + _STRETCH]):
             return f"from bit {start:,} on, each bit follows from those before it, as in a PRBS test pattern"
     sample = bits[: _SHORT_FRAME * (needed + 2)]
-    parities = np.bitwise_xor.accumulate(sample)
+    parities = np.bitwise_xor.accumulate(sample).astype(np.uint8, copy=False)
     for length in range(2, min(_SHORT_FRAME, len(sample) // (needed + 2)) + 1):
         if _has_fixed_column(sample, length, needed + 1):
             return f"it has frames of {length} bits, in which one bit never changes"
@@ -46,8 +47,10 @@ def find_frames(bits: Bits, luck: float, allowance: float) -> str | None:
     for width, longest in _FIELDS:
         frames = -(-needed // width) + 1
         for place, length in _repeating_fields(bits, width, min(longest, (len(bits) - width) // frames)):
-            fields = bits[place + np.add.outer(length * np.arange(frames), np.arange(width))]
-            if (fields == fields[0]).all():
+            # A few more frames tell the true length from one that slides along a long run of zeros.
+            starts = np.arange(place, len(bits) - width + 1, length)[: max(frames, _ENOUGH_FRAMES)]
+            fields = bits[np.add.outer(starts, np.arange(width))]
+            if len(fields) >= frames and (fields == fields[0]).all():
                 return (
                     f"from bit {place:,} on, the same {width} bits or more come every {length:,} bits, as a frame's "
                     "counter, sync word or padding does"
@@ -68,7 +71,8 @@ def _repeating_fields(bits: Bits, width: int, longest: int) -> Iterator[tuple[in
     # A field has a place among the first `longest`, so pair each of those with the equal values that follow it.
     order = np.argsort(values[: 2 * longest], kind="stable").astype(np.int32)
     ranked = values[order]
-    ranks, found = np.flatnonzero(order < longest), []
+    ranks = np.flatnonzero(order < longest)
+    found: list[tuple[int, int]] = []
     for step in range(1, 4 * (longest >> width) + 16):
         ranks = ranks[ranks + step < len(order)]
         places, value = order[ranks], ranked[ranks]

@@ -19,6 +19,7 @@ from qkdpost.intake.totals.steps import as_totals, start_from_zero
 from qkdpost.model.batch import Batch, Events, Holds, Invalid, Item
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.files import FileRun
+from qkdpost.pipeline.unnumbered import SENT_FILE
 from qkdpost.readers.folders import data_files
 from qkdpost.readers.opening import open_table
 from qkdpost.readers.source import naming
@@ -84,7 +85,7 @@ def _numbered(
         for record in records:
             if unnamed is None:
                 counts = json.dumps([record[basis][name] for basis in "XZ" for name in ("detections", "errors")])
-                unnamed = f"file-{hashlib.sha256(counts.encode()).hexdigest()[:16]}"
+                unnamed = f"{SENT_FILE}{hashlib.sha256(counts.encode()).hexdigest()[:16]}"
             # A seq without a source stays so: the service may already have that record from elsewhere.
             name = record["source"] = source or record.get("source", None if "seq" in record else unnamed)
             record.setdefault("seq", positions[name])

@@ -7,16 +7,25 @@ the clock has gone back to them, or has stood still while they are too rare for 
 import math
 import sqlite3
 import time
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qkdpost.intake.guards.chance import outcomes, rarity
+from qkdpost.intake.guards.chance import are_noisy, outcomes, rarity
 from qkdpost.intake.guards.copies import SAME_TICK_BITS
 from qkdpost.model.batch import ABSENT, Batch
 from qkdpost.pipeline.fingerprints import fingerprints
 from qkdpost.pipeline.ledger_tables import load_state, store_state
+from qkdpost.support.errors import InputError
 
+SENT_FILE = "file-"
+"""How the source starts that `send` makes up for a file without one. The records' seq is then made up too."""
+_OPENING = 1024
+"""So many of such a file's first records are compared with those of the others."""
+_COPIED_BITS = 80
+"""The rarity from which a stretch of them is a copy."""
 _DISTINCTIVE = 1000
 """Records with fewer detections may agree by chance."""
 
@@ -43,6 +52,8 @@ class Unnumbered:
         self._clocks: dict[str, _Clock] = {}
         self.new = np.ones(len(batch), bool)
         """False for each repeat."""
+        if batch.seq is not None and any(name and name.startswith(SENT_FILE) for name in batch.sources):
+            self._compare_files(batch, batch.seq < _OPENING)
         usable = np.ones(len(batch), bool) if batch.seq is None else batch.seq == ABSENT
         if not usable.any():
             return
@@ -61,16 +72,39 @@ class Unnumbered:
             records = zip(*(column[rows].tolist() for column in (prints, times, counts, rare)), strict=True)
             self.new[rows] = self._compare(source or "", list(records), totals)
 
+    def _compare_files(self, batch: Batch, opening: NDArray[np.bool_]) -> None:
+        """A copy that lacks its first row is sent under another name, so its seq does not show it."""
+        times = np.zeros(len(batch)) if batch.time is None else np.nan_to_num(batch.time)
+        for source, rows in batch.by_source():
+            if not (source and source.startswith(SENT_FILE) and len(rows := rows[opening[rows]])):
+                continue
+            counts, own = (
+                outcomes(batch, rows),
+                (fingerprints(batch[rows]) + times[rows].view(np.uint64)).view(np.int64),
+            )
+            bits = dict(zip(own.tolist(), rarity(counts).tolist(), strict=True))
+            copied = [self._has(SENT_FILE, mark) and not self._has(source, mark) for mark in bits]
+            longest = max(accumulate(zip(copied, bits.values(), strict=True), _stretch, initial=0.0))
+            if longest >= _COPIED_BITS and are_noisy(counts.tolist()):
+                raise InputError(
+                    "these records have exactly the counts of another file that was sent, so they would count twice. "
+                    "To send an edited file again, give its records a source and a seq."
+                )
+            for name in (source, SENT_FILE):
+                self._prints.setdefault(name, set()).update(bits)
+
+    def _has(self, source: str, fingerprint: int) -> bool:
+        query = "SELECT 1 FROM unnumbered WHERE source = ? AND print = ?"
+        return self._database.execute(query, (source, fingerprint)).fetchone() is not None
+
     def _compare(self, source: str, records: list[tuple[int, float, int, float]], totals: bool) -> list[bool]:
         clock, behind, last, constant, bits = _Clock(*load_state(self._database, "clock", source) or ())
-        query, fresh, new = "SELECT 1 FROM unnumbered WHERE source = ? AND print = ?", set(), []
+        fresh, new = set(), []
         for fingerprint, moment, counts, rare in records:
             constant = constant or (counts == last and moment > clock)
             standing = moment == clock and not constant
             behind, clock, last = moment < clock or (behind and moment == clock), max(clock, moment), counts
-            known = (totals or behind or standing) and (
-                fingerprint in fresh or self._database.execute(query, (source, fingerprint)).fetchone()
-            )
+            known = (totals or behind or standing) and (fingerprint in fresh or self._has(source, fingerprint))
             bits = min(bits + rare, 2 * SAME_TICK_BITS) if known and standing else max(bits - 1, 0)
             new.append(not (known and (totals or behind or bits >= SAME_TICK_BITS)))
             fresh.add(fingerprint)
@@ -83,4 +117,10 @@ class Unnumbered:
         for source, prints in self._prints.items():
             rows = ((source, fingerprint, now) for fingerprint in prints)
             self._database.executemany("REPLACE INTO unnumbered VALUES (?, ?, ?)", rows)
-            store_state(self._database, "clock", source, self._clocks[source])
+        for source, clock in self._clocks.items():
+            store_state(self._database, "clock", source, clock)
+
+
+def _stretch(bits: float, record: tuple[bool, float]) -> float:
+    """The rarity of the copied records in a row that end with this one."""
+    return bits + record[1] if record[0] else 0.0

@@ -7,7 +7,7 @@ for chance. Counts without noise are made up, and may repeat as they like.
 import math
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -112,11 +112,10 @@ class Copies:
 
     def _follow(self, place: int, record: _Record, bits: float, *, opens: bool) -> _Record | None:
         """The earlier record with these counts: if possible the one after the last match, so that the stretch grows."""
-        before = self._records.get(place - 1)
+        before, following = self._records.get(place - 1), self._records.get(self._match + 1)
         if before and before.counts == record.counts and not opens:  # that is for _Held to judge
-            self._match += (following := self._records.get(self._match + 1)) is not None and following[0] == record[0]
+            self._match += following is not None and following.counts == record.counts
             return None
-        following = self._records.get(self._match + 1)
         if before and following and following.counts == record.counts:
             self._match, self._bits = self._match + 1, self._bits + bits
         else:
@@ -152,8 +151,8 @@ class Copies:
 
 
 def _records(batch: Batch, rows: Array, counts: Array) -> Iterator[_Record]:
-    def column(values: Array | None, missing: float) -> list:  # type: ignore[type-arg]
-        return [missing] * len(rows) if values is None else values[rows].tolist()  # type: ignore[no-any-return]
+    def column(values: Array | None, missing: float) -> list[Any]:
+        return [missing] * len(rows) if values is None else values[rows].tolist()
 
     return map(
         _Record,

@@ -50,6 +50,8 @@ class SumRows:
         self._used = self._count = 0
         self._size = math.inf
         """The latest record's busiest counter."""
+        self._tall = np.zeros(0, int)
+        """The rows of the latest batch that are well above a neighbour."""
         self._starts: list[Array] = []
         """The running sums at the start of the first table and of the latest."""
         self._openings: list[_Waiting] = []
