@@ -233,9 +233,9 @@ def test_files_of_events_that_overlap_or_are_out_of_order(tmp_path):
     events = pd.DataFrame(columns | {"error": rng.binomial(1, 0.02, size), "time": np.arange(size) / 1000})
 
     def result(*parts):
-        for name, part in zip(("a.csv", "b.csv.gz"), parts, strict=True):
-            part.to_csv(tmp_path / name, index=False)
-        return one([tmp_path / "a.csv", tmp_path / "b.csv.gz"])
+        for name, part in zip("ab", parts, strict=True):
+            part.assign(file=name).to_parquet(tmp_path / name, index=False)
+        return one([tmp_path / "a", tmp_path / "b"])
 
     assert result(events[:4000], events[4000:]).sifted_offset_exact
     assert not result(events[4000:], events[:4000]).sifted_offset_exact

@@ -52,8 +52,9 @@ def outcomes(batch: Batch, rows: slice | Array = slice(None)) -> Array:
 def busiest(batch: Batch) -> Array:
     """The one counter with the most detections, which is enough to pass over nearly every row."""
     some = slice(None, None, len(batch) // 16 + 1)
-    columns = [column for counts in batch.counters.values() for column in counts.detections.T]
-    return max(columns, key=lambda column: sum(column[some].tolist()))  # type: ignore[no-any-return]
+    x, z = (counts.detections for counts in batch.counters.values())
+    basis, place = divmod(int(np.concatenate([x[some], z[some]], axis=1).sum(axis=0).argmax()), x.shape[1])
+    return (z if basis else x)[:, place]
 
 
 def rarity(counts: Array) -> Array:

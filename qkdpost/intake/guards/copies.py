@@ -23,7 +23,7 @@ _CHANCE_BITS = 30
 _HELD_BITS, _FEWEST_HELD = 64, 3
 """The rarity and the number of different records, each read more than once, that show a logger which polls too fast."""
 _FAINT = 10
-_FIRST, _OPENING, _PROBE, _STRIDE, _LATEST = 2**13, 256, 16, 2**12, 2**15
+_FIRST, _OPENING, _PROBE, _STRIDE, _LATEST = 2**13, 256, 8, 2**13, 2**15
 """Compared are a run's first records, each file's opening, and a probe at every stride and at the end of each batch."""
 _SAMPLE = 32
 
@@ -78,8 +78,10 @@ class Copies:
 
     def _rows_to_compare(self, size: int, in_table: int) -> Array:
         head = min(size, max(_FIRST - self._count, _OPENING - in_table, 0))
+        if head == size or size <= _PROBE:
+            return np.arange(size)
         probes = np.add.outer(np.arange(-self._count % _STRIDE, size, _STRIDE), np.arange(_PROBE)).ravel()
-        rows = np.unique(np.concatenate([np.arange(head), probes[probes < size], np.arange(size)[-_PROBE:]]))
+        rows = np.unique(np.concatenate([np.arange(head), probes[probes < size], np.arange(size - _PROBE, size)]))
         self._passed_over |= len(rows) < size
         return rows
 
@@ -106,9 +108,7 @@ class Copies:
                 noisy = are_noisy([*self._sample, *fresh])
             while noisy and stretch:
                 self._verdict(batch, *stretch.pop(), faults, doubts)
-        for counted in fresh:
-            if counted not in self._sample:
-                self._sample.append(counted)
+        self._sample.extend(counted for counted in fresh if not self._sample or counted != self._sample[-1])
 
     def _follow(self, place: int, record: _Record, bits: float, *, opens: bool) -> _Record | None:
         """The earlier record with these counts: if possible the one after the last match, so that the stretch grows."""
@@ -220,8 +220,11 @@ def _twins(one: Batch, rows: Array, other: Batch, next_rows: Array) -> list[tupl
     Those with the same seq are left to the ledger.
     """
     for basis in one.counters if len(rows) else ():
-        same = (one.counters[basis].detections[rows] == other.counters[basis].detections[next_rows]).all(axis=1)
-        rows, next_rows = rows[same], next_rows[same]
+        for mine, theirs in zip(one.counters[basis].detections.T, other.counters[basis].detections.T, strict=True):
+            same = mine[rows] == theirs[next_rows]
+            rows, next_rows = rows[same], next_rows[same]
+            if not len(rows):
+                return []
     if not len(rows):
         return []
     counts = outcomes(other, next_rows)

@@ -17,6 +17,8 @@ from qkdpost.support.errors import InputError
 
 _ABOVE = 1.4
 """A sum of two rows or more is at least this many times a neighbour, or the first of its parts."""
+_FAR_ABOVE, _SHORT_BATCH = 32, 1024
+"""Once a long run has shown no sum of a few rows, long batches are searched only for rows this far above the usual."""
 _FEWEST = 200
 """A row with fewer counts than this in its busiest counter may equal a sum by chance."""
 _CHANCE_BITS = 18
@@ -48,6 +50,7 @@ class SumRows:
     def __init__(self) -> None:
         self._marks = np.zeros((0, 0))
         self._used = self._count = 0
+        self._has_sums = False
         self._size = math.inf
         """The latest record's busiest counter."""
         self._tall = np.zeros(0, int)
@@ -80,6 +83,7 @@ class SumRows:
             self._open(batch)
         rows, rest = np.arange(len(batch)), batch
         while len(rows) and (found := self._sums_within(rest, rows, doubts, opens=opens)):
+            self._has_sums = True
             faults |= found  # a grand total shows only once the subtotals are gone
             rows = rows[~np.isin(rows, list(found))]
             rest = batch[rows]
@@ -105,7 +109,11 @@ class SumRows:
                 self._waiting.append(row._replace(start=here))
 
     def _tall_rows(self, batch: Batch, *, opens: bool) -> Array:
-        sizes = np.concatenate([[0 if opens else self._size], busiest(batch), [0]], dtype=float)
+        column = busiest(batch)
+        if self._count >= _FIRST and len(batch) > _SHORT_BATCH and not self._has_sums:
+            far = max(_FAR_ABOVE * int(np.median(column[:: len(batch) // 32])), _FEWEST)
+            return np.flatnonzero(column >= far) if column.max() >= far else np.zeros(0, int)
+        sizes = np.concatenate([[0 if opens else self._size], column, [0]], dtype=float)
         if len(batch) > 1:
             sizes[-1] = sizes[-2]
         least = np.maximum(_ABOVE * np.minimum(sizes[:-2], sizes[2:]), _FEWEST)
@@ -162,10 +170,10 @@ class SumRows:
         """Take in rows that are no sums of those before. `cuts` are the places among them where sums stood."""
         before = self._known[-1].copy()
         end = before + _with_totals(_column_sums(batch))[0]
-        tall = self._tall[np.argsort(busiest(batch)[self._tall])[-2:]]
+        tall = self._tall[np.argsort(busiest(batch)[self._tall])[-2:]] if len(self._tall) else self._tall
         due = [row for row in self._waiting if row.start[0] + row.counts[0] <= end[0]]
         self._waiting = [row for row in self._waiting if row.start[0] + row.counts[0] > end[0]]
-        if due or len(cuts) or len(tall) or self._count < _FIRST or len(batch) < 3:
+        if opens or due or len(cuts) or len(tall) or self._count < _FIRST or len(batch) < 3:
             sums = np.vstack([before, before + np.cumsum(_with_totals(outcomes(batch)), axis=0)])
             self._refuse_counted_sums(due, sums, rows, doubts)
             for row in {*tall.tolist(), *[0] * opens}:
