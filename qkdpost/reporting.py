@@ -3,10 +3,14 @@
 import logging
 import os
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from qkdpost.config import Config, ConfigLike, PartialConfig
+import numpy as np
+
+from qkdpost.config import BASES, Block, Config, ConfigLike, PartialConfig
 from qkdpost.model import Result
 from qkdpost.model.batch import Events, Invalid
 from qkdpost.output.report.page import page_of
@@ -14,9 +18,10 @@ from qkdpost.output.report.run import Run
 from qkdpost.output.report.series import Series
 from qkdpost.output.report.timeline import MOST_BINS
 from qkdpost.pipeline import FileRun
+from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.reading import read
-from qkdpost.readers.folders import data_files
 from qkdpost.saved import saved_results
+from qkdpost.support.errors import InputError
 
 __all__ = ["report_page"]
 
@@ -79,33 +84,68 @@ def read_series(
     protocol, security = run.settings.protocol, run.settings.security
     if run.both:
         protocol = protocol.for_key("X").model_copy(update={"key_basis": "both", "paired": False})
-    sections: dict[str, Any] = {"protocol": protocol}
+    sections: dict[str, Any] = {"protocol": protocol, "security": security, "block": {"whole_run": True}}
     if config is not None:
         sections["input"] = PartialConfig.of(config).input
-    settings = Config.parse(sections | {"security": security, "block": {"whole_run": True}})
-    bits_a_point = None
-    if run.pulses is None and _holds_events(paths[0], settings):
-        # Detections are summed up to the end of each block, so let a block be a point, under a bound that is quick.
-        bits_a_point = -(-(run.offsets[1] or 1) // (MOST_BINS // 2))
-        sections["protocol"] = protocol.without_tolerances()
-        settings = Config.parse(sections | {"block": {"sifted_bits": bits_a_point}})
-    series = Series(run, bits_a_point)
-    files = FileRun(paths, settings, skip_invalid=skip_invalid or run.skipped > 0)
-    files.processor.on_counted = series.add
-    for _ in files.results(on_progress=on_progress):
-        pass
+    skip_invalid |= run.skipped > 0
+    files = FileRun(paths, sections, skip_invalid=skip_invalid)
+    if run.pulses is None and _holds_events(files.paths[0], files.config):
+        series = _of_events(run, files, skip_invalid, on_progress)
+    else:
+        series = Series(run)
+        files.processor.on_counted = series.add
+        for _ in files.results(on_progress=on_progress):
+            pass
     if series.mismatch:
         log.warning("%s", series.mismatch)
     return series
 
 
+def _of_events(run: Run, files: FileRun, skip_invalid: bool, on_progress: OnProgress | None) -> Series:
+    """Single detections, summed up to the end of each point where a Processor would sum up to the end of a block."""
+    config, points = files.config, MOST_BINS // 2
+    if run.seconds:
+        series = Series(run, "seconds", run.seconds / points)
+        config = config.model_copy(update={"block": Block(seconds=run.seconds)})  # which has their times read
+    else:
+        series = Series(run, "bits", -(-(run.offsets[1] or 1) // points))
+    for path in files.paths:
+        for item in read(path, config):
+            if isinstance(item, Invalid):
+                if not skip_invalid:
+                    raise InputError(item.message)
+                continue
+            if not isinstance(item, Events) or (item.times is None) != (series.unit == "bits"):
+                raise InputError(f"{path}: does not hold single detections like those that gave the results.")
+            _add_events(series, item, run, files.config)
+            if on_progress:
+                on_progress(path, item.progress)
+    return series
+
+
+def _add_events(series: Series, events: Events, run: Run, config: Config) -> None:
+    if events.times is None:
+        is_key = events.cells // (2 * config.protocol.size) == BASES.index(run.key_basis)
+        places = series.bits + np.cumsum(is_key) - is_key
+    else:
+        first, latest = series.period or (float(events.times[0]),) * 2
+        if events.times[0] < latest - series.width:
+            raise InputError(f"{events.origin} {events.start}: its time is before the end of the file before it.")
+        times = np.maximum(events.times, latest)
+        series.period, places = (first, float(times[-1])), times - first
+    starts = np.flatnonzero(np.diff(places // series.widen_for(places[-1]), prepend=-1))
+    for start, stop in pairwise([*starts, len(places)]):
+        batch = summed(Events(events.cells[start:stop]), config, 0)
+        series.add(batch if events.times is None else replace(batch, time=times[start : start + 1]))
+
+
 def _holds_events(path: Path, config: Config) -> bool:
-    if not (first := data_files(path)[0]).is_file():  # a pipe can be read only once
+    if not path.is_file():  # a pipe can be read only once
         return False
     notes = logging.getLogger("qkdpost")
     level = notes.level
     notes.setLevel(logging.ERROR)  # the reading proper gives the same notes
     try:
-        return isinstance(next((item for item in read(first, config) if not isinstance(item, Invalid)), None), Events)
+        return isinstance(next((item for item in read(path, config) if not isinstance(item, Invalid)), None), Events)
     finally:
         notes.setLevel(level)

@@ -49,8 +49,6 @@ def test_the_references_are_current():
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_public_name_documents_its_arguments_result_and_errors(name):
-    if name == "sweep" and faults_of(NAMES[name]):
-        pytest.xfail("its docstring does not yet say what it raises")
     members = [fault for member in NAMES[name].members for fault in faults_of(member, member=True)]
     assert faults_of(NAMES[name]) + members == []
 

@@ -7,7 +7,7 @@ from itertools import pairwise, product
 import numpy as np
 import pytest
 
-from qkdpost import process_file
+from qkdpost import InputError, process_file
 from qkdpost.model.batch import Batch
 from qkdpost.output.report.charts import charts_of
 from qkdpost.output.report.run import Run
@@ -134,6 +134,25 @@ def test_single_detections_show_their_error_rate(tmp_path):
     rates = series.rates.basis_error_rate[:, 1]
     assert (rates[:45].mean(), rates[-45:].mean()) == pytest.approx((0.02, 0.2), rel=0.2)
     assert (series.rates.errors.sum(), series.mismatch) == (error.sum(), None)
+
+
+def test_single_detections_in_blocks_by_the_clock_are_drawn_against_time(tmp_path):
+    times = np.concatenate([np.arange(0, 10, 1 / 1000), np.arange(10, 20, 1 / 3000)])
+    rows = [f"{50 + time:.6f},{'XZ'[row % 2]},0.5,{int(row % 20 == 0)}\n" for row, time in enumerate(times)]
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    for path, part in zip(paths, (rows[:15_001], rows[15_001:]), strict=True):
+        path.write_text("time,basis,intensity,error\n" + "".join(part))
+    config = make_config(block={"seconds": 4.9})
+    run, series, charts = drawn(paths, config)
+    chart = charts["Detections per second in X (key)"]
+    x, y = chart.axes.lines[0].get_data()
+    assert (chart.x.label, x[0]) == ("time (s)", 50)
+    assert y[x < 59.7] == pytest.approx(500, rel=0.02)
+    assert y[x > 60][:-1] == pytest.approx(1500, rel=0.02)
+    assert heights(charts["Error rate E in X (key)"]).mean() == pytest.approx(0.1, rel=0.02)
+    assert (series.rates.detections.sum(), series.mismatch) == (len(rows), None)
+    with pytest.raises(InputError, match="before the end of the file before it"):
+        read_series(run, paths[::-1], config, skip_invalid=False)
 
 
 @pytest.fixture

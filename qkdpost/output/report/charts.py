@@ -57,10 +57,10 @@ def _align(charts: list[Chart]) -> None:
 
 def _records(run: Run, series: Series, x: Abscissa, blocks: Abscissa) -> list[Chart]:
     rates, charts = series.rates, []
-    if not series.by_bits:
-        seconds = series.record_seconds
-        each = rates.detections / (series.records_a_point * (seconds or 1))[:, None, None]
-        charts = _by_intensity(run, f"Detections per {'second' if seconds else 'record'}", each, x)
+    if series.unit != "bits":
+        seconds = series.seconds_a_point
+        each = rates.detections / (series.records_a_point if seconds is None else seconds)[:, None, None]
+        charts = _by_intensity(run, f"Detections per {'record' if seconds is None else 'second'}", each, x)
         for chart in charts:
             chart.amounts()
     charts += _gains_and_errors(run, rates, x)

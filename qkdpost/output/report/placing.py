@@ -77,7 +77,7 @@ class Abscissa:
         """Each point at its first record's time, and else at that record's place in the run."""
         if (times := series.times) is None:
             places = np.arange(series.size, dtype=float) * series.width
-            return cls(places[:, None], "sifted bits so far" if series.by_bits else "record")
+            return cls(places[:, None], "sifted bits so far" if series.unit == "bits" else "record")
         steps = np.diff(times)
         pauses = np.flatnonzero(steps > _PAUSE * np.median(steps[steps > 0])) + 1
         return cls(clock(times)[:, None], clock.label, clock, pauses.tolist())

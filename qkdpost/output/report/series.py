@@ -1,5 +1,7 @@
 """The records of a run of any length, as a bounded number of points."""
 
+from typing import Literal
+
 import numpy as np
 
 from qkdpost.config import BASES
@@ -15,14 +17,15 @@ _REGULAR_SHARE, _REGULAR_WITHIN = 0.95, 0.25
 class Series:
     """Sums over consecutive records, in points that double in width whenever there would be too many.
 
-    Single detections come summed into records that mean nothing of themselves. For those, `bits_a_point` makes a
-    point that many key bits wide, instead of a number of records.
+    Single detections come summed into records that mean nothing of themselves. For those, a point's width is in key
+    bits or in seconds, and no record may reach across two points.
     """
 
-    def __init__(self, run: Run, bits_a_point: int | None = None) -> None:
+    def __init__(self, run: Run, unit: Literal["records", "bits", "seconds"] = "records", width: float = 1) -> None:
         self._run, self._key = run, BASES.index(run.key_basis)
-        self.by_bits = bits_a_point is not None
-        self.width = bits_a_point or 1
+        self.unit, self.width = unit, width
+        self.period: tuple[float, float] | None = None
+        """Where the unit is seconds, the times of the first and the latest detection. The caller keeps it."""
         self._counts = np.zeros((MOST_BINS, 4, len(BASES), run.settings.protocol.size))
         """Detections, errors, pulses sent, and the detections of the records that had those."""
         self._records = np.zeros((MOST_BINS, 2))
@@ -42,10 +45,11 @@ class Series:
         within = (after > self._run.offsets[0]) | (not self._run.offsets[0])
         within &= after - bits < self._run.offsets[1]
         within |= (after == self._run.offsets[1]) & (bits == 0)
-        places = after - bits if self.by_bits else self.records + np.arange(len(batch))
-        while places[-1] // self.width >= MOST_BINS:
-            self._halve()
-        points, starts = np.unique((places // self.width).astype(int), return_index=True)
+        if self.period and batch.time is not None:
+            places = batch.time - self.period[0]
+        else:
+            places = after - bits if self.unit == "bits" else self.records + np.arange(len(batch), dtype=float)
+        points, starts = np.unique((places // self.widen_for(places[-1])).astype(int), return_index=True)
 
         def sums(values: np.ndarray) -> Floats:
             return np.asarray(np.add.reduceat(values, starts, dtype=float))
@@ -64,11 +68,14 @@ class Series:
         self._within += within.astype(float) @ key
         self.records, self.bits, self.size = self.records + len(batch), int(after[-1]), int(points[-1]) + 1
 
-    def _halve(self) -> None:
-        for values in (self._counts, self._records):
-            values[: MOST_BINS // 2], values[MOST_BINS // 2 :] = values[::2] + values[1::2], 0
-        self._times[: MOST_BINS // 2], self._times[MOST_BINS // 2 :] = self._times[::2].copy(), np.nan
-        self.width *= 2
+    def widen_for(self, place: float) -> float:
+        """Join neighbouring points until there is one for this place, and return their width."""
+        while place // self.width >= MOST_BINS:
+            for values in (self._counts, self._records):
+                values[: MOST_BINS // 2], values[MOST_BINS // 2 :] = values[::2] + values[1::2], 0
+            self._times[: MOST_BINS // 2], self._times[MOST_BINS // 2 :] = self._times[::2].copy(), np.nan
+            self.width *= 2
+        return self.width
 
     @property
     def rates(self) -> Rates:
@@ -87,19 +94,19 @@ class Series:
 
     @property
     def outside(self) -> Floats:
-        """For each point, 1 if none of its records is within the results' blocks."""
-        return np.where(self._records[: self.size, 1], 0.0, 1.0)
+        """For each point, 1 if it has records and none is within the results' blocks."""
+        return np.where(self._records[: self.size, 1], 0.0, self.records_a_point > 0)
 
     @property
     def times(self) -> Floats | None:
         """When each point starts. None unless each has a time, and the clock advances and never goes back."""
-        times = self._times[: self.size]
+        times = self.period[0] + self.width * np.arange(self.size) if self.period else self._times[: self.size]
         return times if self.size > 1 and (np.diff(times) >= 0).all() and times[-1] > times[0] else None
 
     @property
     def record_seconds(self) -> float | None:
         """How long a record lasts, if they all last about as long."""
-        if self.times is None:
+        if self.times is None or self.unit != "records":
             return None
         steps = np.diff(self.times) / self.records_a_point[:-1]
         usual = float(np.median(steps))
@@ -107,12 +114,20 @@ class Series:
         return float(steps[regular].mean()) if usual and regular.mean() >= _REGULAR_SHARE else None
 
     @property
+    def seconds_a_point(self) -> Floats | None:
+        """How long the counts of each point took, if that is known. NaN for a last point that is mostly empty."""
+        if self.period and self.times is not None:
+            seconds = np.minimum(self.width, self.period[1] - self.times)
+            return np.where(seconds > self.width / 2, seconds, np.nan)
+        return self.records_a_point * each if (each := self.record_seconds) else None
+
+    @property
     def mismatch(self) -> str | None:
         """A warning, if these are not the records that gave the results."""
         run = self._run
         if self.bits < run.offsets[1]:
             fault = f"they hold {self.bits:,} sifted bits in {run.key_basis}, and the results need {run.offsets[1]:,}"
-        elif self.by_bits or run.absent or np.allclose(self._within, run.key_detections, rtol=1e-12, atol=0):
+        elif self.unit != "records" or run.absent or np.allclose(self._within, run.key_detections, rtol=1e-12, atol=0):
             return None
         else:
             fault = f"their detections in {run.key_basis} do not add up to those of the blocks"
