@@ -26,7 +26,11 @@ def faults_of(each, *, member=False):
     if gives and not each.sections.keys() & {"Returns", "Yields"}:
         faults.append("Returns or Yields")
     if not (member or each.is_data or each.is_error):
-        faults += [] if each.items("Raises") or "raises nothing" in each.prose.lower() else ["Raises"]
+        faults += (
+            []
+            if each.items("Raises") or "raises nothing" in " ".join((each.value.__doc__ or "").lower().split())
+            else ["Raises"]
+        )
     if not member and ">>> " not in each.sections.get("Example", ""):
         faults.append("an Example")
     return [f"{each.name} needs {fault}" for fault in faults]
