@@ -91,15 +91,14 @@ def _with_length(channel: Channel, length_km: float) -> dict[str, Any]:
 
 
 def sweep(planners: Sequence[Planner], jobs: int = 1) -> Iterator[Plan]:
-    """Make many plans, each from a cold start.
+    """Make many plans, each from a cold start. It raises nothing, since `variants` has checked every problem.
 
     Args:
         planners: What `variants` returned.
         jobs: How many processes to use. Above 1, a script needs the usual `if __name__ == "__main__"` guard.
 
     Yields:
-        The plans, in the planners' order. One without key has a `reason`, but no `smallest_block`. `variants` has
-        checked every problem, so this raises nothing.
+        The plans, in the planners' order. One without key has a `reason`, but no `smallest_block`.
 
     Example:
         >>> from qkdpost.planning import sweep, variants
