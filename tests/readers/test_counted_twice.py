@@ -166,6 +166,10 @@ HONEST = {
     "multiples": arrays(RUN[:1] * np.array([1, 1, 2, 1, 2, 3, 1, 1, 2])[:, None, None]),
     "a noiseless pass, twice": arrays(np.vstack([PASS, PASS])),
     "noiseless steps": arrays(noiseless(np.arange(8)).repeat(5, axis=0)),
+    "noiseless, at losses in any order": arrays(noiseless(np.random.default_rng(1).integers(10, 18, 60))),
+    "noiseless, at error rates in any order": arrays(
+        RUN[:1] + np.multiply.outer(np.random.default_rng(1).integers(6, size=60), RUN[0, [1, 1, 3, 3]] // 2)
+    ),
     "faint": arrays(measured(3000, pulses=3000)),
     "a coarse clock": arrays(measured(3000, pulses=400_000), time=np.arange(3000) // 1000),
 }

@@ -15,6 +15,8 @@ _COUNTABLE = 5
 """In a counter with a lower mean, rounding looks like noise."""
 _SHOT_NOISE = (0.25, 4.0)
 """The range of a measurement's median scatter, in standard deviations. Shot noise alone gives 0.67."""
+_MODEL_RANK = 3
+"""A noiseless link's counts mix this many patterns at any loss and error rate: signal, errors and dark counts."""
 
 
 class Doubt(str):
@@ -73,9 +75,17 @@ def are_noisy(records: Iterable[Iterable[int]]) -> bool:
     if len(counts) < FEWEST_FOR_NOISE:
         return False
     counts = counts[:, counts.mean(axis=0) >= _COUNTABLE]
-    if counts.shape[1] < 2:
+    if counts.shape[1] < 3 or _unmodelled_scatter(counts) < _SHOT_NOISE[0]:
         return False
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0) / counts.sum())
     steps = np.diff((counts - expected) / np.sqrt(np.maximum(expected, 1)), axis=0)
     bends = np.median(np.abs(np.diff(steps, axis=0)))
     return bool(_SHOT_NOISE[0] < bends / np.sqrt(6) < _SHOT_NOISE[1] and bends > np.median(np.abs(steps)))
+
+
+def _unmodelled_scatter(counts: Array) -> float:
+    """What the best mixture of a few patterns leaves unexplained, in standard deviations of shot noise."""
+    records, counters = counts.shape
+    rank = min(_MODEL_RANK, records - 2, counters - 1)
+    rest = np.linalg.svd(counts / np.sqrt(counts.mean(axis=0)), compute_uv=False)[rank:]
+    return float(np.sqrt((rest**2).sum() / ((records - rank) * (counters - rank))))
