@@ -7,12 +7,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config import Basis, Protocol
+from qkdpost.config import Basis, Config, Protocol
 from qkdpost.model.batch import ABSENT
 from qkdpost.pipeline.basis_odds import BasisOdds
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.ledger import Admitted
 from qkdpost.pipeline.tally import Tally
+
+
+def first_seq(config: Config, lossy: bool) -> int:
+    """Labs count from 0 or from 1. But where the first message may be lost unseen, only 0 is surely the first."""
+    return int(not lossy) if config.input.first_seq is None else config.input.first_seq
 
 
 @dataclass
@@ -73,17 +78,17 @@ class OpenBlock:
             self.withheld = self.withheld or withheld
             self.doubted = [] if self.withheld else left
 
-    def cover(self, admitted: Admitted, rows: slice, first_seq: int) -> int:
+    def cover(self, admitted: Admitted, rows: slice, lowest: int) -> int:
         """Enter which records these are, and return how many numbers they pass over.
 
-        A run is seen from its start if its first record's number is at most `first_seq`.
+        A run is seen from its start if its first record's number is at most `lowest`.
         """
         batch = admitted.batch
         first, last, before = admitted.first[rows], admitted.last[rows], admitted.highest_before[rows]
         index = np.zeros(1, int) if batch.source_index is None else batch.source_index[rows]
         mixed, opening = bool((index != index[0]).any()), batch.sources[index[0]]
         if not self.number and not self.coverage:
-            self.offset_exact &= bool(first[0] <= first_seq)
+            self.offset_exact &= bool(first[0] <= lowest)
         elif opening != self.latest_source:
             self.offset_exact = False  # the raw bits of one source need not follow those of another
         self.offset_exact &= not mixed

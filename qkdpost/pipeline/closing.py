@@ -4,22 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES, Config
-from qkdpost.model.batch import ABSENT, Batch
+from qkdpost.model.batch import Batch
 from qkdpost.pipeline.tally import Tally, summable
-from qkdpost.support.errors import InputError
 
 _CLOCK_ERROR = 1e-9
 """A share of a block's seconds that is put down to rounding, so that thirty steps of 0.1 make 3."""
 _FIRST_LOOK = 64
-
-
-def refuse_unusable(batch: Batch, config: Config) -> None:
-    """Raise an InputError if a record lacks what the rule needs."""
-    for basis, counts in batch.counters.items() if config.block.pulses else ():
-        if counts.sent is None or counts.sent.min() == ABSENT:
-            raise InputError(f"{basis}.sent is missing, and [block] pulses needs it. Or use sifted_bits.")
-    if config.block.seconds and (batch.time is None or np.isnan(batch.time).any()):
-        raise InputError("time is missing, and [block] seconds needs it. Or use sifted_bits or whole_run.")
 
 
 def filled(tally: Tally, config: Config) -> int:

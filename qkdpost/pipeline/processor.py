@@ -4,97 +4,37 @@ import logging
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from qkdpost.config import Basis, Config, ConfigLike, Protocol
+from qkdpost.config import Config, ConfigLike
 from qkdpost.intake.guards.numbering import OUT_OF_ORDER
 from qkdpost.intake.guards.undeclared_totals import Verdict
 from qkdpost.intake.messages import MessageIntake, Taken, rows_in
 from qkdpost.intake.messages.gathering import Unfinished
+from qkdpost.intake.messages.objects import plain_data
 from qkdpost.intake.messages.settings import with_input
 from qkdpost.model import Record, Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Holds
 from qkdpost.model.progress import Progress
 from qkdpost.pipeline import closing
-from qkdpost.pipeline.block import OpenBlock
+from qkdpost.pipeline.block import OpenBlock, first_seq
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.holding import ARE_TOTALS, FOR_TOTALS, MAY_BE_TOTALS, HeldBlocks
 from qkdpost.pipeline.ledger import Admitted, Ledger
 from qkdpost.pipeline.ledger_tables import FIRST
+from qkdpost.pipeline.requirements import refuse_for_block, refuse_for_key_basis
 from qkdpost.pipeline.sources import Sources
 from qkdpost.pipeline.tally import Tally, tallies
 from qkdpost.pipeline.unnumbered import Unnumbered
-from qkdpost.support.errors import ConfigError, InputError
-from qkdpost.support.strict_json import MAX_DEPTH
-from qkdpost.support.validation import plain, shown
+from qkdpost.support.errors import ConfigError
+from qkdpost.support.validation import shown
 
 log = logging.getLogger(__name__)
-
-
-def secure_length(record: Record | Mapping[str, Any], config: ConfigLike, basis: Basis | None = None) -> Result:
-    """Judge one record's counts as a whole block, whatever [block] says.
-
-    Args:
-        record: A Record, or a dict of its fields.
-        config: A Config, a TOML file's path or a dict of sections.
-        basis: Under key_basis = "both", whose key is wanted: "X" or "Z".
-
-    Returns:
-        The Result. If there is no key, its `reason` says why.
-
-    Raises:
-        InputError: The record is invalid, or does not fit the config.
-        ConfigError: The config is invalid, or `basis` does not fit it.
-
-    Example:
-        >>> from qkdpost import secure_length
-        >>> link = {"protocol": {"intensities": [0.5, 0.1], "probabilities": [0.7, 0.3]}}
-        >>> counts = {"detections": [700_000, 61_000], "errors": [7_000, 640]}
-        >>> result = secure_length({"X": counts, "Z": counts, "leaked_bits": 70_000}, link)
-        >>> result.status, result.secure_length
-        ('key', 285028)
-    """
-    config = Config.of(config)
-    record, bases = Record.parse(record, config.protocol), config.protocol.key_bases
-    if (key := basis or bases[0]) not in bases or (basis is None and len(bases) > 1):
-        choices = " or ".join(f'basis="{name}"' for name in bases)
-        raise ConfigError(f'key_basis is "{config.protocol.key_basis}", so give secure_length {choices}')
-    if record.X.leaked_bits is not None or record.Z.leaked_bits is not None:
-        _refuse_unfit(Batch.of([record.model_dump(exclude_none=True)]), config.protocol)
-    builder, tally = ResultBuilder.of(config, key), Tally.of_record(record, key)
-    if objection := builder.judge.kappa_objection(sum(tally.detections[key])):
-        raise ConfigError(objection)
-    coverage = {record.source or "": Coverage([[record.seq or 0] * 2])}
-    from_start = (record.seq or 0) <= _first_seq(config, lossy=False)
-    return builder.build(OpenBlock(tally, coverage=coverage, offset_exact=from_start), config.block)
-
-
-def _refuse_unfit(batch: Batch, protocol: Protocol) -> None:
-    """Raise an InputError for records that do not fit the choice of key basis."""
-    if protocol.two_keys:
-        if any(counts.error_slack is not None and counts.error_slack.any() for counts in batch.counters.values()):
-            raise InputError(
-                'key_basis = "both" needs exact error counts, and these rates are too rounded to give them. '
-                "Give the errors themselves, or take key from one basis."
-            )
-    elif (tested := batch.counters[protocol.test_basis].leaked_bits) is not None:
-        charged = batch.leakage_of(protocol.key)
-        if ((tested > 0) & (True if charged is None else charged == ABSENT)).any():
-            raise InputError(
-                f"it has leaked_bits for {protocol.test_basis} and none for the key basis, {protocol.key}. "
-                "Check [protocol] key_basis."
-            )
-
-
-def _first_seq(config: Config, lossy: bool) -> int:
-    """Labs count from 0 or from 1. But where the first message may be lost unseen, only 0 is surely the first."""
-    return int(not lossy) if config.input.first_seq is None else config.input.first_seq
 
 
 class Processor:
@@ -140,7 +80,7 @@ class Processor:
         self.held = HeldBlocks()
         self.waiting: list[Unfinished] = []
         """Records of a long table whose rows have not all arrived."""
-        self._watch, self._first_seq = watch, _first_seq(config, lossy=self.ledger.restarts)
+        self._watch, self._first_seq = watch, first_seq(config, lossy=self.ledger.restarts)
         self._joins_unseen = self.ledger.restarts and config.stream.socket == "sub"
         """A subscriber misses whatever was published before it joined, and without seq nothing shows that."""
         self.on_counted: Callable[[Batch], None] | None = None
@@ -169,7 +109,7 @@ class Processor:
         """
         if isinstance(record, Record):
             records = [Record.parse(record, self.config.protocol).model_dump(exclude_none=True)]
-        elif not isinstance(data := _plain_data(record), dict) or self._own_records.is_native(data):
+        elif not isinstance(data := plain_data(record), dict) or self._own_records.is_native(data):
             records = self.intake.parser.general([data] if isinstance(data, list) else data)
         else:
             return self.push_message(data)
@@ -191,7 +131,7 @@ class Processor:
         Raises:
             InputError: A row is invalid. None of the message is counted.
         """
-        if (data := _plain_data(message)) and self.intake.is_native(data):
+        if (data := plain_data(message)) and self.intake.is_native(data):
             return self.push_batch(Batch.of(self.intake.parser.general(data), holds=self.intake.holds), live=True)
         return self.push_taken(self.intake.take([rows_in(data, self.config.input)], self.waiting, None, numbered=False))
 
@@ -224,8 +164,8 @@ class Processor:
         Raises:
             InputError: A record lacks what the config needs, or contradicts one that was counted. None is counted.
         """
-        closing.refuse_unusable(batch, self.config)
-        _refuse_unfit(batch, self.config.protocol)
+        refuse_for_block(batch, self.config.block)
+        refuse_for_key_basis(batch, self.config.protocol)
         unnumbered = Unnumbered(self.ledger.database, batch) if live else None
         new = np.ones(len(batch), bool) if unnumbered is None else unnumbered.new
         admitted = self.ledger.admit(batch if new.all() else batch[new])
@@ -365,15 +305,3 @@ class Processor:
                 "observed": self._builders[0].observed(tally),
             }
         )
-
-
-def _plain_data(value: Any, depth: int = 0) -> Any:
-    """Mappings, tuples, times and NumPy's arrays as a decoded message would hold them."""
-    value = plain(value)
-    if not isinstance(value, Mapping | list | tuple):
-        return value.isoformat() if isinstance(value, datetime) else value
-    if depth > MAX_DEPTH:
-        raise InputError(f"the record is nested more than {MAX_DEPTH} deep")
-    if isinstance(value, Mapping):
-        return {key: _plain_data(item, depth + 1) for key, item in value.items()}
-    return [item if type(item) is int else _plain_data(item, depth + 1) for item in value]

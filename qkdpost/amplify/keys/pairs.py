@@ -4,12 +4,12 @@ Each key's length rests on the other basis's error counts, and those are exact o
 So one tag covers the bits of both, and both tickets carry it: each key pays for one tag, and both fail together.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple, Self
 
 from qkdpost.amplify.amplification import UNVERIFIED_FRAMES, NoKeyError
 from qkdpost.amplify.keys.leakage import BlockLeakage
-from qkdpost.amplify.keys.raw import Ranges
+from qkdpost.amplify.keys.raw import BlockBits, Ranges
 from qkdpost.config import BASES
 from qkdpost.model import Result
 from qkdpost.support.errors import InputError
@@ -55,8 +55,21 @@ def check_partners(result: Result, partner: Result | None) -> None:
         raise InputError(f"Block {result.block} is not with the result of its other basis.")
     if partner:
         own, other = ([(r.observed[b].detections, r.observed[b].errors) for b in BASES] for r in (result, partner))
-        if own != other or partner.sifted_length != sum(partner.observed[partner.settings.protocol.key].detections):
-            raise InputError(f"Blocks {result.block} and {partner.block} should have the same counts, but do not.")
+        if (
+            own != other
+            or result.settings.security != partner.settings.security
+            or partner.sifted_length != sum(partner.observed[partner.settings.protocol.key].detections)
+        ):
+            raise InputError(
+                f"Blocks {result.block} and {partner.block} should have the same counts and settings, but do not."
+            )
+
+
+def check_distinct(raws: Mapping[int, BlockBits]) -> None:
+    """Raise an InputError if a block's two bases share raw bits."""
+    first, *rest = (set(raw.fingerprints.sought) for raw in raws.values())
+    if any(first & marks for marks in rest):
+        raise InputError("Its two bases were given the same raw bits. Each has its own.")
 
 
 def check_test_frames(result: Result, discarded: Ranges) -> None:

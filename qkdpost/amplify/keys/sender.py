@@ -6,16 +6,14 @@ from functools import partial
 from itertools import chain
 
 from qkdpost.amplify.amplification import Amplification, NoKeyError, UnknownLeakageError, check_result
-from qkdpost.amplify.bits import packed, random_bits
+from qkdpost.amplify.keys.drafts import draft_tickets
 from qkdpost.amplify.keys.entries import KeyEntry, named_blocks
 from qkdpost.amplify.keys.exchange import Item, Task
 from qkdpost.amplify.keys.leakage import LeakageSource, bits_in
-from qkdpost.amplify.keys.messages import Partner, Receipt, Ticket
-from qkdpost.amplify.keys.pairs import Half, Pairing, check_partners, check_test_frames, with_partners
+from qkdpost.amplify.keys.messages import Receipt
+from qkdpost.amplify.keys.pairs import Half, Pairing, check_distinct, check_partners, check_test_frames, with_partners
 from qkdpost.amplify.keys.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
-from qkdpost.amplify.keys.raw import BlockBits, tagged_bits
-from qkdpost.amplify.tag import tag_length, verification_tag
-from qkdpost.amplify.toeplitz import toeplitz_hash
+from qkdpost.amplify.keys.raw import BlockBits
 from qkdpost.model import Result
 from qkdpost.support.errors import InputError
 
@@ -136,9 +134,7 @@ class KeyMaker(Party):
         # So a row that was written before its bits is never missed.
         if [self._leakages.of(result.block) for result in results] != rows:
             raise NotYetError("Its leakage changed while its bits were read.")
-        first, *other = (set(raw.fingerprints.sought) for raw in raws.values())
-        if other and first & other[0]:
-            raise InputError("Its two bases were given the same raw bits. Each has its own.")
+        check_distinct(raws)
         for entry in self._issue(halves, hashings, raws):
             self._publish(entry)
             yield from self._new_warnings(hashings[entry.block])
@@ -164,51 +160,21 @@ class KeyMaker(Party):
     def _issue(
         self, halves: list[Half], hashings: dict[int, Amplification], raws: dict[int, BlockBits]
     ) -> list[KeyEntry]:
-        """Draw the seeds and commit the block. If another process was quicker, no one ever sees these."""
+        """Hash a block and commit it. If another process was quicker, no one ever sees these seeds."""
         sought = [number for raw in raws.values() for number in raw.fingerprints.sought]
-        keyed = [(half, other) for half, other in with_partners(halves) if half.result.block in hashings]
-        first, covered = keyed[0][0].result, tagged_bits(raws)
         self._refuse_reuse(sought, self._database.id, *(half.result.id for half in halves))
-        tag_seed = random_bits(len(covered) + tag_length(first.eps_cor) - 1)
-        tag, seeds = verification_tag(covered, tag_seed), {block: h.new_seed() for block, h in hashings.items()}
-        keys = {
-            block: toeplitz_hash(
-                raws[block].bits, seeds[block], h.output_length, h.family, on_progress=self._progress(block)
-            )
-            for block, h in hashings.items()
-        }
-        entries = []
+        drafts, entries = draft_tickets(halves, hashings, raws, self._progress), []
         with self._database.locked():
             if any(self.store.find(half.result.id) for half in halves):
                 return []
             self._refuse_reuse(sought, self._database.id)
-            for half, other in keyed:
-                result, block = half.result, half.result.block
-                self._database.run("DELETE FROM keyless WHERE id = ?", result.id)
+            for draft in drafts:
+                self._database.run("DELETE FROM keyless WHERE id = ?", draft.hashing.id)
                 last = next(iter(self.store.select("ORDER BY serial DESC LIMIT 1")), None)
-                ticket = Ticket(
-                    sender=self._database.id,
-                    block=block,
-                    id=result.id,
-                    serial=last.serial + 1 if last else 0,
-                    previous_block=last.block if last else None,
-                    bits=hashings[block].output_length,
-                    leaked_bits=half.leaked_bits,
-                    discarded=half.discarded,
-                    keyless=self.store.keyless(),
-                    result=result,
-                    partner=Partner(result=other.result, discarded=other.discarded) if other else None,
-                    tag=packed(tag),
-                    tag_seed=packed(tag_seed),
-                    seed=packed(seeds[block]),
-                )
+                ticket = draft.ticket(self._database.id, last, self.store.keyless())
                 data, checksum = ticket.encode()
-                entries.append(entry_of(ticket, checksum, hashings[block], "pending"))
-                # A basis without key has been tagged all the same, so its bits are spent.
-                spent = [raw for number, raw in raws.items() if number == block or number not in hashings]
-                self.store.add(
-                    entries[-1], [n for raw in spent for n in raw.fingerprints.stored], packed(keys[block]), data
-                )
+                entries.append(entry_of(ticket, checksum, draft.hashing, "pending"))
+                self.store.add(entries[-1], draft.spent, draft.key, data)
         return entries
 
     def _count_keyless(self, result: Result, figures: str) -> None:
