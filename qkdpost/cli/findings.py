@@ -46,7 +46,7 @@ def _totals(trial: Trial, protocol: Protocol | None, stated: list[float] | None)
     for basis, (detections, errors) in zip(BASES, trial.totals, strict=True):
         means = protocol.intensities_of(basis) if protocol else stated
         for place, (n, m) in enumerate(zip(detections, errors, strict=True)):
-            name = f"{basis} ({'key' if basis == protocol.key else 'test'})" if protocol else basis
+            name = f"{basis} ({'key' if basis in protocol.key_bases else 'test'})" if protocol else basis
             level = f"{means[place]:g}" if means else f"no. {place + 1}"
             rows.append([name, level, f"{n:,.0f}", f"{m:,.0f}", f"{m / n:.2%}" if n else "-"])
     return rows
@@ -69,8 +69,10 @@ def _contradictions(trial: Trial, protocol: Protocol | None) -> list[str]:
         record["leaked_bits"] = int(trial.leaked_bits)
     try:
         bound = "renyi" if protocol.states_tolerance else "mcdiarmid"
-        result = secure_length(record, Config.parse({"protocol": protocol, "security": {"bound": bound}}))
+        config = Config.parse({"protocol": protocol, "security": {"bound": bound}})
+        results = [secure_length(record, config, basis) for basis in protocol.key_bases]
     except InputError as error:
         return [str(error)]
-    complaints = [result.reason] if result.status == "inconsistent" and result.reason else []
-    return complaints + [warning for warning in result.warnings if "key_basis" in warning or "dead" in warning]
+    complaints = [result.reason for result in results if result.status == "inconsistent" and result.reason]
+    complaints += [text for result in results for text in result.warnings if "key_basis" in text or "dead" in text]
+    return list(dict.fromkeys(complaints))

@@ -41,7 +41,7 @@ def inspect(
         show_arrivals(config, seconds)
 
 
-def show_survey(name: str, found: "Survey") -> None:
+def show_survey(name: str, found: "Survey", advice: str = "`qkdpost init --from` writes this into a config.") -> None:
     """Print what `name` holds, and the proposal."""
     from qkdpost.cli.findings import show_findings, show_toml
     from qkdpost.output.terminal import aligned, say
@@ -56,5 +56,5 @@ def show_survey(name: str, found: "Survey") -> None:
     print()
     show_findings(found)
     if "# guess" in (section := found.section()):
-        say("Check each guess: a wrong one changes the length. `qkdpost init --from` writes this into a config.")
+        say(f"Check each guess: a wrong one changes the length. {advice}")
     show_toml(section)

@@ -36,6 +36,7 @@ def listen(config: Path, seconds: float) -> None:
         show_survey(
             stream.endpoint,
             survey_table(lambda given: nullcontext(MessageTable(found.contents, given)), settings.protocol),
+            "Then copy this into the config.",
         )
 
 

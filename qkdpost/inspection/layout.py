@@ -206,7 +206,7 @@ def _add_optional_names(
             names["intensity"], proposal.remarks["intensity"] = name, "which gives the order of the counts"
 
 
-_TIME_WORDS = set("t time timestamp stamp seconds sec zeit date datetime start unix utc epoch elapsed".split())
+_TIME_WORDS = set("t ts time timestamp stamp seconds sec zeit date datetime start unix utc epoch elapsed".split())
 
 
 def _pattern(series: list[Where], every_scope: list[Where]) -> str:

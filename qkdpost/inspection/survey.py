@@ -231,7 +231,7 @@ def _described(column: Column, table: Table, sample: bool) -> tuple[str, str, st
             column.kind,
             f"({str(error).removeprefix(column.name).strip()})",
         )
-    texts = [f"{v:.10g}" if isinstance(v, float) else str(column.labels.get(v, "" if v is None else v)) for v in values]
+    texts = [f"{v:.13g}" if isinstance(v, float) else str(column.labels.get(v, "" if v is None else v)) for v in values]
     more = ["…"] if math.prod(column.shape) > len(values) else []
     joint = "; " if any("," in text for text in texts) else ", "
     return column.name, shape, column.kind, joint.join([*(text[:24] for text in texts), *more])

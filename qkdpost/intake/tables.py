@@ -32,7 +32,12 @@ from qkdpost.support.errors import InputError
 
 @dataclass
 class Memory:
-    """What the files of one run share, since each may carry on from the last, or repeat it."""
+    """What the files of one run share, since each may carry on from the last, or repeat it.
+
+    Example:
+        >>> from qkdpost.readers import Memory
+        >>> memory = Memory()  # give this to `read` with each file in turn
+    """
 
     totals: Totals = field(default_factory=Totals)
     repeats: Repeats = field(default_factory=Repeats)

@@ -11,6 +11,8 @@ from qkdpost.config.protocol import Protocol
 from qkdpost.model.batch import ABSENT, Batch, Counters, Invalid, split_around
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, excess
 
+_LONG = 256
+
 
 def screen(
     raw: Batch, protocol: Protocol, *, absences: bool = False, wrapped: bool = False
@@ -22,11 +24,12 @@ def screen(
     With `wrapped`, the counts are running totals that may have wrapped, so none need be below another.
     """
     bad = np.zeros(len(raw), bool)
-    for _, values, most, optional in _columns(raw, wrapped):
+    unsure = {basis: counts for basis, counts in raw.counters.items() if wrapped or not _plainly_sound(counts)}
+    for _, values, most, optional in _columns(replace(raw, counters=unsure) if len(unsure) < 2 else raw, wrapped):
         _mark(bad, _not_counts(values, most, optional and absences))
     if raw.time is not None:
         _mark(bad, np.abs(raw.time) > MAX_TIME)
-    for counts in () if wrapped else raw.counters.values():
+    for counts in () if wrapped else unsure.values():
         _mark(bad, counts.errors > counts.detections)
         if counts.sent is not None:
             over = counts.detections > counts.sent
@@ -37,6 +40,20 @@ def screen(
 
     for part in split_around(raw, np.flatnonzero(bad).tolist(), message):
         yield part if isinstance(part, Invalid) else _as_integers(part)
+
+
+def _plainly_sound(counts: Counters) -> bool:
+    """Settles a long batch's usual case in three passes. As unsigned, a negative number is a huge one."""
+    detections, errors, sent = counts.detections, counts.errors, counts.sent
+    if len(detections) < _LONG or counts.leaked_bits is not None:
+        return False
+    if any(values is not None and values.dtype != np.int64 for values in (detections, errors, sent)):
+        return False
+    return bool(
+        detections.view(np.uint64).max() <= MAX_COUNT
+        and (errors.view(np.uint64) <= detections.view(np.uint64)).all()
+        and (sent is None or (detections <= sent).all())
+    )
 
 
 def _columns(batch: Batch, wrapped: bool) -> Iterator[tuple[str, NDArray[Any], int, bool]]:

@@ -103,7 +103,8 @@ class Pick:
 
     def read(self, start: int, stop: int) -> Array:
         values = self.column.read(self.axis, start, stop)
-        values = values[None][start:stop] if self.axis is None else np.moveaxis(values, self.axis, 0)
+        if self.axis != 0:
+            values = values[None][start:stop] if self.axis is None else np.moveaxis(values, self.axis, 0)
         return values if self.part is None else values.take(self.part[1], self.part[0])
 
 
@@ -150,8 +151,6 @@ class Table(ABC):
     decimal: str | None = None
     stamped = False
     """Whether qkdpost wrote it."""
-    spreadsheet = False
-    """Whether people may have added rows to it by hand."""
     rereadable = True
     """Whether `slabs` may be called more than once."""
     attributes: Sequence[Column] = ()
@@ -190,7 +189,6 @@ class Sheets(Table):
         self.attributes = [column for sheet in sheets for column in sheet.attributes]
         self.textual = all(sheet.textual for sheet in sheets)
         self.live = any(sheet.live for sheet in sheets)
-        self.spreadsheet = any(sheet.spreadsheet for sheet in sheets)
         self.decimal = next((sheet.decimal for sheet in sheets if sheet.decimal), None)
 
     def holder(self, column: Column) -> Table:

@@ -22,6 +22,7 @@ from qkdpost.pipeline.file_order import first_out_of_order
 from qkdpost.pipeline.holding import FOR_TOTALS
 from qkdpost.pipeline.processor import Processor
 from qkdpost.pipeline.reading import read, read_in_memory
+from qkdpost.pipeline.rising_ledger import RisingLedger, seq_only_rises
 from qkdpost.readers import embedded_config
 from qkdpost.readers.folders import data_files, noted_beside
 from qkdpost.readers.mappings import table_of
@@ -130,7 +131,8 @@ class FileRun:
         self.config = config_for(self.paths, config)
         if whole_run:
             self.config = self.config.model_copy(update={"block": Block(whole_run=True)})
-        self.processor = Processor(self.config)
+        self._ledger = RisingLedger()
+        self.processor = Processor(self.config, ledger=self._ledger)
         self.skipped = 0
         self._skip_invalid = skip_invalid
         self._skips_logged = 0
@@ -144,6 +146,7 @@ class FileRun:
     ) -> Iterator[Result]:
         """Each block's result as it closes. With `follow`, wait for more of the last file until that is set."""
         memory, misplaced = Memory(), first_out_of_order(self.paths, self.config)
+        self._ledger.forgetful = follow is None and seq_only_rises(self.paths, self.config)
         for number, path in enumerate(self.paths or [Path("data")], 1):
             if misplaced and misplaced[0] == number - 1:
                 log.warning("%s. From there on, sifted_offset does not locate the raw bits.", misplaced[1])

@@ -17,7 +17,26 @@ def read(
 ) -> Iterator[Item]:
     """A file's records or events in order, with an Invalid in the place of each bad one.
 
-    With `follow`, wait for more until that is set. Pass the same `memory` for all the files of one run.
+    Args:
+        path: The file, or "-" for standard input.
+        config: A Config, a TOML file's path or a dict.
+        follow: If given, wait for more of the file until this is set.
+        memory: One `Memory` for all the files of a run, since each may carry on from the last, or repeat it.
+
+    Yields:
+        A Batch of records, a stretch of Events, or an Invalid whose `message` names the place and the cause.
+
+    Raises:
+        InputError: The file as a whole cannot be used.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from qkdpost.readers import read
+        >>> rows = "basis,intensity,detections,errors X,0,90,1 X,1,9,0 Z,0,40,1 Z,1,4,0".split()
+        >>> _ = Path("counts.csv").write_text("\\n".join(rows))
+        >>> link = {"protocol": {"intensities": [0.5, 0.15], "probabilities": [0.7, 0.3]}}
+        >>> [batch.counters["X"].detections.tolist() for batch in read(Path("counts.csv"), link)]
+        [[[90, 9]]]
     """
     config = Config.of(config)
     with naming(path), open_table(path, config.input, follow) as table:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from operator import add
 from typing import Any, Self
 
@@ -11,8 +12,10 @@ from numpy.typing import NDArray
 from qkdpost.config import BASES, Basis
 from qkdpost.model import Record
 from qkdpost.model.batch import ABSENT, Batch
+from qkdpost.support.sums import column_sums
 
 Row = list[int]
+_LONG = 4096
 
 
 @dataclass
@@ -124,7 +127,10 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
     """The sums over each stretch of a batch, given where the stretches start."""
 
     def sums(values: NDArray[Any]) -> Any:
-        return np.add.reduceat(summable(values), starts).tolist()
+        values = summable(values)
+        if values.ndim == 2 and len(values) > _LONG * len(starts):
+            return [column_sums(values[start:stop]).tolist() for start, stop in pairwise([*starts, len(values)])]
+        return np.add.reduceat(values, starts).tolist()
 
     def each(condition: NDArray[np.bool_]) -> list[bool]:
         every: list[bool] = np.logical_and.reduceat(condition, starts).tolist()

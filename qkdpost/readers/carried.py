@@ -14,7 +14,24 @@ from qkdpost.support.text import encoding_of
 
 
 def embedded_config(path: Path) -> Config | None:
-    """The config that a file written by qkdpost carries. It takes no lock, and no byte from a pipe."""
+    """The config that a file written by qkdpost carries. It takes no lock, and no byte from a pipe.
+
+    Args:
+        path: The file.
+
+    Returns:
+        Its config, or None for a lab's own file or a pipe.
+
+    Raises:
+        InputError: The file cannot be read, holds results, or was written by a later version.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from qkdpost.readers import embedded_config
+        >>> _ = Path("counts.csv").write_text("basis,intensity,detections,errors")
+        >>> embedded_config(Path("counts.csv")) is None
+        True
+    """
     if str(path) == "-" or (os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)):
         return None
     with naming(path), open_source(path) as source:

@@ -4,7 +4,7 @@ It gives the cells that the tolerant reader would, or nothing at all. Every refu
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -13,6 +13,8 @@ from qkdpost.model.table import Array
 
 Kind = Literal["count", "seconds", "code", "text"]
 _MOST_COUNT = 10**15
+_PIECE = 2**15
+"""The parser's buffers for a line of this length stay in the cache."""
 _FEW_WORDS = 16
 _WIDEST_CODE = 32
 
@@ -53,8 +55,9 @@ class CleanRows:
         if text.encode().translate(None, self._others) + b"\n" != f"{separator * (self._width - 1)}\n".encode() * rows:
             raise ValueError("the rows differ in length")
         widest = max(map(np.dtype, types), key=lambda kind: kind.itemsize)
-        cells = np.loadtxt([text.replace("\n", separator)], widest, comments=None, delimiter=separator, ndmin=1)
-        return list(cells.reshape(rows, self._width).T)
+        pieces = _in_pieces(text.replace("\n", separator), text)
+        cells = [np.loadtxt([piece], widest, comments=None, delimiter=separator, ndmin=1) for piece in pieces]
+        return list(np.concatenate(cells).reshape(rows, self._width).T)
 
     def _are_rows(self, first: Array) -> bool:
         if first.dtype.kind in "if":
@@ -74,6 +77,15 @@ class CleanRows:
                 return False
             left &= keys != keys[place]
         return False
+
+
+def _in_pieces(joined: str, text: str) -> Iterator[str]:
+    """The joined lines of a text, cut where its lines end."""
+    start = 0
+    while (end := text.find("\n", start + _PIECE)) >= 0:
+        yield joined[start:end]
+        start = end + 1
+    yield joined[start:]
 
 
 def _type_of(sample: list[str], kind: Kind | None, is_first: bool) -> str:

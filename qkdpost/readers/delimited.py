@@ -45,7 +45,7 @@ _SUMMARY = re.compile(r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|mean|ave
 
 
 class TextTable(Table):
-    textual = spreadsheet = True
+    textual = True
     rereadable = False
 
     def __init__(

@@ -110,7 +110,7 @@ class _JsonArray(JsonLines):
 def nested_table(name: str, container: str, data: Any, decimal: str | None) -> Table:
     """Plain data as a table, in which each list of objects is a group with a row for each."""
     table = table_of(_as_columns(data), name, container)
-    table.decimal, table.spreadsheet = decimal, True
+    table.decimal = decimal
     return table
 
 

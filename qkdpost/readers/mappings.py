@@ -29,7 +29,6 @@ def table_of(data: Any, name: str = "data", container: str | None = None) -> Tab
     if not hasattr(data, "items"):
         raise InputError(f"a table is a DataFrame or a mapping of arrays, not a {type(data).__name__}")
     table = ArrayTable(name, container or ("a DataFrame" if _is_frame(data) else "a mapping"), columns_of(data))
-    table.spreadsheet = _is_frame(data)
     if isinstance(noted := getattr(data, "attrs", None), Mapping):
         table.attributes = columns_of(noted)
     return table

@@ -9,7 +9,7 @@ from qkdpost import InputError, process_file
 from qkdpost.inspection.survey import survey
 from tests.readers import shapes as s
 from tests.readers import writers as w
-from tests.support import make_config
+from tests.support import PROTOCOL_TOML, make_config
 
 PROTOCOL = make_config().protocol
 
@@ -83,3 +83,11 @@ def test_the_config_offers_renyi_and_its_tolerances(tmp_path, cli):
     for text in (cli("init", "-").out, cli("init", "-", "--from", tmp_path / "r").out):
         assert '"renyi" gives the most key' in text
         assert "# intensity_tolerance" in text.partition("[security]")[0]
+
+
+def test_with_key_from_both_bases_sound_counts_raise_no_warning(tmp_path, cli):
+    (tmp_path / "c").write_text(PROTOCOL_TOML + 'key_basis = "both"\n')
+    path = w.write_csv(tmp_path / "r", s.wide().assign(ts=[1700000033.5 + row for row in range(5)]))
+    said = cli("inspect", path, "-c", tmp_path / "c").out
+    assert "Warning" not in said
+    assert all(text in said for text in ("Z (key)", "1700000033.5", 'time = "ts"'))

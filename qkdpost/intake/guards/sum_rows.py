@@ -14,6 +14,7 @@ from qkdpost.intake.guards.chance import busiest, judged, outcomes, rarity
 from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.table import Array
 from qkdpost.support.errors import InputError
+from qkdpost.support.sums import column_sums
 
 _ABOVE = 1.4
 """A sum of two rows or more is at least this many times a neighbour, or the first of its parts."""
@@ -169,7 +170,7 @@ class SumRows:
     def _add(self, batch: Batch, rows: Array, cuts: Array, doubts: dict[int, str], *, opens: bool) -> None:
         """Take in rows that are no sums of those before. `cuts` are the places among them where sums stood."""
         before = self._known[-1].copy()
-        end = before + _with_totals(_column_sums(batch))[0]
+        end = before + _with_totals(_summed_outcomes(batch))[0]
         tall = self._tall[np.argsort(busiest(batch)[self._tall])[-2:]] if len(self._tall) else self._tall
         due = [row for row in self._waiting if row.start[0] + row.counts[0] <= end[0]]
         self._waiting = [row for row in self._waiting if row.start[0] + row.counts[0] > end[0]]
@@ -233,18 +234,12 @@ def _with_totals(counts: Array) -> Array:
     return np.column_stack([counts.sum(axis=1, dtype=float), counts])
 
 
-def _column_sums(batch: Batch) -> Array:
-    """The sum of a batch's outcomes, as one row. Long rows add up many times faster than short ones."""
-
-    def added(values: Array) -> Array:
-        whole, width = len(values) // 64 * 64, values.shape[1]
-        partial = values[:whole].reshape(-1, 64 * width).sum(axis=0).reshape(-1, width)
-        return np.asarray(partial.sum(axis=0, dtype=float) + values[whole:].sum(axis=0))
-
+def _summed_outcomes(batch: Batch) -> Array:
+    """The sum of a batch's outcomes, as one row."""
     parts = []
     for counts in batch.counters.values():
-        errors = added(counts.errors) * (counts.error_slack is None)
-        parts += [added(counts.detections) - errors, errors]
+        errors = column_sums(counts.errors, float) * (counts.error_slack is None)
+        parts += [column_sums(counts.detections, float) - errors, errors]
     return np.hstack(parts)[None]
 
 

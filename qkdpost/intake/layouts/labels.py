@@ -80,7 +80,7 @@ class LabelledRows(Table):
     def __init__(self, table: Table, columns: Sequence[Column], labels: Sequence[Column], settings: Input) -> None:
         self._table, self._settings = table, settings
         self.name, self.container, self.live = table.name, table.container, table.live
-        self.decimal, self.spreadsheet = table.decimal, table.spreadsheet
+        self.decimal = table.decimal
         self._labels = [vector("label", column) for column in labels]
         rows = len(self._labels[0])
         readable = [column for column in columns if not column.problem and column not in labels]

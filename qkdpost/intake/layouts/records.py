@@ -62,8 +62,9 @@ def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Inval
             yield slab
             continue
         for role in ("X.sent", "Z.sent") if slab.values.keys() & {"X.sent", "Z.sent"} else ():
-            if not (blank := slab.values.get(role, np.zeros((1, 1))) == np.int64(ABSENT)).any():
+            if role not in slab.values or slab.values[role].min(initial=0) >= 0:
                 continue
+            blank = slab.values[role] == np.int64(ABSENT)
             for place in np.flatnonzero(blank.any(axis=1) & ~blank.all(axis=1)).tolist():
                 slab.faults[place] = f"{role} is empty for some intensities"
         for part in slab.sound_parts(origin):
