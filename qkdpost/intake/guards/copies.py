@@ -25,7 +25,7 @@ _HELD_BITS, _FEWEST_HELD = 64, 3
 _FAINT = 10
 _FIRST, _OPENING, _PROBE, _STRIDE, _LATEST = 2**13, 256, 8, 2**13, 2**15
 """Compared are a run's first records, each file's opening, and a probe at every stride and at the end of each batch."""
-_SAMPLE = 32
+_SAMPLE, _LONG = 32, 1024
 
 _SAME_TICK = "it repeats an earlier record's time and counts, and would count twice."
 _HELD = (
@@ -71,8 +71,12 @@ class Copies:
                 continue
             faults: dict[int, str] = {}
             doubts: dict[int, str] = {}
-            self._held.judge(item, self._count, self._sample, faults, doubts)
-            self._judge(item, self._count - start, faults, doubts)
+            in_table = self._count - start
+            if in_table and len(item) > _LONG and _is_numbered(item) and not _has_twins(item[:_LONG]):
+                self._passed_over = True  # the ledger knows its copies, and a logger that polls shows anywhere
+            else:
+                self._held.judge(item, self._count, self._sample, faults, doubts)
+                self._judge(item, in_table, faults, doubts)
             self._count += len(item)
             yield from judged(item, faults, doubts)
 
@@ -150,6 +154,16 @@ class Copies:
                     del self._places[counts]
 
 
+def _is_numbered(batch: Batch) -> bool:
+    return batch.seq is not None and batch.seq.min() != ABSENT
+
+
+def _has_twins(batch: Batch) -> bool:
+    x, z = (counts.detections for counts in batch.counters.values())
+    rows = np.flatnonzero((x[1:, 0] == x[:-1, 0]) & (z[1:, 0] == z[:-1, 0]))
+    return bool(_twins(batch, rows, batch, rows + 1))
+
+
 def _records(batch: Batch, rows: Array, counts: Array) -> Iterator[_Record]:
     def column(values: Array | None, missing: float) -> list[Any]:
         return [missing] * len(rows) if values is None else values[rows].tolist()
@@ -170,6 +184,8 @@ class _Held:
 
     def __init__(self) -> None:
         self._last: Batch | None = None
+        self._end = 0
+        """The place in the run that follows that record."""
         self._coarse = False
         """Whether equal counts have come at different times, so that equal times show nothing."""
         self._place, self._bits, self._different = -2, 0.0, 0
@@ -178,7 +194,7 @@ class _Held:
     def judge(
         self, batch: Batch, start: int, sample: deque[list[int]], faults: dict[int, str], doubts: dict[int, str]
     ) -> None:
-        last, self._last = self._last, batch[-1:]
+        last, self._last, self._end = self._last if start == self._end else None, batch[-1:], start + len(batch)
         column = busiest(batch)
         rows = np.flatnonzero(column[1:] == column[:-1])
         rows = rows[column[rows] >= _FAINT]

@@ -5,6 +5,7 @@ A row sums a stretch if it is the difference of two running sums of the run. Onl
 
 import math
 from collections.abc import Iterator
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -112,7 +113,7 @@ class SumRows:
     def _tall_rows(self, batch: Batch, *, opens: bool) -> Array:
         column = busiest(batch)
         if self._count >= _FIRST and len(batch) > _SHORT_BATCH and not self._has_sums:
-            far = max(_FAR_ABOVE * int(np.median(column[:: len(batch) // 32])), _FEWEST)
+            far = max(_FAR_ABOVE * median_low(column[:: len(batch) // 32].tolist()), _FEWEST)
             return np.flatnonzero(column >= far) if column.max() >= far else np.zeros(0, int)
         sizes = np.concatenate([[0 if opens else self._size], column, [0]], dtype=float)
         if len(batch) > 1:
