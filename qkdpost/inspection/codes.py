@@ -18,9 +18,13 @@ from qkdpost.inspection.row_names import state_pairs
 from qkdpost.inspection.samples import Samples, is_vector
 from qkdpost.intake.layouts.found import Found
 from qkdpost.model.table import Column, plain_name
+from qkdpost.support.errors import InputError
 
 _ROW = {False: "a record", True: "an intensity"}
 _USUAL_LABELS = {"signal", "decoy", "vacuum"}
+CLEARLY_MORE = 1.5
+"""A basis with this many times the other's detections is taken for the key basis."""
+_FEW_RECORDS = 256
 _MOST_ERRORS = 0.2
 """A pairing of states into bases is plausible only with fewer errors than this. Wrong ones give a third or more."""
 
@@ -55,6 +59,8 @@ def propose_codes(found: Found, samples: Samples, protocol: Protocol | None, pro
             why = "the commoner" if found.layout in ("events", "long") else "the first"
             (first, _), (second, _) = bases.most_common()
             proposal.settings["basis_codes"] = {key: first, test: second}, f"guess: {why} is taken for the key basis"
+    if found.layout == "labelled" and not bases and "axes" in proposal.settings:
+        _propose_basis_places(found, key, test, proposal)
     if "alice_state" in found.columns:
         _propose_states(found, samples, key, test, proposal)
     _propose_levels(found, samples, protocol, proposal)
@@ -64,6 +70,20 @@ def propose_codes(found: Found, samples: Samples, protocol: Protocol | None, pro
     if found.table.decimal is None:
         _propose_decimal(found, proposal)
     _propose_transpose(found, size_of(found, samples, protocol), proposal)
+
+
+def _propose_basis_places(found: Found, key: str, test: str, proposal: Proposal) -> None:
+    """An array that does not say which of its two bases is which."""
+    axes, counts = proposal.settings["axes"][0], (found.columns.get("detections") or found.columns["correct"])[0]
+    with suppress(InputError, TypeError, ValueError):
+        records = axes.index("record") if "record" in axes else None
+        values = counts.read(records, 0, min(counts.shape[records or 0], _FEW_RECORDS)).astype(float)
+        first, second = np.nansum(np.moveaxis(values, axes.index("basis"), 0).reshape(2, -1), axis=1)
+        codes = {key: int(second > first), test: int(second <= first)}
+        if max(first, second) > CLEARLY_MORE * min(first, second):
+            proposal.settings["basis_codes"] = codes, "guess: the commoner is taken for the key basis"
+        else:
+            proposal.choices["basis_codes"] = codes, "nothing says which basis comes first. Give their places:"
 
 
 def _propose_decimal(found: Found, proposal: Proposal) -> None:

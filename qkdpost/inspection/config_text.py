@@ -5,14 +5,13 @@ import tomllib
 from collections.abc import Collection
 
 from qkdpost.config import BASES, Basis
+from qkdpost.inspection.codes import CLEARLY_MORE
 from qkdpost.inspection.proposal import as_toml
 from qkdpost.inspection.survey import Survey
 from qkdpost.support.errors import ConfigError
 from qkdpost.support.validation import BLANK
 
 _HEADING = re.compile(r"""\s*(#\s*)?\[\s*["']?([a-z_]+)["']?\s*(\.[^\]]*)?\]\s*(#.*)?""")
-_CLEARLY_MORE = 1.5
-"""A basis with this many times the other's detections is taken for the key basis."""
 _TOLERANCES = """
 # With bound = "renyi", say how well you know the intensities. The other bounds take them as exact.
 # intensity_tolerance = 0.01         # each may be off by 1%, pulse by pulse; or a list, one for each
@@ -35,7 +34,7 @@ def key_basis_of(found: Survey) -> tuple[Basis | None, str]:
     if found.proposal and found.proposal.names_the_key:
         return "X", "the counts that the file calls key"
     x, z = found.trial.totals[:, 0].sum(axis=1) if found.trial else (0, 0)
-    if max(x, z) > _CLEARLY_MORE * min(x, z):
+    if max(x, z) > CLEARLY_MORE * min(x, z):
         return BASES[int(z > x)], f"guess: it has {max(x, z) / (x + z):.0%} of the detections"
     return None, 'FILL IN: "X" or "Z", the basis whose bits become key'
 

@@ -33,6 +33,7 @@ STATE_PAIRS = {
 """The usual names of each basis's two states."""
 _OURS = {plain_name(ours): ours for ours in NAMES if "." not in ours}
 _STATES = 4
+_INDICES = ("column1", "index", "i", "j", "k")
 
 
 def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
@@ -156,12 +157,12 @@ def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
         named = ("intensity" in roles_of(name) or "state" in roles_of(name)) and meaning_of(name).doubt == UNNAMED_DOUBT
         if worded > 1 or ((named or (says and says.setting == "intensities")) and 1 < len(codes) <= MOST_INTENSITIES):
             telling.append((worded <= 1, name))
-        elif plain_name(name) in ("column1", "index") and 1 < len(codes) <= MOST_INTENSITIES:
+        elif plain_name(name) in _INDICES and 1 < len(codes) <= MOST_INTENSITIES:
             telling.append((True, name))
     chosen: list[str] = []
     for _, name in sorted(telling, key=lambda pair: pair[0]):
         before = _combinations([vectors[other] for other in chosen], samples)
-        is_index = plain_name(name) in ("column1", "index") and chosen
+        is_index = plain_name(name) in _INDICES and chosen
         if (
             not is_index
             and before < _combinations([vectors[other] for other in (*chosen, name)], samples) <= MOST_LABELS

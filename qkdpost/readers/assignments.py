@@ -30,7 +30,8 @@ _WRAPPING = re.compile(
     r"|(?<=\d) ?(±|\+/?-) ?\d[\d.]*|(?<=\d) {1,20}\([^\W\d][^()=:]{0,80}\) *$"
 )
 """What stands around a number and is no part of it: a constructor, a unit, an uncertainty or a remark."""
-_COUNTED = re.compile(r" *(\d[\d,]*) +([^\W\d][^\d,;:=]{0,40})(?:[,;]|$)")
+_COUNTED = re.compile(r" *(\d[\d,]*) +([^\W\d][^\d,;:=]{0,40})(?:[,;]|$|(?<= )(?=\d))")
+_LABEL = re.compile(r"(.*:| *[^\W\d]+(?: [^\W\d]+)*(?= ))(.*)")
 _INNER_OBJECT = re.compile(r"([^=:{}]{1,100})[=:] *\{([^{}:=]*+[:=][^{}]*+)\}[,; ]*")
 _MEMBER = re.compile(r"(?:^|,)([^,:=]{1,100})[:=] *(\[[^\[\]]*\]|[^,]*)")
 _VALUE_THEN_NAME = re.compile(r"\s*(\S.*?)[\s,;|]+([^\W\d][^,;|]*)")
@@ -75,9 +76,9 @@ def _parsed(number: int, line: str) -> _Line:
     if inner := _INNER_OBJECT.fullmatch(line):  # "nZ = {'signal': 5, 'decoy': 1}"
         members = [(_tidy(name), _value(text)) for name, text in _MEMBER.findall(inner[2])]
         return _Line(number, indent, _tidy(inner[1]), members)
-    label, _, counts = line.rpartition(":") if len(line) <= _LONGEST_SENTENCE else ("", "", "")
+    label, counts = found.groups() if len(line) <= _LONGEST_SENTENCE and (found := _LABEL.match(line)) else ("", "")
     if len(counted := _COUNTED.findall(counts)) > 1 and not _COUNTED.sub("", counts):  # "Z signal: 5 bits, 1 errors"
-        return _Line(number, indent, _tidy(label), [(_tidy(name), value) for value, name in counted])
+        return _Line(number, indent, _tidy(label.rstrip(":")), [(_tidy(name), value) for value, name in counted])
     name, *rest = _SIGN.split(_WRAPPING.sub("", line))
     heading, pairs = "", []
     for place, (sign, text) in enumerate(zip(rest[::2], rest[1::2], strict=True), 1):

@@ -1,6 +1,7 @@
 """NumPy's .npy and .npz. Pickles are never loaded."""
 
 import math
+import sys
 import warnings
 import zipfile
 from pathlib import Path
@@ -38,12 +39,23 @@ def _holds_objects(file: Any, size: int) -> bool:
     return bool(dtype.hasobject)
 
 
+def _checked(values: Array) -> Array:
+    """NumPy makes a string of any numbers, and Python fails on those that are no characters."""
+    for name in values.dtype.names or ():
+        _checked(values[name])
+    if values.dtype.kind == "U" and values.size and values.itemsize:
+        codes = values[..., None].view(f"{values.dtype.byteorder}u4")
+        if codes.max() > sys.maxunicode:
+            raise InputError("this NumPy file is damaged: its text holds what is no character")
+    return values
+
+
 def npy_table(path: Path) -> Table:
     """A structured array's fields, or a matrix's columns by number."""
     with undamaged("NumPy file"), path.open("rb") as file:
         if _holds_objects(file, path.stat().st_size):
             raise InputError(f"it {_PICKLED}")
-        values: Array = np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))
+        values: Array = _checked(np.asarray(np.load(path, mmap_mode="r", allow_pickle=False)))
     data: dict[str, Array]
     if values.dtype.names:
         data = Rows({name: values[name] for name in values.dtype.names})
@@ -63,6 +75,6 @@ def npz_table(path: Path, archive: zipfile.ZipFile) -> Table:
             if _holds_objects(file, member.file_size):
                 pickled.append(Column.unreadable(tuple(name.split("/")), _PICKLED))
             else:
-                arrays[name] = npy.read_array(file, allow_pickle=False)
+                arrays[name] = _checked(npy.read_array(file, allow_pickle=False))
                 file.read(1)  # the checksum is tested at the end
     return ArrayTable(str(path), "NumPy arrays", [*columns_of(arrays), *pickled])

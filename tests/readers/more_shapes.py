@@ -108,8 +108,17 @@ text(
     "a heading for each mean",
     "".join(f"mu = {mu}\n" + "".join(f"{n} = {v[i]}\n" for n, v in SUMS.items()) + "\n" for i, mu in enumerate(MEANS)),
 )
+text(
+    "words after numbers",
+    "".join(
+        f"{b} basis:\n"
+        + "".join(f"  {k} {SUMS['n' + b][i]} sifted {SUMS['m' + b][i]} errors\n" for i, k in enumerate(LEVELS))
+        for b in "ZX"
+    ),
+)
 
 # Text tables
+csv("rows numbered k", by_level([0, 1, 2]).rename_axis("k"), index=True)
 csv("german", totals_by_row("Basis", "Intensität", "Detektionen", "Fehler", ["Signal", "Decoy", "Vakuum"]), sep=";")
 csv("french", totals_by_row("Base", "Intensité", "Détections", "Erreurs", ["signal", "leurre", "vide"]), sep=";")
 csv("spanish", totals_by_row("Base", "Intensidad", "Cuentas", "Errores", ["señal", "señuelo", "vacío"]))
@@ -288,6 +297,7 @@ text(
 text("a line for each intensity", by_record_and_level().to_json(orient="records", lines=True))
 
 # Containers
+arrays("npz with unnamed bases", np.savez, counts=[SUMS["nZ"], SUMS["nX"]], errors=[SUMS["mZ"], SUMS["mX"]])
 arrays("npz of totals", np.savez, **{f"{c}_{b}": SUMS[f"{c}{b}"] for c in "nm" for b in "XZ"})
 arrays("npz of scalars", np.savez, **{f"{c}_{b}_{k}": v for c, b, k, v in cells()})
 arrays(

@@ -198,3 +198,9 @@ def test_a_folder_s_order_and_its_copies(tmp_path):
         (tmp_path / name).touch()
     with pytest.raises(InputError, match="several kinds"):
         data_files(tmp_path)
+
+
+def test_numpy_text_that_is_no_text(tmp_path):
+    np.savez(tmp_path / "r.npz", **s.PAPER, names=np.array([2**31 - 1], "u4").view("U1"))
+    with pytest.raises(InputError, match="no character"):
+        totals_of(tmp_path / "r.npz", names=NAMES)

@@ -83,6 +83,8 @@ class LabelledRows(Table):
         self.decimal = table.decimal
         self._labels = [vector("label", column) for column in labels]
         rows = len(self._labels[0])
+        if any(len(label) != rows for label in self._labels):
+            raise InputError(f"[input] row_labels gives {listed(settings.row_labels)}, which differ in length")
         readable = [column for column in columns if not column.problem and column not in labels]
         picks = {
             column: pick
