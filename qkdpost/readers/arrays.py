@@ -15,7 +15,6 @@ log = logging.getLogger(__name__)
 
 _RECORDS_A_SLAB = 2**16
 _EVENTS_A_SLAB = 2**19
-_FEW_SLABS = 8
 _SLAB_BYTES = 2**24
 _TAIL_ROWS = 2**14
 _MISSED_ERRORS = 30
@@ -24,9 +23,6 @@ _MISSED_ERRORS = 30
 
 class ArrayTable(Table):
     """A finished file whose columns can be read in any order."""
-
-    on_disk = False
-    """Whether its columns are read as they are asked for, by a library that lets other threads run meanwhile."""
 
     def __init__(self, name: str, container: str, columns: Sequence[Column]) -> None:
         self.name, self.container, self.columns = name, container, columns
@@ -47,21 +43,9 @@ class ArrayTable(Table):
                 )
             log.warning("%s: leaving out the last %s rows, which are all zeros.", self.name, f"{unused:,}")
         whole, cause = _rows_with_errors(picks, total - unused)
-        slabs = read_slabs(picks, 0, whole)
-        yield from _read_ahead(slabs) if self.on_disk and whole > _FEW_SLABS * _RECORDS_A_SLAB else slabs
+        yield from read_slabs(picks, 0, whole)
         if cause:
             yield Invalid(f"{self.origin('row')} {whole}: {cause}", frontier(picks, whole, total) - whole)
-
-
-def _read_ahead(slabs: Iterator[Slab]) -> Iterator[Slab]:
-    """The same slabs, each read while the one before is being counted."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(next, slabs, None)
-        while (slab := coming.result()) is not None:
-            coming = reader.submit(next, slabs, None)
-            yield slab
 
 
 def _rows_with_errors(picks: Sequence[Pick], total: int) -> tuple[int, str | None]:
