@@ -108,7 +108,7 @@ def _repeat(dataset: h5py.Dataset, values: np.ndarray) -> None:
 def write_csv(path: Path, lines: int) -> None:
     counts = {basis: np.stack(list(each.values()), axis=2).tolist() for basis, each in _stretch().items()}
     with path.open("w") as file:
-        file.write("record,basis,intensity,sent,detections,errors\n")
+        file.write("seq,basis,intensity,sent,detections,errors\n")
         for record in range(lines // 6):
             for basis, rows in counts.items():
                 for mean, (sent, detections, errors) in zip(INTENSITIES, rows[record % _STRETCH], strict=True):

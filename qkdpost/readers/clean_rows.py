@@ -1,10 +1,10 @@
-"""Stretches of a text table that need no tolerance, through NumPy's compiled parser.
+"""Stretches of a text table that need no tolerance, through NumPy's compiled routines.
 
 It gives the cells that the tolerant reader would, or nothing at all. Every refusal is the tolerant reader's.
 """
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 import numpy as np
@@ -13,8 +13,8 @@ from qkdpost.model.table import Array
 
 Kind = Literal["count", "seconds", "code", "text"]
 _MOST_COUNT = 10**15
-_PIECE = 2**15
-"""The parser's buffers for a line of this length stay in the cache."""
+_SHORT_CODES = frozenset(("S1", "S2", "S4", "S8"))
+_FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
 _FEW_WORDS = 16
 _WIDEST_CODE = 32
 
@@ -25,10 +25,9 @@ class CleanRows:
     def __init__(
         self, separator: str, sample: Sequence[Array], kinds: Mapping[int, Kind], starts_a_row: Callable[[str], bool]
     ) -> None:
-        self._separator, self._width, self._starts_a_row = separator, len(sample), starts_a_row
+        self._separator, self._starts_a_row = separator, starts_a_row
         self._wanted = list(kinds)
         self._types = [_type_of(cells.tolist(), kinds.get(place), place == 0) for place, cells in enumerate(sample)]
-        self._others = bytes(set(range(256)) - set(f"{separator}\n".encode()))
 
     def read(self, text: str, rows: int) -> dict[int, Array] | None:
         """The wanted columns of so many lines, which are joined by line ends. None unless all are clean."""
@@ -37,7 +36,7 @@ class CleanRows:
         types = self._types if text.isascii() else ["O" if kind[0] == "S" else kind for kind in self._types]
         try:
             with warnings.catch_warnings(action="error"):  # before 2.3, NumPy cuts 2.5 down to 2 and only warns
-                columns = self._parsed(text, rows, types)
+                columns = self._parsed(text, types)
         except (ValueError, Warning):
             return None
         if len(columns[0]) != rows or not self._are_rows(columns[0]):
@@ -45,19 +44,28 @@ class CleanRows:
         wanted = {place: np.ascontiguousarray(columns[place]) for place in self._wanted}
         return wanted if all(map(_is_faithful, wanted.values())) else None
 
-    def _parsed(self, text: str, rows: int, types: list[str]) -> list[Array]:
+    def _parsed(self, text: str, types: list[str]) -> dict[int, Array]:
+        if self._separator != " " and _SHORT_CODES.issuperset(types):
+            return self._cut(text, types)
+        fields = [(str(place), kind) for place, kind in enumerate(types)]
         separator = None if self._separator == " " else self._separator
-        if separator is None or any(kind[0] != "S" for kind in types):
-            fields = [(str(place), kind) for place, kind in enumerate(types)]
-            table = np.loadtxt(text.split("\n"), fields, comments=None, delimiter=separator, ndmin=1)
-            return [table[name] for name, _ in fields]
-        # Making a string of each line takes as long as parsing it. Cells of one type can all stand in one line.
-        if text.encode().translate(None, self._others) + b"\n" != f"{separator * (self._width - 1)}\n".encode() * rows:
+        table = np.loadtxt(text.split("\n"), fields, comments=None, delimiter=separator, ndmin=1)
+        return {place: table[str(place)] for place in {0, *self._wanted}}
+
+    def _cut(self, text: str, types: list[str]) -> dict[int, Array]:
+        """A short code is just the bytes between two separators. Cutting those out takes half as long as parsing."""
+        data, separator = np.frombuffer(f"{text}\n".encode() + bytes(8), np.uint8), ord(self._separator)
+        ends = np.flatnonzero((data == separator) | (is_last := data == ord("\n"))).reshape(-1, len(types))
+        if not is_last[ends[:, -1]].all() or np.count_nonzero(is_last) != len(ends):
             raise ValueError("the rows differ in length")
-        widest = max(map(np.dtype, types), key=lambda kind: kind.itemsize)
-        pieces = _in_pieces(text.replace("\n", separator), text)
-        cells = [np.loadtxt([piece], widest, comments=None, delimiter=separator, ndmin=1) for piece in pieces]
-        return list(np.concatenate(cells).reshape(rows, self._width).T)
+        columns = {}
+        for place in {0, *self._wanted}:
+            size = np.dtype(types[place]).itemsize
+            starts = (ends[:, place - 1] if place else np.append(-1, ends[:-1, -1])) + 1
+            from_each_byte: Array = np.ndarray(len(data) - 7, f"<u{size}", data, strides=(1,))
+            masks = _FIRST_BYTES[: size + 1].astype(f"<u{size}").take(ends[:, place] - starts, mode="clip")
+            columns[place] = (from_each_byte[starts] & masks).view(types[place])
+        return columns
 
     def _are_rows(self, first: Array) -> bool:
         if first.dtype.kind in "if":
@@ -77,15 +85,6 @@ class CleanRows:
                 return False
             left &= keys != keys[place]
         return False
-
-
-def _in_pieces(joined: str, text: str) -> Iterator[str]:
-    """The joined lines of a text, cut where its lines end."""
-    start = 0
-    while (end := text.find("\n", start + _PIECE)) >= 0:
-        yield joined[start:end]
-        start = end + 1
-    yield joined[start:]
 
 
 def _type_of(sample: list[str], kind: Kind | None, is_first: bool) -> str:

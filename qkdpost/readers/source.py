@@ -25,8 +25,6 @@ log = logging.getLogger(__name__)
 MAX_LINE = 2**20
 POLL_SECONDS = 0.1
 _CHUNK = 2**18
-_LATER_CHUNK = 2**19
-"""For a finished file, once its head has been read. No more than MAX_LINE."""
 
 
 class Lines:
@@ -175,4 +173,4 @@ class Source:
             if not self.path.exists() or not os.path.samestat(self.path.stat(), os.fstat(self._file.fileno())):
                 raise InputError("it was moved or replaced while it was followed. Process its parts as one run.")
             self.follow.wait(POLL_SECONDS)
-        return bytes(self._file.read(_LATER_CHUNK if self._position else _CHUNK))
+        return bytes(self._file.read(_CHUNK))

@@ -74,8 +74,7 @@ def compare(tmp_path, monkeypatch):
 
     def run(text, config):
         (path := tmp_path / "r").write_text(text, "utf-8")
-        for name in ("_CHUNK", "_LATER_CHUNK"):
-            monkeypatch.setattr(source, name, len(text) // 7)
+        monkeypatch.setattr(source, "_CHUNK", len(text) // 7)
         outcomes = []
         for least in (2, math.inf):
             monkeypatch.setattr(delimited, "LEAST_CLEAN_LINES", least)
