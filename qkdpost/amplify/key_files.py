@@ -11,11 +11,25 @@ from qkdpost.model import Result
 from qkdpost.support.atomic import atomic_path
 from qkdpost.support.errors import InputError
 
+_BASIS = "{basis}"
+
 
 def read_raw_key(path: Path, result: Result, *, at_offset: bool = False) -> Bits:
     """A block's corrected bits: the whole file, or with `at_offset` the block's place in the file of the whole run."""
     check_size(result.sifted_length)
+    path = file_of_basis(path, result, whole_run=at_offset)
     return read_bits(path, result.sifted_length, place_in_run(path, result) if at_offset else None)
+
+
+def file_of_basis(path: Path, result: Result, *, whole_run: bool) -> Path:
+    """A path with the result's key basis in the place of {basis}. Two keys must not both come from one run's file."""
+    protocol = result.settings.protocol
+    if protocol.paired and whole_run and _BASIS not in str(path):
+        raise InputError(
+            f"{path}: each basis has its own corrected bits. Put {_BASIS} in the name, where the two files have X and "
+            "Z, or give a file for each block."
+        )
+    return Path(str(path).replace(_BASIS, protocol.key))
 
 
 def place_in_run(path: Path, result: Result) -> int:

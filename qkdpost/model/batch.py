@@ -70,18 +70,19 @@ class Batch:
         """A row for each record: X's detections and errors, and then Z's."""
         return np.hstack([part for counts in self.counters.values() for part in (counts.detections, counts.errors)])
 
-    def leakage_of(self, basis: Basis) -> Integers | None:
-        """What each record charges to a basis's key: that basis's own figure, and the one that belongs to neither.
+    def leakage_of(self, basis: Basis) -> tuple[Integers, NDArray[np.bool_]] | None:
+        """The bits that each record charges to a basis's key, and which records leave that basis's own part unknown.
 
-        The latter is left out only where it is plainly the total of the two bases' own.
+        The figure that belongs to neither basis is charged too, unless it is plainly the total of their own. It stands
+        for all of a record's leakage only where neither basis has one.
         """
-        x, z = (self.counters[name].leaked_bits for name in BASES)
-        own, shared = x if basis == "X" else z, self.leaked_bits
-        if own is None or shared is None:
-            return shared if own is None else own
-        if x is not None and z is not None:
-            shared = np.where((x != ABSENT) & (z != ABSENT) & (shared == x + z), 0, shared)
-        return np.where(own == ABSENT, shared, own + np.maximum(shared, 0))
+        figures = *(self.counters[name].leaked_bits for name in (basis, *{*BASES} - {basis})), self.leaked_bits
+        if figures[0] is None and figures[1] is None:
+            return None if figures[2] is None else (np.maximum(figures[2], 0), figures[2] == ABSENT)
+        own, other, shared = (np.full(len(self), ABSENT) if bits is None else bits for bits in figures)
+        total = (own != ABSENT) & (other != ABSENT) & (shared == own + other)
+        unknown = (own == ABSENT) & ((other != ABSENT) | (shared == ABSENT))
+        return np.maximum(own, 0) + np.maximum(shared, 0) * ~total, unknown
 
     def blame(self, row: int, cause: str) -> str:
         """A message that names where a record came from."""

@@ -1,8 +1,9 @@
 """Basis probabilities that change within a block.
 
 Every bound takes the test basis for a fair sample of the key basis. If it is chosen less often just while the link is
-noisy, the pooled test error rate understates the key's. That shows as a higher rate once each record's test errors are
-weighted by its key detections.
+noisy, the pooled test error rate understates the key's. That shows as a higher rate once each part of the block has its
+test errors weighted by its key detections. Single records show sources that take turns. Stretches of records show a
+change in time, even where each record is faint.
 """
 
 import math
@@ -10,60 +11,115 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qkdpost.config import Basis
 from qkdpost.model.batch import Batch
 
+Floats = NDArray[np.float64]
 _ALL_UP_TO, _THEN_EVERY = 256, 17
-"""Which of a block's records are looked at. A prime stride meets each of several sources that take turns."""
+"""Which records are looked at singly. A prime stride meets each of several sources that take turns."""
+_SHORT, _SHORT_UP_TO, _LONG = 16, 1024, 128
+"""The records in a stretch: early in a block, and later."""
 _A_SERIES = 20
 _SIGMAS = 7
 _UNDERSTATED = 1.1
 """A smaller gap between the two rates is left alone: real links' efficiencies drift a little."""
+_MISSED, _UNTESTED_SHARE = 40, 0.01
+"""A stretch that should have so many test detections does not lack them by chance. Such a share of the key matters."""
+_REMEDY = (
+    "Every bound needs steady basis probabilities, so process each setting's records apart. A biased beam splitter or "
+    "unequal dark counts look the same when the loss changes, and are outside the proofs too."
+)
 
 
 @dataclass
 class BasisOdds:
-    """Sums over a sample of a block's records. As JSON, it is part of the journal's format."""
+    """Sums over a block's records, for each key basis. As JSON, it is part of the journal's format."""
 
     seen: int = 0
-    sums: dict[Basis, list[float]] = field(default_factory=dict)
-    """For each key basis, with x key detections, z test detections and m test errors in a record: over the records with
-    any detection, 1, x, z, m and x² / (x + z); and over those with z > 0, x, x m / z and x² / z."""
+    rows: int = 0
+    """The rows of input that those records sum up."""
+    singly: dict[Basis, list[float]] = field(default_factory=dict)
+    stretches: dict[Basis, list[float]] = field(default_factory=dict)
+    """Each as `_terms` gives them."""
+    unfinished: dict[Basis, list[float]] = field(default_factory=dict)
+    """The key detections, test detections and test errors of the stretch that is not full yet."""
 
     def add(self, batch: Batch, start: int, stop: int, key_bases: Sequence[Basis]) -> None:
         """Take the block's next records."""
-        first, end, self.seen = self.seen, self.seen + stop - start, self.seen + stop - start
-        later = -(-max(first, _ALL_UP_TO) // _THEN_EVERY) * _THEN_EVERY
-        if first >= _ALL_UP_TO and later >= end:
-            return
-        rows = np.append(np.arange(first, min(end, _ALL_UP_TO)), np.arange(later, end, _THEN_EVERY)) + start - first
+        first, self.seen = self.seen, self.seen + stop - start
+        self.rows += stop - start if batch.extent is None else int(batch.extent[start:stop].sum())
+        single = _places(first, self.seen, 1, _ALL_UP_TO, _THEN_EVERY) + start - first
+        edges = _places(first + 1, self.seen + 1, _SHORT, _SHORT_UP_TO, _LONG) - first
+        starts = np.append(0, edges[edges < stop - start])
         for basis in key_bases:
             key, test = batch.counters[basis], batch.counters["Z" if basis == "X" else "X"]
-            counts = np.array([key.detections[rows], test.detections[rows], test.errors[rows]], float)
-            x, z, m = counts @ np.ones(counts.shape[2])
-            weight = (z > 0) * x / np.maximum(z, 1)
-            terms = np.array([x + z > 0, x, z, m, x * x / np.maximum(x + z, 1), weight * z, weight * m, weight * x])
-            self.sums[basis] = (terms.sum(axis=1) + self.sums.get(basis, 0.0)).tolist()
+            counts, size = (key.detections, test.detections, test.errors), key.detections.shape[1]
+            if len(single):
+                records = np.array([values[single] for values in counts], float) @ np.ones(size)
+                self.singly[basis] = (_terms(records) + self.singly.get(basis, 0.0)).tolist()
+            sums = np.array([np.add.reduceat(values[start:stop].ravel(), starts * size) for values in counts], float)
+            sums[:, 0] += self.unfinished.pop(basis, 0.0)
+            if len(edges) < len(starts):
+                self.unfinished[basis] = sums[:, -1].tolist()
+            if len(edges):
+                self.stretches[basis] = (_terms(sums[:, : len(edges)]) + self.stretches.get(basis, 0.0)).tolist()
 
     @property
     def conclusive(self) -> bool:
         """Whether a complaint costs the key. A few records may be one total that was cut up, and no series in time."""
-        return self.seen >= _A_SERIES
+        return self.rows >= _A_SERIES
 
     def complaint(self, basis: Basis) -> str | None:
         """Why the test basis is no fair sample of this basis's key, if the records show that beyond chance."""
-        records, x, z, m, squares, weights, weighted_errors, weighted_squares = self.sums.get(basis, [0.0] * 8)
-        if records < 2 or not weights or not m:
+        if self.seen < 2:
             return None
-        share, pooled, weighted = x / (x + z), m / z, weighted_errors / weights
-        scatter = (squares - x * share) / (share * (1 - share))  # χ², for one share of the key basis in every record
-        noise = math.sqrt(pooled * max(weighted_squares / weights**2 - 1 / z, 0))
-        changes = scatter > records + _SIGMAS * math.sqrt(2 * records) + _SIGMAS**2
-        if not changes or weighted <= max(_UNDERSTATED * pooled, pooled + _SIGMAS * noise):
-            return None
-        return (
-            f"The key basis's share of the detections changes within this block, and hides errors: the test error rate "
-            f"is {pooled:.2%} overall, but {weighted:.2%} where the key bits came from. Every bound needs steady basis "
-            "probabilities, so process each setting's records apart."
+        stretches = _terms(np.array(self.unfinished.get(basis, [0.0] * 3))[:, None]) + self.stretches.get(basis, 0.0)
+        causes = (
+            _hidden_errors(stretches.tolist()),
+            _untested(stretches.tolist()),
+            _hidden_errors(self.singly.get(basis)),
         )
+        return next((f"{cause} {_REMEDY}" for cause in causes if cause), None)
+
+
+def _places(first: int, end: int, step: int, up_to: int, later_step: int) -> NDArray[np.int64]:
+    """From `first` to before `end`: the multiples of `step` below `up_to`, and then those of `later_step`."""
+    early = np.arange(-(-first // step) * step, min(end, up_to), step)
+    return np.append(early, np.arange(-(-max(first, up_to) // later_step) * later_step, end, later_step))
+
+
+def _terms(parts: Floats) -> Floats:
+    """Sums over some parts of a block, each with x key detections, z test detections and m test errors.
+
+    Over the parts with any detection, 1, x, z, m and x² / (x + z). Over those with z > 0, x, x m / z and x² / z.
+    Over the others, x².
+    """
+    x, z, m = parts
+    weight = (z > 0) * x / np.maximum(z, 1)
+    terms = x + z > 0, x, z, m, x * x / np.maximum(x + z, 1), weight * z, weight * m, weight * x, (z == 0) * x * x
+    return np.asarray(np.array(terms).sum(axis=1))
+
+
+def _hidden_errors(sums: list[float] | None) -> str | None:
+    parts, x, z, m, squares, weights, weighted_errors, weighted_squares, _ = sums or [0.0] * 9
+    if parts < 2 or not weights or not m:
+        return None
+    share, pooled, weighted = x / (x + z), m / z, weighted_errors / weights
+    scatter = (squares - x * share) / (share * (1 - share) or 1)  # χ², for one share of the key basis in every part
+    noise = math.sqrt(pooled * max(weighted_squares / weights**2 - 1 / z, 0))
+    changes = scatter > parts + _SIGMAS * math.sqrt(2 * parts) + _SIGMAS**2
+    if not changes or weighted <= max(_UNDERSTATED * pooled, pooled + _SIGMAS * noise):
+        return None
+    return (
+        f"The key basis's share of the detections changes within this block, and hides errors: the test error rate is "
+        f"{pooled:.2%} overall, but {weighted:.2%} where the key bits came from."
+    )
+
+
+def _untested(sums: list[float]) -> str | None:
+    _, x, z, _, _, tested, _, _, squares = sums
+    if (untested := x - tested) <= _UNTESTED_SHARE * x or squares / untested * z / x < _MISSED:
+        return None
+    return f"{untested / x:.0%} of the key bits come from stretches of this block that have no test detections at all."

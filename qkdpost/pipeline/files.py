@@ -17,7 +17,6 @@ from qkdpost.model import Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Invalid
 from qkdpost.model.results import Results
 from qkdpost.pipeline.closing import ends_with_input
-from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.file_order import first_out_of_order
 from qkdpost.pipeline.holding import FOR_TOTALS
 from qkdpost.pipeline.processor import Processor
@@ -160,7 +159,7 @@ class FileRun:
                 if isinstance(item, Invalid):
                     self._reject(item)
                     continue
-                batch = self._summed(item) if isinstance(item, Events) else item
+                batch = self.processor.summed(item) if isinstance(item, Events) else item
                 for result in self._push(batch):
                     if result.withheld in FOR_TOTALS:
                         raise _running_totals(path)
@@ -173,10 +172,6 @@ class FileRun:
         if ends_with_input(self.processor.block.tally, self.config):
             self.processor.close_block()
         yield from self.processor.release()
-
-    def _summed(self, events: Events) -> Batch:
-        period = self.processor.block.tally.period
-        return summed(events, self.config, self.processor.filled, period[0] if period else None)
 
     def _push(self, batch: Batch) -> Iterator[Result]:
         """Push a batch, halving it when it is refused until the record at fault stands alone."""

@@ -27,11 +27,11 @@ from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.holding import ARE_TOTALS, FOR_TOTALS, MAY_BE_TOTALS, HeldBlocks
 from qkdpost.pipeline.ledger import Admitted, Ledger
 from qkdpost.pipeline.ledger_tables import FIRST
-from qkdpost.pipeline.requirements import refuse_for_block, refuse_for_key_basis
+from qkdpost.pipeline.requirements import TIME_MISSING, refuse_for_block, refuse_for_key_basis
 from qkdpost.pipeline.sources import Sources
 from qkdpost.pipeline.tally import Tally, tallies
 from qkdpost.pipeline.unnumbered import Unnumbered
-from qkdpost.support.errors import ConfigError
+from qkdpost.support.errors import ConfigError, InputError
 from qkdpost.support.validation import shown
 
 log = logging.getLogger(__name__)
@@ -182,6 +182,8 @@ class Processor:
         """The stretches show repeats and gaps. The events themselves are cut into blocks at the exact bit."""
         assert stretches.seq is not None
         assert stretches.extent is not None
+        if self.config.block.seconds and events.times is None and len(events.cells):
+            raise InputError(TIME_MISSING)
         numbered, keep = stretches.seq != ABSENT, np.ones(len(stretches), bool)
         admitted = self.ledger.admit(replace(stretches[numbered], extent=None))
         keep[numbered] = admitted.new
@@ -194,12 +196,18 @@ class Processor:
             if not numbers.unbroken:
                 self.block.coverage.setdefault(source or "", Coverage()).add_faults(numbers)
         index = np.zeros(len(stretches), int) if stretches.source_index is None else stretches.source_index
-        cells, index = events.cells[keep.repeat(stretches.extent)], index[keep].repeat(stretches.extent[keep])
+        rows, index = np.flatnonzero(keep.repeat(stretches.extent)), index[keep].repeat(stretches.extent[keep])
         results = []
-        for start, stop in pairwise(sorted({0, *(np.flatnonzero(np.diff(index)) + 1).tolist(), len(cells)})):
-            batch = summed(Events(cells[start:stop]), self.config, self.filled)
+        for start, stop in pairwise(sorted({0, *(np.flatnonzero(np.diff(index)) + 1).tolist(), len(rows)})):
+            times = None if events.times is None else events.times[rows[start:stop]]
+            batch = self.summed(Events(events.cells[rows[start:stop]], times=times))
             results += self._accumulate(self.ledger.admit(replace(batch, sources=[stretches.sources[index[start]]])))
         return results
+
+    def summed(self, events: Events) -> Batch:
+        """Single detections as records that end where the blocks from the open one on will."""
+        period = self.block.tally.period
+        return summed(events, self.config, self.filled, period[0] if period else None)
 
     def _accumulate(self, admitted: Admitted) -> list[Result]:
         batch, results = admitted.batch, []

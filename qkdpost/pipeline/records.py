@@ -5,7 +5,7 @@ import json
 import logging
 from collections import Counter, deque
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from qkdpost.intake.messages.settings import renames_native_fields
 from qkdpost.intake.tables import recognise_parts
 from qkdpost.intake.totals.steps import as_totals, start_from_zero
 from qkdpost.model.batch import Batch, Events, Holds, Invalid, Item
+from qkdpost.pipeline.closing import ends_by_clock
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.files import FileRun
 from qkdpost.pipeline.unnumbered import SENT_FILE
@@ -53,19 +54,24 @@ def _file_records(path: Path, config: Config, source: str | None, positions: Cou
             totals = chain(*(as_totals(part.table, read_rows(table, part, config), config) for part in parts))
             yield from _totals(_sendable(totals, table.name, config), source)
             return
-        holds: Holds | None = "intervals" if settings.cumulative or renames_native_fields(settings) else None
-        for records in _numbered(_sendable(read_table(table, config, Memory()), table.name, config), source, positions):
+        head = list(islice(items := read_table(table, config, Memory()), 1))
+        known = settings.cumulative or renames_native_fields(settings) or any(isinstance(item, Events) for item in head)
+        holds: Holds | None = "intervals" if known else None
+        for records in _numbered(_sendable(chain(head, items), table.name, config), source, positions):
             yield records, holds
 
 
 def _sendable(items: Iterator[Item], name: str, config: Config) -> Iterator[Batch]:
-    sifted, said = 0, set()
+    sifted, opened, said = 0, None, set()
     for item in items:
         if isinstance(item, Invalid):
             raise InputError(item.message.removeprefix(f"{name}, "))
         batch = item
         if isinstance(batch, Events):
-            batch = summed(batch, config, sifted % (config.block.threshold or 1))
+            batch = summed(batch, config, sifted % (config.block.threshold or 1), opened)
+            if config.block.seconds and batch.time is not None:
+                starts = ends_by_clock(batch.time, opened, config.block.seconds)
+                opened = float(batch.time[max(starts, default=0)]) if starts or opened is None else opened
             sifted += sum(int(batch.counters[basis].detections.sum()) for basis in config.protocol.key_bases)
         for doubt in (remark for remark in batch.remarks if isinstance(remark, Doubt)):
             if doubt not in said:

@@ -6,6 +6,8 @@ from qkdpost.config import Block, Protocol
 from qkdpost.model.batch import ABSENT, Batch
 from qkdpost.support.errors import InputError
 
+TIME_MISSING = "time is missing, and [block] seconds needs it. Or use sifted_bits or whole_run."
+
 
 def refuse_for_block(batch: Batch, rule: Block) -> None:
     """Raise an InputError if a record lacks what the rule needs."""
@@ -13,7 +15,7 @@ def refuse_for_block(batch: Batch, rule: Block) -> None:
         if counts.sent is None or counts.sent.min() == ABSENT:
             raise InputError(f"{basis}.sent is missing, and [block] pulses needs it. Or use sifted_bits.")
     if rule.seconds and (batch.time is None or np.isnan(batch.time).any()):
-        raise InputError("time is missing, and [block] seconds needs it. Or use sifted_bits or whole_run.")
+        raise InputError(TIME_MISSING)
 
 
 def refuse_for_key_basis(batch: Batch, protocol: Protocol) -> None:
@@ -25,8 +27,8 @@ def refuse_for_key_basis(batch: Batch, protocol: Protocol) -> None:
                 "Give the errors themselves, or take key from one basis."
             )
     elif (tested := batch.counters[protocol.test_basis].leaked_bits) is not None:
-        charged = batch.leakage_of(protocol.key)
-        if ((tested > 0) & (True if charged is None else charged == ABSENT)).any():
+        given = (bits for bits in (batch.counters[protocol.key].leaked_bits, batch.leaked_bits) if bits is not None)
+        if np.logical_and.reduce([tested > 0, *(bits == ABSENT for bits in given)]).any():
             raise InputError(
                 f"it has leaked_bits for {protocol.test_basis} and none for the key basis, {protocol.key}. "
                 "Check [protocol] key_basis."

@@ -149,15 +149,15 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
                 part.sent[basis] = sent if known else None
 
     for basis in key_bases:
-        if (leaked := batch.leakage_of(basis)) is None:
+        if (leakage := batch.leakage_of(basis)) is None:
             for part in parts:
                 part.leaks[basis] = Leak(0, [part.detections[basis], part.errors[basis]])
             continue
-        absent, key = leaked == ABSENT, batch.counters[basis]
-        for part, bits in zip(parts, sums(np.maximum(leaked, 0)), strict=True):
+        (leaked, absent), key = leakage, batch.counters[basis]
+        for part, bits in zip(parts, sums(leaked), strict=True):
             part.leaks[basis] = Leak(bits)
         if not leaked.all():
-            errors = np.einsum("rk->r", key.errors) * (leaked == 0)
+            errors = np.einsum("rk->r", key.errors) * ((leaked == 0) & ~absent)
             columns = (errors > 0).astype(np.int64), np.einsum("rk->r", key.detections) * (errors > 0), errors
             for part, *zeros in zip(parts, *map(sums, columns), strict=True):
                 part.leaks[basis].zeros = zeros if zeros[0] else None

@@ -75,7 +75,7 @@ class Service:
             self._journal = stack.enter_context(Journal(stream.journal, config, restarts=stream.socket != "router"))
             processor = self._journal.processor
             self._parser = MessageParser(config, processor.intake)
-            latest = self._journal.results_page(processor.block.number - len(processor.held) - 2)
+            latest = self._journal.results_page(next(iter(processor.held), processor.block).number - 2)
             self._latest = Result.parse(latest[0], str(stream.journal)) if latest else None
             self._take_status()
             if stream.metrics_port:

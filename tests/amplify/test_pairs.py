@@ -67,6 +67,44 @@ def test_discarded_frames_cost_the_key_that_their_errors_test(link):
     assert "Block 0 has no key: it is tested by the errors of block 1" in said(events)
 
 
+@pytest.mark.parametrize("leaked", [None, 150_000])
+def test_frames_that_are_discarded_later_are_held_against_the_key_that_they_test(link, leaked):
+    link.exchange(leakage={1: BlockLeakage(leaked)})
+    assert "Block 0 is tested by the errors of block 1" in said(link.make(leakage={1: BlockLeakage(leaked, [(0, 99)])}))
+
+
+def test_the_receiver_holds_its_own_discarded_frames_against_both_keys(link):
+    link.make()
+    assert of_kind(link.match(leakage={1: BlockLeakage(None, [(0, 99)])}), "refused") == [0, 1]
+
+
+def test_a_failed_tag_gets_no_second_try_through_the_other_ticket(link):
+    link.make(link.results[:2])
+    late = link.file(1).rename(link.folder / "late")
+    link.write_raw("bob", np.append(link.bits[0] ^ 1, link.bits[1:]))
+    assert of_kind(link.match(), "failed") == [0]
+    link.write_raw("bob")
+    late.rename(link.tickets / "late.ticket.json")
+    assert of_kind(link.match(), "failed") == [1]
+
+
+def test_a_pair_waits_for_the_row_that_may_give_its_other_basis_key(link):
+    config = make_config(protocol=CONFIG.protocol, block=CONFIG.block, security={"ec_efficiency": 10})
+    processor = Processor(config)
+    results = [result for record in make_records(10) for result in processor.push(record)]
+    assert "block 1, which has no row" in said(link.make(results, leakage={0: 65_000}))
+    assert of_kind(link.make(results, leakage={0: 65_000, 1: 19_000}), "pending") == [0, 1]
+
+
+def test_amplify_takes_each_basis_s_own_file(link, cli):
+    def amplify(name):
+        files = "--key", link.folder / name, "--new-seed", link.folder / "seed", "--output", link.folder / "key"
+        return cli("amplify", "--result", link.result_file, "--block", 3, "--at-offset", *files)
+
+    assert "Put {basis} in the name" in amplify("alice-X.raw").err
+    assert amplify("alice-{basis}.raw").status == 0
+
+
 def test_half_a_block_waits_for_the_other(link):
     assert "Block 0 waits: it is verified with block 1" in said(link.make(link.results[:1]))
     assert link.entries("alice") == []

@@ -3,12 +3,14 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from qkdpost import ConfigError, InputError, Processor, process_file
 from qkdpost.model.batch import Batch
+from qkdpost.pipeline.records import file_records
 from tests.support import PROTOCOL_TOML, make_config, make_records, write_jsonl
 
 
@@ -51,6 +53,23 @@ def test_blocks_by_the_clock_do_not_depend_on_batching(times, size):
 def test_the_clock_needs_times():
     with pytest.raises(InputError, match=r"time is missing, and \[block\] seconds"):
         Processor(make_config(block={"seconds": 5})).push(make_records(1)[0] | {"time": None})
+
+
+def test_events_close_blocks_by_the_clock_from_a_file_from_messages_and_by_send(tmp_path):
+    rng, config = np.random.default_rng(3), make_config(block={"seconds": 10})
+    table = pd.DataFrame({"basis": rng.choice(["X", "Z"], 90_000), "intensity": rng.choice([0.5, 0.15], 90_000)})
+    table = table.assign(error=(rng.random(90_000) < 0.02).astype(int), time=np.arange(90_000) / 2000)
+    table.to_csv(tmp_path / "e.csv", index=False)
+    expected = [result.observed for result in process_file(tmp_path / "e.csv", config)]
+    assert len(expected) == 4
+    live, sent = Processor(config), Processor(config)
+    messages = (table[start : start + 7000].to_dict("list") for start in range(0, 90_000, 7000))
+    assert [result.observed for message in messages for result in live.push_message(message)] == expected
+    groups = file_records(tmp_path / "e.csv", config)
+    results = [result for records, holds in groups for result in sent.push_batch(Batch.of(records, holds=holds))]
+    assert [result.observed for result in results] == expected
+    with pytest.raises(InputError, match="time is missing"):
+        live.push_message(table[:5].drop(columns="time").to_dict("list"))
 
 
 def test_a_whole_run_is_one_block_without_flush(cli, tmp_path):

@@ -107,6 +107,41 @@ def test_a_long_table_gives_each_basis_the_leakage_of_its_rows(x, z, charged):
     assert [result.leakage.bits for result in process_file(pd.DataFrame(rows), config_of())] == charged
 
 
+def test_a_small_single_figure_does_not_stand_in_for_a_missing_own_one():
+    records = leaking(RUN[:20], 64, X=33_000, Z=10_000) + leaking(RUN[20:], 64, Z=10_000)
+    x, z = (result.leakage for result in run(records, config_of()))
+    assert (x.measured, x.reported_bits, z.measured) == (False, 20 * 33_000 + 24 * 64, True)
+    assert x.unreported.detections == np.sum([record["X"]["detections"] for record in RUN[20:]], axis=0).tolist()
+
+
+@pytest.mark.parametrize(
+    ("cumulative", "figures", "apart"),
+    [
+        (False, [(0, 0), (66_000, 0), (33_000, 30_000), (33_000, None)], True),
+        (True, [(0, 0), (66_000, 15_000), (33_000, 15_000)], True),
+        (True, [(0, 0), (66_000, 0), (33_000, 30_000)], False),
+    ],
+)
+def test_a_long_table_never_charges_a_basis_less_than_its_own_figures(cumulative, figures, apart):
+    records = [
+        r | {b: r[b] | {"leaked_bits": bits} for b, bits in zip("XZ", own, strict=True)}
+        for r, own in zip(RUN, figures, strict=False)
+    ]
+    rows = pd.DataFrame(
+        {"record": n, "basis": b, "intensity": mu, "leaked_bits": r[b]["leaked_bits"]}
+        | {name: r[b][name][j] for name in ("detections", "errors")}
+        for n, r in enumerate(records)
+        for b in "XZ"
+        for j, mu in enumerate(PROTOCOL["intensities"])
+    )
+    if cumulative:
+        counters = ["detections", "errors", "leaked_bits"]
+        rows[counters] = rows.groupby(["basis", "intensity"])[counters].cumsum()
+    charged = [result.leakage.bits for result in process_file(rows, config_of(input={"cumulative": cumulative}))]
+    own = [result.leakage.bits for result in run(records, config_of())]
+    assert charged == (own if apart else [sum(own)] * 2)
+
+
 def test_leakage_of_the_test_basis_alone_is_refused():
     with pytest.raises(InputError, match="none for the key basis, X"):
         run(leaking(RUN, Z=10_000), config_of("X"))
@@ -177,6 +212,20 @@ def test_basis_probabilities_that_change_and_hide_errors_give_no_key(count, mixe
     (warned,) = process_file(path, config_of("X", input=intervals, security={"on_inconsistent": "warn"}))
     assert warned.secure_length
     assert result.reason in warned.warnings
+
+
+@pytest.mark.parametrize("size", [1, 37, 2000])
+def test_a_change_shows_among_faint_records_however_they_are_batched(size):
+    records = stretch(0.5, 0.01, 1000, 10**5) + stretch(0.9, 0.04, 1000, 10**5)
+    processor = Processor(config_of("X"))
+    for start in range(0, 2000, size):
+        processor.push_batch(Batch.of(records[start : start + size]))
+    assert "hides errors" in processor.flush()[0].withheld
+
+
+def test_key_from_a_time_without_any_test_is_withheld():
+    (result,) = run(stretch(0.5, 0.01, 20) + stretch(1, 0.1, 30), config_of("X"))
+    assert "no test detections at all" in result.withheld
 
 
 def test_a_few_records_whose_shares_differ_draw_a_warning():

@@ -250,6 +250,19 @@ def test_measured_links_are_cleared_quickly_and_never_taken_for_totals(brightnes
     assert np.mean(delays) <= mean_delay
 
 
+def test_a_pass_with_one_decoy_that_rises_out_of_the_dark_counts_is_not_totals():
+    rng, signal = np.random.default_rng(2), 1500 * 1.15 ** np.arange(30)[:, None] * np.array([1, 0.1])
+    for _ in range(20):
+        wrong = rng.poisson(0.01 * signal + 400, (2, 30, 2))
+        counts = zip(
+            (wrong + rng.poisson(signal + 400, (2, 30, 2))).swapaxes(0, 1).tolist(),
+            wrong.swapaxes(0, 1).tolist(),
+            strict=True,
+        )
+        records = [{b: {"detections": n[i], "errors": m[i]} for i, b in enumerate("XZ")} for n, m in counts]
+        assert "totals" not in dict(TotalsTest().add(Batch.of(records[:16]))).values()
+
+
 def test_the_stated_error_rate_counts_the_orders_that_make_totals(monkeypatch):
     """A steady link's records come in every order equally often. At worst, all its counters move together."""
     assert FALLS * 2 / math.factorial(STEPS + 1) < 5.1e-8

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qkdpost.amplify.bit_files import TooFewBitsError, read_stretch
 from qkdpost.amplify.bits import Bits
-from qkdpost.amplify.key_files import place_in_run
+from qkdpost.amplify.key_files import file_of_basis, place_in_run
 from qkdpost.amplify.keys.exchange import finished_files
 from qkdpost.amplify.keys.fingerprints import Fingerprints, fingerprints_of
 from qkdpost.amplify.patterns import check_sifted
@@ -19,7 +19,6 @@ from qkdpost.model import Result
 from qkdpost.support.errors import InputError
 
 Ranges = Sequence[tuple[int, int]]
-_BASIS = "{basis}"
 _LAST_NUMBER = re.compile(r"(\d{1,18})\D*$")
 
 
@@ -45,15 +44,9 @@ class RawKeys:
         """A block's bits. Raises TooFewBitsError if they may yet come, and InputError if they are unfit to hash."""
         size = result.sifted_length
         check_size(size)
-        protocol = result.settings.protocol
-        path = Path(str(self.path).replace(_BASIS, protocol.key))
+        path = file_of_basis(self.path, result, whole_run=self.path.is_file())
         if not path.exists():
             raise TooFewBitsError(f"{path}: there is no such file or folder.")
-        if protocol.paired and path == self.path and not path.is_dir():
-            raise InputError(
-                f"{path}: each basis has its own corrected bits. Put {_BASIS} in the name, where the two files have X "
-                "and Z, or give a folder with a file for each block."
-            )
         kept = np.ones(size if discarded else 0, bool)
         for first, last in discarded:
             kept[first : last + 1] = False

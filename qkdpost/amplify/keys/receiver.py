@@ -185,10 +185,17 @@ class KeyMatcher(Party):
         raw, covered = self._bits_of(ticket)
         if own := self._leakages.of(ticket.block):
             compare_leakage(ticket, own, "your leakage file")
+        other = ticket.partner.result if ticket.partner else None
+        if other and (own := self._leakages.of(other.block)) and own.discarded:
+            raise InputError(
+                f"It is tested by the errors of block {other.block}, but your leakage file discards bits there."
+            )
         self._refuse_reuse(raw.fingerprints.sought, ticket.sender, ticket.id)
 
         key, reason = None, None
-        if not np.array_equal(verification_tag(covered, tag_seed), tag):
+        if other and (verdict := self.store.find(other.id)) and verdict.status == "failed":
+            reason = f"It shares its tag with block {other.block}, which has failed."
+        elif not np.array_equal(verification_tag(covered, tag_seed), tag):
             reason = "The tags differ, so the two sides' corrected bits are not the same."
         elif self._has_second_tag(ticket, checksum):
             reason = "Two tickets were made from its bits, and two tags leak more than its length pays for."

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain
 
 from qkdpost.amplify.amplification import Amplification, NoKeyError, UnknownLeakageError, check_result
+from qkdpost.amplify.keys.audit import overstated_keys
 from qkdpost.amplify.keys.drafts import draft_tickets
 from qkdpost.amplify.keys.entries import KeyEntry, named_blocks
 from qkdpost.amplify.keys.exchange import Item, Task
@@ -55,6 +56,7 @@ class KeyMaker(Party):
         self._open: dict[str, tuple[tuple[Result, ...], Task]] = {}
         self._pairing = Pairing()
         self._ids: dict[int, str] = {}
+        self._partners: dict[int, int] = {}
 
     def step(self, results: Iterable[Result] = ()) -> Iterator[KeyEvent]:
         """Read the receipts, try the blocks that were waiting, and then these results.
@@ -107,8 +109,9 @@ class KeyMaker(Party):
         """One block's ticket, or under key_basis = "both" one for each of its two results that has key."""
         if self._leakages.given:
             self._ids |= {result.block: result.id for result in results}
-        if entries := [entry for result in results if (entry := self.store.find(result.id))]:
-            yield from chain(*map(self._audit, entries))
+            self._partners |= {result.block: result.partner for result in results if result.partner is not None}
+        if any(self.store.find(result.id) for result in results):
+            yield from chain(*(self._audit(result.block) for result in results))
             return
         rows = [self._leakages.of(result.block) for result in results]
         orders = zip(results, (rows, rows[::-1]), strict=False)  # each result's own row first
@@ -130,6 +133,9 @@ class KeyMaker(Party):
                 yield KeyEvent("no_key", half.result.block, str(error).replace("--leaked-bits", "--leakage"))
         if not hashings:
             return
+        for result in results:  # once its bits are under a tag, it is too late for a basis to gain key
+            if result.block not in hashings and self._may_gain_key(result):
+                raise NotYetError(f"It is verified with block {result.block}, which has no row in the --leakage file.")
         raws = {half.result.block: self._raw.read(half.result, half.discarded) for half in halves}
         # So a row that was written before its bits is never missed.
         if [self._leakages.of(result.block) for result in results] != rows:
@@ -247,23 +253,16 @@ class KeyMaker(Party):
         try:
             self._leakages.refresh()
             while self._leakages.changed:
-                if entry := self.store.find(self._ids.get(self._leakages.changed.pop(), "")):
-                    yield from self._audit(entry)
+                yield from self._audit(self._leakages.changed.pop())
         except InputError as error:
             yield from self._once("waiting" if isinstance(error, UnknownLeakageError) else "refused", None, str(error))
 
-    def _audit(self, entry: KeyEntry) -> Iterator[KeyEvent]:
-        """Complain of a block that is now said to have leaked more than its ticket charged."""
-        if entry.status == "failed" or not (row := self._leakages.of(entry.block)):
-            return
-        disclosed = entry.leaked_bits - entry.discarded_bits if row.leaked_bits is None else row.leaked_bits
-        if (total := disclosed + bits_in(row.ranges(entry.sifted_bits))) > entry.leaked_bits:
-            yield from self._once(
-                "refused",
-                entry.block,
-                f"Block {entry.block} is now said to have leaked {total:,} bits, but its ticket charged only "
-                f"{entry.leaked_bits:,}. If that is right, its key is too long: delete it on both sides.",
-            )
+    def _audit(self, block: int) -> Iterator[KeyEvent]:
+        """Complain of keys that were made on other figures than a block's row now gives."""
+        own, tested = (self.store.find(self._ids.get(n, "")) for n in (block, self._partners.get(block, -1)))
+        if (own or tested) and (row := self._leakages.of(block)):
+            for entry, complaint in overstated_keys(block, row, own, tested):
+                yield from self._once("refused", entry.block, complaint)
 
 
 def make_keys(

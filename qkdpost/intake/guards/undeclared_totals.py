@@ -26,6 +26,8 @@ FALLS = 12
 """So many unexplained falls clear a source. Each starts the steps anew, so that chance is under 5.1e-8 in all."""
 _OUTGROWN = 2
 """Totals among interval counts grow by this factor more than those do."""
+_LIKE_TOTALS = 0.8
+"""The n-th total of a steady link is at least this share of n times the first."""
 _COUNTED = 100
 """A sum of this many counts is steady enough to compare growth with."""
 _BACKWARD_STEPS = 3
@@ -170,10 +172,15 @@ def _one_basis_outgrows(rows: list[list[int]]) -> bool:
     first, last = (np.array([group[row].sum() for group in groups]) for row in (0, -1))
     steady = first >= _COUNTED
     slowest = (last[steady] / first[steady]).min(initial=np.inf)
-    return any(
-        (np.diff(groups[n], axis=0) >= 0).all() and steady[n] and last[n] / first[n] >= _OUTGROWN * max(slowest, 1)
-        for n in (0, 2)
-    )
+    for detections in groups[::2]:
+        sums = detections.sum(axis=1)
+        if sums[0] >= _COUNTED and (np.diff(detections, axis=0) >= 0).all():
+            growth = sums / sums[0]
+            # Totals from zero go 1, 2, 3. A pass that rises out of the dark counts starts slowly.
+            from_zero = (growth >= _LIKE_TOTALS * np.arange(1, len(rows) + 1)).all()
+            if from_zero and growth[-1] >= _OUTGROWN * max(slowest, 1):
+                return True
+    return False
 
 
 def _order(batch: Batch, row: int) -> float | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config import BASES, Config
+from qkdpost.config import BASES, Basis, Config
 from qkdpost.config.input import OWN_LEAKAGE
 from qkdpost.intake.layouts.cells import Cells, PerRecord, cell, vector, widened
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
@@ -36,6 +36,8 @@ class LongTable:
         self._rows = 2 * self._size * self._outcomes
         """How many rows a record has."""
         self._key = next((role for role in ("record", "seq", "time") if role in found.columns), None)
+        self._leaking: set[Basis] = set()
+        """The bases whose rows have had leakage."""
         self._seen: set[tuple[Any, Any]] = set()
         self._forgotten: dict[Any, Any] = {}
         """For each source, the highest record that is not in `_seen`."""
@@ -154,9 +156,13 @@ class LongTable:
         }
         if protocol.two_keys and columns.keys() == {"leaked_bits"}:
             x, z = (_figure(bits, bits) for bits in columns["leaked_bits"].swapaxes(0, 1))
-            apart, broken = (x > 0) & (z > 0), np.minimum(x, z) < ABSENT
-            figures["leaked_bits"] = np.where(broken, np.minimum(x, z), np.where(apart, ABSENT, np.maximum(x, z)))
-            figures |= {role: np.where(apart, own, ABSENT) for role, own in zip(OWN_LEAKAGE, (x, z), strict=True)}
+            if not (self._leaking and self._config.input.cumulative):  # running totals cannot change their meaning
+                self._leaking |= {basis for basis, bits in zip(BASES, (x, z), strict=True) if (bits > 0).any()}
+            least, total = np.fmin(x, z), np.fmax(x, 0) + np.fmax(z, 0)
+            single = np.where((least < ABSENT) | (total == 0), least, total)
+            nothing = single.clip(ABSENT, 0)  # 0, or no figure at all
+            three = (nothing, x, z) if len(self._leaking) == 2 else (single, nothing, nothing)
+            figures = dict(zip(_LEAKAGE, three, strict=True))
         return figures
 
     def _amiss(self, record: Any, place: int, rows: int) -> str:

@@ -122,8 +122,13 @@ class MessageIntake:
             stretches = _stretches(np.full(table.length, 4 * config.protocol.size), identities, ends, config)
             return Taken(replace(stretches, extent=0 * ends), Events(np.zeros(0, np.uint8)), last, list(waiting))
         if events:
-            cells = np.concatenate([part.cells for part in _sound(read_events(table, found, unnumbered))])
-            return Taken(_stretches(cells, identities, ends, config), Events(cells), last, list(waiting))
+            parts = _sound(read_events(table, found, unnumbered))
+            cells, times = (
+                np.concatenate([part.cells for part in parts]),
+                [p.times for p in parts if p.times is not None],
+            )
+            joined = Events(cells, times=np.concatenate(times) if times else None)
+            return Taken(_stretches(cells, identities, ends, config), joined, last, list(waiting))
         rows, waiting, abandoned = gather(list(map(as_objects, messages)), waiting, found, config)
         if not rows:
             return Taken(None, None, last, waiting, abandoned)
