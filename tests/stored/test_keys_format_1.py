@@ -61,3 +61,10 @@ def test_a_later_store_is_refused_with_the_way_out():
         database.execute("PRAGMA user_version = 2")
     with pytest.raises(InputError, match=r"format 2 .* Upgrade"):
         KeyStore("sender")
+
+
+def test_the_tickets_of_both_bases_give_the_sender_s_keys():
+    pair = shutil.copytree(STORED.with_name("keys-format-1-both-bases"), Path("pair"))
+    match_keys(raw=pair / "raw-{basis}.bin", store="new", tickets=pair / "tickets")
+    assert statuses("new") == {0: "ready", 1: "ready"}
+    assert exported("new") == (pair / "sender-keys.txt").read_text()
