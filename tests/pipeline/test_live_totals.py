@@ -49,6 +49,15 @@ def test_the_first_message_is_only_a_baseline():
     assert counted(running(RUN)[10:]) == (sums(RUN[11:]), False)
 
 
+def test_a_step_that_no_record_could_hold_is_a_new_baseline():
+    totals = without(running(RUN), "time")
+    messages = [
+        totals[0],
+        *(r | {"X": {name: [n + 2**62 for n in r["X"][name]] for name in r["X"]}} for r in totals[1:]),
+    ]
+    assert counted(messages, counter_bits=64) == (sums(RUN[2:]), False)
+
+
 def test_python_takes_a_lab_s_names_and_numpy_s_numbers():
     rows = [{name: np.asarray(value)[()] for name, value in in_own_names(record).items()} for record in running(RUN)]
     assert counted(rows, names=OWN_NAMES) == (sums(RUN), True)

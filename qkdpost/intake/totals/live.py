@@ -11,6 +11,7 @@ from qkdpost.config import BASES, Config
 from qkdpost.config.input import OWN_LEAKAGE
 from qkdpost.intake.totals.steps import UNUSUAL, compare, counter_names, mask_of
 from qkdpost.model.batch import ABSENT, Batch, Counters, Integers
+from qkdpost.model.record import MAX_COUNT
 from qkdpost.model.table import Array
 from qkdpost.support.validation import shown
 
@@ -173,7 +174,8 @@ class Follower:
             counts[unseen_wraps[:, self._sent].any(axis=1), self._sent] = ABSENT
             unseen_wraps[:, self._sent] = False
 
-        breaks = falls.any(axis=1) | unseen_wraps.any(axis=1)
+        leaps = (unsigned[:, self._detections] > MAX_COUNT).any(axis=1)
+        breaks = falls.any(axis=1) | unseen_wraps.any(axis=1) | leaps
         returns, passed = self._returns(reading, totals, counts)
         detections, sent = counts[:, self._detections], counts[:, self._sent]
         torn = ((counts[:, self._errors] > detections) | ((detections > sent) & (sent != ABSENT))).any(axis=1)
@@ -200,7 +202,9 @@ class Follower:
             return Step(np.arange(stop), counts[:stop], places_before[:stop] + 1, after_break)
         if falls[0].any() and self._was_bridged(reading, totals[0]):
             return None
-        if breaks[0]:
+        if leaps[0] and not falls[0].any():
+            self._baseline(window, f"they gained over {MAX_COUNT:g} detections at once")
+        elif breaks[0]:
             counter = int((falls[0] if falls[0].any() else unseen_wraps[0]).argmax())
             what = f"fell from {before[0, counter]:,} to {totals[0, counter]:,}"
             what += "" if self._bits else " (if the counters wrap, give [input] counter_bits)"
