@@ -86,4 +86,6 @@ def run() -> None:
         if hasattr(stream, "reconfigure"):  # a Windows pipe has no μ
             stream.reconfigure(errors="replace")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # unwind, so that no half-written file stays
-    sys.exit(main(sys.argv[1:]))
+    status = main(sys.argv[1:])
+    gc.freeze()  # all is closed by now, so spare the exit a search through every module
+    sys.exit(status)

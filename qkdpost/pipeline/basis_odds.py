@@ -9,6 +9,7 @@ change in time, even where each record is faint.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import chain, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +18,11 @@ from qkdpost.config import Basis
 from qkdpost.model.batch import Batch
 
 Floats = NDArray[np.float64]
-_ALL_UP_TO, _THEN_EVERY = 256, 17
-"""Which records are looked at singly. A prime stride meets each of several sources that take turns."""
-_SHORT, _SHORT_UP_TO, _LONG = 16, 1024, 128
-"""The records in a stretch: early in a block, and later."""
+_SINGLY = {0: 1, 256: 17, 8192: 257}
+"""From each place in a block on, the step between records that are looked at singly. A prime step meets each of
+several sources that take turns."""
+_STRETCH = {0: 16, 1024: 128, 16384: 1024}
+"""The same for the length of a stretch."""
 _A_SERIES = 20
 _SIGMAS = 7
 _UNDERSTATED = 1.1
@@ -50,14 +52,14 @@ class BasisOdds:
         """Take the block's next records."""
         first, self.seen = self.seen, self.seen + stop - start
         self.rows += stop - start if batch.extent is None else int(batch.extent[start:stop].sum())
-        single = _places(first, self.seen, 1, _ALL_UP_TO, _THEN_EVERY) + start - first
-        edges = _places(first + 1, self.seen + 1, _SHORT, _SHORT_UP_TO, _LONG) - first
+        single = _places(first, self.seen, _SINGLY) + start - first
+        edges = _places(first + 1, self.seen + 1, _STRETCH) - first
         starts = np.append(0, edges[edges < stop - start])
         for basis in key_bases:
             key, test = batch.counters[basis], batch.counters["Z" if basis == "X" else "X"]
             counts, size = (key.detections, test.detections, test.errors), key.detections.shape[1]
             if len(single):
-                records = np.array([values[single] for values in counts], float) @ np.ones(size)
+                records = np.array([values.take(single, axis=0) for values in counts], float) @ np.ones(size)
                 self.singly[basis] = (_terms(records) + self.singly.get(basis, 0.0)).tolist()
             sums = np.array([np.add.reduceat(values[start:stop].ravel(), starts * size) for values in counts], float)
             sums[:, 0] += self.unfinished.pop(basis, 0.0)
@@ -84,10 +86,11 @@ class BasisOdds:
         return next((f"{cause} {_REMEDY}" for cause in causes if cause), None)
 
 
-def _places(first: int, end: int, step: int, up_to: int, later_step: int) -> NDArray[np.int64]:
-    """From `first` to before `end`: the multiples of `step` below `up_to`, and then those of `later_step`."""
-    early = np.arange(-(-first // step) * step, min(end, up_to), step)
-    return np.append(early, np.arange(-(-max(first, up_to) // later_step) * later_step, end, later_step))
+def _places(first: int, end: int, steps: dict[int, int]) -> NDArray[np.int64]:
+    """From `first` to before `end`, the multiples of the step that holds at each place."""
+    spans = zip(pairwise([*steps, end]), steps.values(), strict=True)
+    ranges = (range(-(-max(first, low) // step) * step, min(end, high), step) for (low, high), step in spans)
+    return np.fromiter(chain(*ranges), np.int64)
 
 
 def _terms(parts: Floats) -> Floats:

@@ -29,8 +29,8 @@ def block_ends(batch: Batch, tally: Tally, config: Config) -> set[int]:
         counted = [counts for basis in BASES if (counts := batch.counters[basis].sent) is not None]
     else:
         counted = [batch.counters[basis].detections for basis in config.protocol.key_bases]
-    columns = [column for counts in counted for column in summable(counts).T]
-    running = np.cumsum(sum(columns[1:], columns[0]))
+    columns = [column for counts in counted for column in (summable(counts) if rule.pulses else counts).T]
+    running = np.cumsum(summable(sum(columns[1:], columns[0])))
     goal, total, ends = rule.threshold - filled(tally, config), int(running[-1]), set()
     while goal <= total:
         row = int(running.searchsorted(goal))

@@ -38,6 +38,8 @@ def _last_row(columns: Iterable[Array]) -> str:
 class Hdf5Table(ArrayTable):
     """To follow a file it opens it afresh whenever it has changed, so it serves writers with and without SWMR."""
 
+    on_disk = True
+
     def __init__(self, path: Path, settings: Input, follow: Event | None) -> None:
         super().__init__(str(path), "HDF5", [])
         self._path, self._follow, self.live = path, follow, follow is not None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_FOLD = 64
+FOLD = 64
 
 
 def column_sums(values: NDArray[Any], kind: type | None = None) -> NDArray[Any]:
@@ -13,6 +13,6 @@ def column_sums(values: NDArray[Any], kind: type | None = None) -> NDArray[Any]:
 
     NumPy adds long rows many times faster than short ones, so the rows are first laid end to end.
     """
-    whole, width = len(values) // _FOLD * _FOLD, values.shape[1]
-    folded = values[:whole].reshape(-1, _FOLD * width).sum(axis=0).reshape(_FOLD, width)
-    return np.asarray(folded.sum(axis=0, dtype=kind) + values[whole:].sum(axis=0))
+    whole, width = len(values) // FOLD * FOLD, values.shape[1]
+    folded = values[:whole].reshape(-1, FOLD * width).sum(axis=0).reshape(FOLD, width)
+    return np.asarray(folded.sum(axis=0, dtype=kind) + values[whole:].sum(axis=0, dtype=kind))

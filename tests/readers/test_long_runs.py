@@ -20,6 +20,7 @@ def shortcuts(monkeypatch):
         monkeypatch.setattr(rising_ledger, "LEAST_BYTES", 0)
         monkeypatch.setattr(tally, "_LONG", 1)
         monkeypatch.setattr(screening, "_LONG", 1)
+        monkeypatch.setattr(arrays, "_FEW_SLABS", 0)
 
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 400)
     monkeypatch.setattr(screening, "_LONG", 10**9)

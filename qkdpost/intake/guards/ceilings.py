@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from qkdpost.config.input import Input
 from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.record import MAX_COUNT
 from qkdpost.model.table import Array, Pick, Slab
 from qkdpost.support.errors import InputError
 
@@ -19,8 +21,8 @@ _PILE, _NEAR = 3, 32
 class Ceilings:
     """Watches the counters of one table."""
 
-    def __init__(self, counter_bits: int | None) -> None:
-        self._bits = counter_bits
+    def __init__(self, settings: Input) -> None:
+        self._bits, self._cumulative = settings.counter_bits, settings.cumulative
         self._latest: dict[Pick, Array] = {}
         """The last two rows of each total that wraps at its type's maximum."""
 
@@ -30,6 +32,8 @@ class Ceilings:
         ceiling = pick.column.ceiling or (int(np.iinfo(values.dtype).max) if values.dtype.kind in "iu" else None)
         if ceiling is None or pick.role == "seq":
             return
+        if ceiling > MAX_COUNT and not (self._cumulative or pick.role.endswith("sent")):
+            return  # no such count passes the screen
         if self._bits and self._wraps_there(ceiling, values):
             self._refuse_standstill(values, pick, ceiling)
         elif not values.max(initial=0) < ceiling:

@@ -47,7 +47,7 @@ class Cells:
         self._table, self._bits = table, settings.counter_bits
         self.absences = table.textual or not settings.cumulative
         """Whether an optional value that is missing becomes ABSENT. An array's running totals may be negative."""
-        self._ceilings = Ceilings(settings.counter_bits)
+        self._ceilings = Ceilings(settings)
         self._expected = settings.expected_counts
         self._warned = False
 
