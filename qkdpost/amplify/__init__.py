@@ -9,6 +9,7 @@ from qkdpost.amplify.keys.party import KeyEvent
 from qkdpost.amplify.keys.receiver import KeyMatcher, match_keys
 from qkdpost.amplify.keys.sender import KeyMaker, make_keys
 from qkdpost.amplify.keys.store import KeyStore
+from qkdpost.amplify.keys.withdrawal import withdraw_keys
 from qkdpost.amplify.toeplitz import toeplitz_hash
 
 __all__ = [
@@ -28,4 +29,5 @@ __all__ = [
     "read_bits",
     "take_keys",
     "toeplitz_hash",
+    "withdraw_keys",
 ]

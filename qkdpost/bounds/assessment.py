@@ -220,6 +220,17 @@ def zero_leakage(key: Tally, reported_bits: int, unreported: Tally | None, zeros
     )
 
 
+def late_leakage(reported_bits: int, last_zeros: Sequence[int] | None) -> str | None:
+    """A warning for a block whose last records gave leaked_bits as 0, as under a running total that lags."""
+    if not last_zeros or not reported_bits or (least := shannon_limit(*last_zeros[1:])) < _SLIGHT_BITS:
+        return None
+    return (
+        f"leaked_bits is 0 in the last {last_zeros[0]:,} of the records, though correcting their errors discloses "
+        f"about {least:,.0f} bits or more. If that is reported only in the next block, this length may be too long. "
+        "End blocks where frames end, or give the block's own leakage when you hash it."
+    )
+
+
 def _low_leakage(key: Tally, reported_bits: int, unreported: Tally | None) -> str | None:
     """The complaint that the records which reported their leakage cannot have been corrected with so little."""
     least = shannon_limit(*_reporting(key, unreported))

@@ -28,7 +28,7 @@ def print_entries(entries: Iterable[KeyEntry]) -> None:
 def standing(totals: KeyTotals) -> str:
     """Such as "3 blocks ready (450,000 bits), 1 failed"."""
     parts: list[str] = []
-    for status in ("ready", "exported", "taken", "pending", "failed", "no_key"):
+    for status in ("ready", "exported", "taken", "pending", "failed", "withdrawn", "no_key"):
         if count := totals.blocks.get(status):
             number = f"{count:,}" if parts else counted(count, "block")
             bits = f" ({totals.bits[status]:,} bits)" if totals.bits.get(status) else ""

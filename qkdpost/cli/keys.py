@@ -183,3 +183,21 @@ def export(
     log.info("Exported %s from %s to %s.", amount, named, "standard output" if piped else output)
     if form is Format.BYTES:
         log.info("The other side gets the same bytes with --blocks %s.", named.split(" ", 1)[1].replace(" ", ""))
+
+
+@keys.command()
+def withdraw(
+    store: Store, blocks: Annotated[_Blocks, typer.Option(parser=_blocks, metavar="LIST", help="Such as 0-4,6.")]
+) -> None:
+    """Erase some blocks' keys for good, so that they are never handed out."""
+    from qkdpost.amplify import withdraw_keys
+    from qkdpost.amplify.keys.entries import named_blocks
+    from qkdpost.cli.key_tables import print_entries
+    from qkdpost.support.errors import InputError
+
+    entries = withdraw_keys(store, blocks)
+    print_entries(entries)
+    if not entries:
+        raise InputError(f"{store}: has none of those blocks.")
+    if gone := [entry.block for entry in entries if entry.status in ("exported", "taken")]:
+        raise InputError(f"The key of {named_blocks(gone)} has already left the store. Erase it where it went.")

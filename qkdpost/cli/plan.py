@@ -96,6 +96,8 @@ def plan(
 
     fitted = _fitted(from_run, config) if from_run else None
     settings = _settings(fitted.config if fitted else config, clock)
+    if (channel := settings.channel) and channel.model == "fibre" and "p_ap" not in channel.model_fields_set:
+        log.info("[channel] gives no p_ap, so afterpulses add about %.0f%% to the error rate.", 50 * channel.p_ap)
     profile = settings.channel.loss_profile if settings.channel else None
     if settings.block.threshold:
         blocks: list[float] = list(dict.fromkeys(map(round, _numbers("--block", block, points, least=1))))

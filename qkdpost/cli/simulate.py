@@ -49,7 +49,8 @@ def simulate(
     given = PartialConfig.load(config) if config else PartialConfig()
     profile = given.channel.loss_profile if given.channel else None
     refuse_overwriting(output, [config, profile])
-    sections = dict(given) | {"protocol": given.protocol or _PROTOCOL, "channel": given.channel or {}}
+    usual = {**_PROTOCOL, "key_basis": (given.plan and given.plan.key_basis) or "X"}
+    sections = dict(given) | {"protocol": given.protocol or usual, "channel": given.channel or {}}
     if profile and "block" not in given.model_fields_set:
         sections["block"] = Block(whole_run=True)
     settings = Config.parse(sections)

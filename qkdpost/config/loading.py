@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from qkdpost.config.block import Block
 from qkdpost.config.channel import Channel
@@ -33,6 +33,15 @@ class PartialConfig(Section):
     stream: Stream = Field(default={}, validate_default=True)
     channel: Channel | None = None
     plan: PlanLimits | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _key_basis_alone(cls, data: Any) -> Any:
+        """Before there are intensities, a [protocol] can only say which basis a plan is for."""
+        protocol = data.get("protocol") if cls is PartialConfig and isinstance(data, dict) else None
+        if isinstance(protocol, dict) and protocol.keys() == {"key_basis"} and isinstance(data.get("plan", {}), dict):
+            return data | {"protocol": None, "plan": protocol | data.get("plan", {})}
+        return data
 
     @classmethod
     def of(cls, given: "ConfigLike") -> Self:

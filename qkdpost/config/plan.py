@@ -58,6 +58,8 @@ class PlanLimits(Section):
     """For renyi: as in [protocol], whose own applies without this. A list runs from the brightest down."""
     power_tolerance: Tolerance | None = None
     """Likewise."""
+    key_basis: Literal["X", "Z", "both"] | None = None
+    """As in [protocol], whose own applies without this."""
     key_probability: BasisProbability | None = None
     """Pins how often the sender chooses the key basis."""
     receiver_key_probability: BasisProbability | None = None

@@ -6,6 +6,7 @@ from typing import Any
 
 from qkdpost.config import BASES
 from qkdpost.model.result import Result
+from qkdpost.support.errors import InputError
 
 _SHOWN = 10
 """A longer list shows only this many at each end."""
@@ -30,6 +31,12 @@ def summary(result: Result) -> dict[str, Any]:
         "eps_cor": result.eps_cor,
         "id": result.id,
     }
+
+
+def check_repeated_length(result: Result, length: float, place: str) -> None:
+    """Raise an InputError if the column that repeats a result's length gives another."""
+    if length != result.secure_length:
+        raise InputError(f"{place}: secure_length is {length}, but the result beside it has {result.secure_length}")
 
 
 def counters(result: Result) -> dict[str, Any]:

@@ -81,6 +81,11 @@ def contradiction(name: str, setting: str, stated: Iterable[float], protocol: Pr
     return f"{name} gives the {noun} {noted}, but [protocol] has {own}. Correct the config"
 
 
+def is_contradiction(complaint: str) -> bool:
+    """Whether counts were refused because they were taken under other settings, and not because they are garbled."""
+    return any(words in complaint for words in ("but [protocol] has", "Correct [protocol]", "] ec_efficiency"))
+
+
 def refuse_other_settings(stated: Mapping[str, Floats], protocol: Protocol) -> None:
     """Raise an InputError if any name states an intensity or a probability that the protocol does not have.
 

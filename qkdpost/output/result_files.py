@@ -10,7 +10,7 @@ from typing import TextIO
 
 from qkdpost.config import Config
 from qkdpost.model import Result
-from qkdpost.model.display import counters, summary
+from qkdpost.model.display import check_repeated_length, counters, summary
 from qkdpost.support.atomic import atomic_path
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import encoding_of
@@ -91,7 +91,11 @@ def _read_csv(text: TextIO, path: Path) -> Iterator[Result]:
     rows = csv.DictReader(text)
     try:
         for row in rows:
-            yield Result.parse(row.get("json") or "", f"{path}, line {rows.line_num}, column json")
+            place = f"{path}, line {rows.line_num}"
+            result = Result.parse(row.get("json") or "", f"{place}, column json")
+            if re.fullmatch("[0-9]{1,20}", length := row.get("secure_length") or ""):  # a spreadsheet may round it
+                check_repeated_length(result, int(length), place)
+            yield result
     except csv.Error as error:
         raise InputError(f"{path}, line {rows.line_num}: {error}") from None
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from qkdpost.config import Config
 from qkdpost.model import Result, stamp
+from qkdpost.model.display import check_repeated_length
 from qkdpost.support.errors import InputError
 
 _ROWS = 256
@@ -58,12 +59,22 @@ def read_hdf5(path: Path) -> Iterator[Result]:
                 raise InputError(f"{path}: holds no results. Make some with `qkdpost process {path} --output FILE`.")
             if (version := str(file.attrs.get(stamp.FORMAT))) != str(stamp.FILE_FORMAT):
                 raise InputError(f"{path}: file format {version} is not one that this qkdpost reads. Upgrade qkdpost.")
-            linked = isinstance(file.get("results", getlink=True), h5py.HardLink)
-            texts = file["results"] if linked else None
-            if not isinstance(texts, h5py.Dataset) or texts.external or texts.is_virtual or texts.ndim != 1:
+            if (texts := _column(file, "results")) is None:
                 raise InputError(f"{path}: the dataset `results` is missing, or is not stored in this file")
+            lengths = _column(file, "secure_length")
             for start in range(0, len(texts), _ROWS):
-                for row, text in enumerate(texts[start : start + _ROWS], start):
-                    yield Result.parse(text, f"{path}, results[{row}]")
+                repeated = [] if lengths is None else lengths[start : start + _ROWS].tolist()
+                for row, text in enumerate(texts[start : start + _ROWS]):
+                    result = Result.parse(text, place := f"{path}, results[{start + row}]")
+                    if row < len(repeated):
+                        check_repeated_length(result, repeated[row], place)
+                    yield result
     except (OSError, KeyError, TypeError, RuntimeError) as error:
         raise InputError(f"{path}: cannot be read as HDF5: {error}") from None
+
+
+def _column(file: h5py.File, name: str) -> h5py.Dataset | None:
+    """A flat dataset, if this very file stores it."""
+    found = file[name] if isinstance(file.get(name, getlink=True), h5py.HardLink) else None
+    stored = isinstance(found, h5py.Dataset) and not (found.external or found.is_virtual) and found.ndim == 1
+    return found if stored else None

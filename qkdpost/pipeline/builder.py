@@ -6,7 +6,7 @@ from typing import Any
 
 from qkdpost.bounds import Judge
 from qkdpost.bounds.advice import Advisor
-from qkdpost.bounds.assessment import zero_leakage
+from qkdpost.bounds.assessment import late_leakage, zero_leakage
 from qkdpost.config import BASES, Basis, Block, Config
 from qkdpost.model import Result, Settings
 from qkdpost.model.result import result_id, seed_length
@@ -121,7 +121,10 @@ class ResultBuilder:
             if complaint := _sent_against_probabilities(basis, block.tally.sent[basis], self._probabilities[basis]):
                 warnings.append(complaint)
         key, _, reported_bits, unreported = arguments(block.tally, self.judge)
-        if doubt := zero_leakage(key, reported_bits, unreported, block.tally.leaks[self._key].zeros):
+        leak = block.tally.leaks[self._key]
+        if doubt := zero_leakage(key, reported_bits, unreported, leak.zeros) or late_leakage(
+            reported_bits, leak.last_zeros
+        ):
             warnings.append(doubt)
         caveat = "The bound holds only if an adversary could not choose which."
         if missing := sum(coverage.missing for coverage in block.coverage.values()):

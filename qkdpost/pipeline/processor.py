@@ -131,9 +131,14 @@ class Processor:
         Raises:
             InputError: A row is invalid. None of the message is counted.
         """
-        if (data := plain_data(message)) and self.intake.is_native(data):
-            return self.push_batch(Batch.of(self.intake.parser.general(data), holds=self.intake.holds), live=True)
-        return self.push_taken(self.intake.take([rows_in(data, self.config.input)], self.waiting, None, numbered=False))
+        try:
+            if (data := plain_data(message)) and self.intake.is_native(data):
+                return self.push_batch(Batch.of(self.intake.parser.general(data), holds=self.intake.holds), live=True)
+            taken = self.intake.take([rows_in(data, self.config.input)], self.waiting, None, numbered=False)
+        except InputError as error:
+            self.sources.see_refusal(str(error))
+            raise
+        return self.push_taken(taken)
 
     def push_taken(self, taken: Taken) -> list[Result]:
         """Count what `intake.take` has made of some messages."""

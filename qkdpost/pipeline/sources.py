@@ -11,6 +11,7 @@ from qkdpost.config import Config
 from qkdpost.intake.guards.undeclared_totals import TotalsTest, Verdict
 from qkdpost.intake.totals.live import Arrivals, Follower, Reading, Step, side_by_side, with_counts
 from qkdpost.model.batch import ABSENT, Batch, Integers
+from qkdpost.model.stated import is_contradiction
 from qkdpost.pipeline.ledger import RESTART, Admitted
 from qkdpost.pipeline.ledger_tables import FIRST, load_state, store_state
 
@@ -39,10 +40,18 @@ class Sources:
         """Detections since the latest totals may have been counted in another way, so start from new baselines."""
         self._database.execute("DELETE FROM source_states WHERE kind = 'totals'")
 
+    def see_refusal(self, complaint: str) -> None:
+        """Later totals make good a garbled message. They must not bring in one that stated other settings."""
+        query = "SELECT source FROM source_states WHERE kind = 'totals'"
+        for (source,) in self._database.execute(query).fetchall() if is_contradiction(complaint) else ():
+            reading = load_state(self._database, "totals", source)
+            store_state(self._database, "totals", source, reading | {"refused": True})
+
     def verdicts(self, admitted: Admitted) -> list[Change]:
         """Test records for running totals. Changes come in order, from one at row 0 for each source not yet cleared."""
         batch, changes = admitted.batch, []
-        for source, rows in batch.by_source():
+        cleared = batch.source_index is None and self.test_of(batch.sources[0]).verdict == "cleared"
+        for source, rows in () if cleared and RESTART not in admitted.highest_before else batch.by_source():
             test = self.test_of(source)
             restarts = np.flatnonzero(admitted.highest_before[rows] == RESTART)
             if test.verdict == "cleared" and not len(restarts):

@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 from qkdpost.config import BASES, Basis
 from qkdpost.model import Record
 from qkdpost.model.batch import ABSENT, Batch
-from qkdpost.support.sums import column_sums
+from qkdpost.model.record import MAX_COUNT
+from qkdpost.support.sums import FOLD, column_sums
 
 Row = list[int]
+_MOST_ROWS = FOLD * (2**62 // MAX_COUNT)
+"""The first step of `column_sums` cannot overflow on so many rows of detections or errors."""
 _LONG = 4096
 
 
@@ -27,12 +30,14 @@ class Leak:
     """That basis's detections and errors in the records without leaked_bits."""
     zeros: Row | None = None
     """How many records gave leaked_bits as 0 though they had errors, and their detections and errors."""
+    last_zeros: Row | None = None
+    """The same for those after the last record that gave more."""
 
     def plus(self, other: "Leak") -> "Leak":
         mine, theirs = self.unreported, other.unreported
         rest = list(map(_plus, mine, theirs)) if mine and theirs else mine or theirs
-        zeros = _plus(self.zeros, other.zeros) if self.zeros and other.zeros else self.zeros or other.zeros
-        return Leak(self.reported_bits + other.reported_bits, rest, zeros)
+        last = other.last_zeros if other.reported_bits else _either(self.last_zeros, other.last_zeros)
+        return Leak(self.reported_bits + other.reported_bits, rest, _either(self.zeros, other.zeros), last)
 
 
 @dataclass
@@ -118,6 +123,10 @@ def _plus(first: Row, second: Row) -> Row:
     return list(map(add, first, second))
 
 
+def _either(first: Row | None, second: Row | None) -> Row | None:
+    return _plus(first, second) if first and second else first or second
+
+
 def summable(values: NDArray[np.int64]) -> NDArray[Any]:
     """The array, as Python integers if twice its sum might not fit in 64 bits."""
     return values if int(values.max()) * values.size < 2**62 else values.astype(object)
@@ -126,11 +135,11 @@ def summable(values: NDArray[np.int64]) -> NDArray[Any]:
 def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> list[Tally]:
     """The sums over each stretch of a batch, given where the stretches start."""
 
-    def sums(values: NDArray[Any]) -> Any:
-        values = summable(values)
-        if values.ndim == 2 and len(values) > _LONG * len(starts):
-            return [column_sums(values[start:stop]).tolist() for start, stop in pairwise([*starts, len(values)])]
-        return np.add.reduceat(values, starts).tolist()
+    def sums(values: NDArray[Any], *, pulses: bool = False) -> Any:
+        if values.ndim == 1 or len(values) <= _LONG * len(starts):
+            return np.add.reduceat(summable(values), starts).tolist()
+        values = summable(values) if pulses or len(values) > _MOST_ROWS else values
+        return [column_sums(values[start:stop], object).tolist() for start, stop in pairwise([*starts, len(values)])]
 
     def each(condition: NDArray[np.bool_]) -> list[bool]:
         every: list[bool] = np.logical_and.reduceat(condition, starts).tolist()
@@ -145,7 +154,8 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
             for part, slack in zip(parts, sums(counts.error_slack), strict=True):
                 part.error_slack[basis] = slack
         if counts.sent is not None:
-            for part, sent, known in zip(parts, sums(counts.sent), each(counts.sent[:, 0] != ABSENT), strict=True):
+            given = each(counts.sent[:, 0] != ABSENT)
+            for part, sent, known in zip(parts, sums(counts.sent, pulses=True), given, strict=True):
                 part.sent[basis] = sent if known else None
 
     for basis in key_bases:
@@ -159,8 +169,11 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
         if not leaked.all():
             errors = np.einsum("rk->r", key.errors) * ((leaked == 0) & ~absent)
             columns = (errors > 0).astype(np.int64), np.einsum("rk->r", key.detections) * (errors > 0), errors
-            for part, *zeros in zip(parts, *map(sums, columns), strict=True):
-                part.leaks[basis].zeros = zeros if zeros[0] else None
+            rows = np.arange(len(batch))
+            last = rows > np.maximum.reduceat(np.where(leaked > 0, rows, -1), starts).repeat(sizes)
+            for part, *zeros in zip(parts, *map(sums, columns), *(sums(c * last) for c in columns), strict=True):
+                leak = part.leaks[basis]
+                leak.zeros, leak.last_zeros = (row if row[0] else None for row in (zeros[:3], zeros[3:]))
         if absent.any():
             rest = zip(sums(key.detections * absent[:, None]), sums(key.errors * absent[:, None]), strict=True)
             for part, unreported, measured in zip(parts, rest, each(~absent), strict=True):

@@ -41,7 +41,9 @@ class Problem:
 
     def __init__(self, config: PartialConfig, intensities: int | None) -> None:
         self.security = security = config.security
-        self.key_basis = config.protocol.key_basis if config.protocol else "X"
+        self.key_basis = (config.plan and config.plan.key_basis) or (
+            config.protocol.key_basis if config.protocol else "X"
+        )
         self.space = space = _space(config, intensities)
         self.tolerances = Tolerances.of(config, space.size)
         if security.bound == "renyi":

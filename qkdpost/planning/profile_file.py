@@ -26,10 +26,21 @@ from qkdpost.support.validation import shown
 
 MOST_ROWS = 2_000_000
 _SHORTEST = 1e-6
-_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "seconds": 1.0, "utc": 1.0, "ms": 1e-3, "min": 60.0, "minutes": 60.0}
+_SECONDS = {
+    "": 1.0,
+    "s": 1.0,
+    "sec": 1.0,
+    "seconds": 1.0,
+    "utc": 1.0,
+    "utcg": 1.0,
+    "ms": 1e-3,
+    "min": 60.0,
+    "minutes": 60.0,
+}
 _TIME = re.compile(
     rf"(?:elapsed|rel|relative)?(?:t|time|timestamp|datetime|date|utc|seconds|elapsed)({'|'.join(_SECONDS)})"
 )
+_TOTAL = re.compile(r"total(?:link|channel|path|system)*(?:loss|losses|attenuation|att)?(?:db|indb)|total.*loss")
 _LOSS = re.compile(r"(?:total|link|channel|path|system)*(?:loss|losses|attenuation|att)(?:db|indb)?")
 _TRANSMITTANCE = re.compile(
     r"(?:total|link|channel|path|system)*(?:transmittance|transmission|transmissivity|eta)(db)?"
@@ -94,7 +105,11 @@ def _picks(table: Table) -> tuple[Pick, Pick]:
             f"no column is called {role}. A profile needs time (seconds) and loss_db, and this has {names}."
         )
 
-    return named("time", _TIME), named("loss_db", _LOSS, _TRANSMITTANCE)
+    time, loss = named("time", _TIME), named("loss_db", _TOTAL, _LOSS, _TRANSMITTANCE)
+    others = [c.name for c in columns if c is not loss.column and re.search("loss|att|db$", _name(c))]
+    if others and _name(loss.column) != "lossdb":
+        table.note(f"taking {loss.column.name} for the whole loss, and not using {shown(', '.join(others), 200)}.")
+    return time, loss
 
 
 def _name(column: Column) -> str:
@@ -161,11 +176,18 @@ def _numbers(values: Any, pick: Pick, decimal: str | None, faults: dict[int, str
         except ValueError as error:
             if pick.role == "time":
                 with suppress(ValueError):
-                    moment = datetime.fromisoformat(text)
+                    moment = _moment(text)
                     numbers[row], dated = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp(), True
                     continue
             faults.setdefault(row, f"{pick.column.name}: {error}{' or an ISO 8601 time' * (pick.role == 'time')}")
     return numbers, dated
+
+
+def _moment(text: str) -> datetime:
+    """ISO 8601, or as STK writes it: 3 Jan 2027 01:07:50.000."""
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    return datetime.strptime(text, "%d %b %Y %H:%M:%S" + ".%f" * ("." in text))
 
 
 def _decibels(rows: _Rows, column: Column, table: Table) -> Array:

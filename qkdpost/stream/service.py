@@ -181,8 +181,12 @@ class Service:
             return results
         self._journal.processor.on_judged = self._signs_of_life(messages)
         with self._journal.transaction():
-            for _, alike in groupby((message for message in messages if message.kind), attrgetter("kind")):
-                results += self._count(list(alike))
+            refusals = bool(self.config.input.cumulative)  # which then matter to the totals that follow them
+            for kind, alike in groupby((m for m in messages if m.kind or (refusals and m.error)), attrgetter("kind")):
+                if kind:
+                    results += self._count(list(alike))
+                else:
+                    self._journal.processor.sources.see_refusal(" ".join(message.error or "" for message in alike))
             for message in messages:
                 if message.error:
                     self._journal.reject(message.error, message.payload)
@@ -211,6 +215,7 @@ class Service:
         except InputError as error:
             if len(messages) == 1:
                 messages[0].error = str(error)
+                processor.sources.see_refusal(str(error))
                 # Nobody sends it again, and without a seq, or after a restart, it leaves no gap.
                 unnumbered = processor.counted and not processor.ledger.numbers(processor.block.latest_source)
                 lost = isinstance(error, PrunedError) or unnumbered

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from qkdpost import InputError
-from qkdpost.amplify import BlockLeakage, KeyMaker, check_result
+from qkdpost.amplify import BlockLeakage, KeyMaker, check_result, take_keys
 from tests.amplify.blocks import results_of
 from tests.amplify.link import Link, of_kind, run_of, said
 from tests.support import make_records
@@ -151,9 +151,9 @@ def test_a_growing_file_is_trusted_only_to_its_last_line_break(link):
 def test_leakage_that_is_raised_after_the_ticket_is_reported(link):
     with KeyMaker(**link.places("alice"), leakage=written(link, "block,leaked_bits\n0,50000\n")) as maker:
         list(maker.step(link.results[:1]))
-        path = written(link, "block,leaked_bits\n0,150000\n")
+        written(link, "block,leaked_bits\n0,150000\n")
         assert "its key is too long" in said(maker.step())
-    assert "its key is too long" in said(link.make(leakage=path))
+    assert "its key is too long" in link.entries("alice")[0].reason
 
 
 def test_real_leakage_can_give_key_where_the_estimate_gave_none(tmp_path):
@@ -163,3 +163,27 @@ def test_real_leakage_can_give_key_where_the_estimate_gave_none(tmp_path):
         figures[0] = 48_000
         assert of_kind(maker.step(), "pending") == [0]
     assert link.totals("alice").blocks == {"pending": 1}
+
+
+@pytest.mark.parametrize("answered", [False, True])
+def test_a_key_that_proves_too_long_is_erased_on_both_sides(link, cli, answered):
+    link.make(leakage=dict.fromkeys(range(3), 50_000))
+    link.match()
+    if answered:
+        link.make()
+    assert "keys withdraw --blocks 0" in said(link.make(leakage={0: 150_000}))
+    assert cli("keys", "withdraw", "--store", link.places("bob")["store"], "--blocks", 0).status == 0
+    assert not of_kind(link.exchange(), "refused")
+    for party in ("alice", "bob"):
+        store = link.places(party)["store"]
+        assert (link.entries(party)[0].status, list(store.rglob("block-000000*"))) == ("withdrawn", [])
+        assert link.totals(party).key_bits == link.ticket(1).bits + link.ticket(2).bits
+        assert [key.entry.block for key in take_keys(store)] == [1, 2]
+    assert "already left" in cli("keys", "withdraw", "--store", store, "--blocks", 1).err
+
+
+def test_a_file_that_may_be_numbered_from_one_holds_up_every_block(link):
+    rows = "block,leaked_bits\n1,60000\n2,70000\n3,80000\n"
+    assert "numbered from 0" in said(link.make(leakage=written(link, rows)))
+    assert link.entries("alice") == []
+    assert of_kind(link.make(leakage=written(link, rows + "0\n")), "pending") == [1, 2]

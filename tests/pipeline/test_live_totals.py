@@ -279,3 +279,27 @@ def test_the_stated_error_rate_counts_the_orders_that_make_totals(monkeypatch):
     records = [scaled(without(RUN, "seq", "time")[1], 2**n) for n in range(5)]
     verdicts = [dict(TotalsTest().add(Batch.of(order))).values() for order in permutations(records)]
     assert sum("totals" in each for each in verdicts) == 2
+
+
+@pytest.mark.parametrize("own_names", [False, True])
+@pytest.mark.parametrize(
+    ("fault", "counts"),
+    [
+        ({"mu_decoy": 0.16}, RUN[:10] + RUN[16:]),
+        ({"f_EC": 1.5}, RUN[:10] + RUN[16:]),
+        ({"time": [[], "?"], "seq": -1}, RUN),
+    ],
+)
+def test_later_totals_bring_in_a_garbled_message_but_not_one_with_other_settings(own_names, fault, counts):
+    processor = Processor(
+        make_config(block={"sifted_bits": 10**12}, input={"cumulative": True, "names": OWN_NAMES if own_names else {}})
+    )
+    for place, record in enumerate(running(RUN)):
+        spelt = in_own_names if own_names else dict
+        if 10 <= place < 15:
+            with pytest.raises(InputError):
+                processor.push_message(spelt(record | fault) | fault)
+        else:
+            processor.push_message(spelt(record))
+    (result,) = processor.flush()
+    assert (sums([result.model_dump()["observed"]]), result.sifted_offset_exact) == (sums(counts), counts is RUN)

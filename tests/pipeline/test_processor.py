@@ -190,3 +190,14 @@ def test_sent_fractions_that_contradict_the_probabilities_are_a_warning():
 def test_kappa_too_large_for_the_threshold_is_refused_at_once():
     with pytest.raises(ConfigError, match="kappa"):
         Processor(make_config(security={"kappa": 1e-6}))
+
+
+@pytest.mark.parametrize("size", [1, 5, 16])
+@pytest.mark.parametrize(("reporting", "late"), [((7, 15), None), ((5, 12), "last 3 of")])
+def test_leakage_that_stops_before_the_block_does_draws_a_warning(size, reporting, late):
+    records = [record | {"leaked_bits": 55_000 * (record["seq"] in reporting)} for record in make_records(16)]
+    processor = Processor(make_config(block={"whole_run": True}))
+    for start in range(0, 16, size):
+        processor.push_batch(Batch.of(records[start : start + size]))
+    (result,) = processor.flush()
+    assert [late in warning for warning in result.warnings] == ([True] if late else [])

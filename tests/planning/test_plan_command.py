@@ -193,3 +193,10 @@ def test_a_measured_run_is_modelled_near_its_real_rate(cli, shared):
     (plan,) = plans(cli, "--from-run", run.with_suffix(".h5"), "-c", run.with_suffix(".toml"))
     assert plan["fit"]["rate"] == pytest.approx(plan["fit"]["secure_length"] / plan["fit"]["pulses"], rel=0.3)
     assert "rough guide" in plan["warnings"][0]
+
+
+def test_a_protocol_may_hold_only_the_key_basis(cli, tmp_path):
+    (tmp_path / "link.toml").write_text('[protocol]\nkey_basis = "Z"\n[channel]\nloss_db = 5\n')
+    outcome = cli("plan", "--config", tmp_path / "link.toml")
+    assert 'key_basis = "Z"' in outcome.out
+    assert "afterpulses add about 2%" in outcome.err

@@ -57,7 +57,7 @@ def test_every_spelling_gives_the_same_profile(name, tmp_path):
     ("text", "complaint"),
     [
         ("time,elevation\n0,10\n1,20\n", "no column is called loss_db.* 'time, elevation'"),
-        ("time,total loss,channel loss\n0,40,30\n1,40,30\n", "could both be loss_db"),
+        ("time,link loss,channel loss\n0,40,30\n1,40,30\n", "could both be loss_db"),
         ("time,loss_db\n0,40\n", "at least two rows"),
         ("time,loss_db\n0,40\n1,high\n2,40\n", "line 3: loss_db: 'high' is not a number"),
         ("time,loss_db\n0,40\n1,\n2,40\n", "line 3: loss_db is empty.* write inf"),
@@ -92,3 +92,10 @@ def test_windows_end_on_a_few_hundred_rising_times(span):
     assert (times[0], times[-1]) == span
     assert 200 < len(times) <= 502
     assert np.diff(times).min() > 0
+
+
+def test_the_total_of_a_link_budget_is_the_loss(tmp_path, caplog):
+    rows = "Time (UTCG),Attenuation (dB),Total (dB)", "3 Jan 2027 01:07:50.000,7,48", "3 Jan 2027 01:08:00.500,6,45"
+    (tmp_path / "stk.csv").write_text("\n".join(rows))
+    assert np.array(read_profile(tmp_path / "stk.csv")).tolist() == [[0, 10.5], [48, 45]]
+    assert "not using 'Attenuation (dB)'" in caplog.text

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import h5py
 import pytest
 
 from qkdpost import InputError, process_file, read_results
@@ -48,3 +49,14 @@ def test_a_later_format_is_refused_with_the_way_out(tmp_path):
     (tmp_path / "later.jsonl").write_text(json.dumps(RESULTS[0] | {"format": 2}))
     with pytest.raises(InputError, match=r"format 2 .* Upgrade qkdpost"):
         read_results(tmp_path / "later.jsonl")
+
+
+@pytest.mark.parametrize("name", ["results.h5", "results.csv"])
+def test_a_length_that_was_edited_beside_its_result_is_refused(name, cli, tmp_path):
+    path, length = Path(shutil.copy(STORED / name, tmp_path)), RESULTS[0]["secure_length"]
+    if name.endswith("csv"):
+        path.write_text(path.read_text().replace(f",{length},", f",{length + 5000},", 1))
+    else:
+        with h5py.File(path, "r+") as file:
+            file["secure_length"][0] += 5000
+    assert f"secure_length is {length + 5000}, but" in cli("verify", path).err

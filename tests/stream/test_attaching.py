@@ -12,6 +12,7 @@ import pytest
 import zmq
 
 from qkdpost import ConfigError, Sender, process_file
+from qkdpost.stream.journal import snapshot
 from tests.stream.running import RunningService, loopback, wait_for
 from tests.stream.spellings import FIELDS, OWN_NAMES, SPELLINGS, as_json, from_zero, in_own_names, packed, running
 from tests.support import COMMAND, make_config, make_records, write_jsonl
@@ -315,3 +316,23 @@ def test_a_replay_without_seq_counts_once_if_it_has_times(service, sockets):
     live = deliver(service, sockets, "pull", [as_json(r) for r in records[:6] + records])
     wait_for(lambda: live.totals.repeats + live.totals.records == 14)
     assert live.totals.records == 8
+
+
+@pytest.mark.parametrize("name", ["native", "long"])
+def test_totals_that_were_counted_under_other_intensities_give_no_key(service, sockets, name):
+    records = from_zero(make_records(12))
+    served = service(sifted_bits=10**9, input={"cumulative": True, "first_seq": 0}, socket="pull")
+    peer = sockets(zmq.PUSH)
+    peer.connect(served.endpoint)
+    for place, record in enumerate(running(records)):
+        decoy = 0.16 if 4 <= place < 7 else 0.15
+        rows = [
+            {"seq": place, "basis": b, "intensity": mu} | {key: record[b][key][j] for key in ("detections", "errors")}
+            for b in "XZ"
+            for j, mu in enumerate([0.5, decoy, 0.001])
+        ]
+        peer.send_json(rows if name == "long" else record | {"mu_decoy": decoy})
+    wait_for(lambda: served.totals.records == 9)
+    served.kill()
+    counted = sum(sum(record["X"]["detections"]) for record in records[:4] + records[8:])
+    assert snapshot(served.journal)[0].progress.sifted_length == counted

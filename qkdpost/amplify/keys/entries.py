@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-KeyStatus = Literal["pending", "ready", "failed", "exported", "taken"]
+KeyStatus = Literal["pending", "ready", "failed", "exported", "taken", "withdrawn"]
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,11 @@ class KeyEntry:
     status: KeyStatus
     """`exported` and `taken` keys were ready: one left through an export, and the other's file was moved away."""
     bits: int
-    """The length of its key, and 0 if it failed."""
+    """The length of its key, and 0 if it failed or was withdrawn."""
     path: Path | None
     """The key's file, while it is ready."""
     reason: str | None
-    """Why it failed."""
+    """Why it failed or was withdrawn."""
     sifted_bits: int
     leaked_bits: int
     """What error correction disclosed, and the discarded bits."""

@@ -85,6 +85,11 @@ class Leakages:
         self.refresh()
         if block == self._unfinished:
             raise UnknownLeakageError(f"{self._path}: its last line is not finished. End it with a line break.")
+        if 1 in self._rows and 0 not in self._rows and 0 not in self._former:
+            raise UnknownLeakageError(
+                f"{self._path}: its rows start at block 1, but blocks are numbered from 0, so each may belong to the "
+                'block before. Correct them, or add a row for block 0, which may be just "0".'
+            )
         row = self._rows.get(block, self._former.get(block))
         if isinstance(row, str):
             raise InputError(row)

@@ -131,7 +131,7 @@ class KeyMatcher(Party):
             id=entry.id,
             ticket=entry.ticket,
             matched=entry.status != "failed",
-            reason=entry.reason,
+            reason=entry.reason if entry.status == "failed" else None,
         )
         with self._database.locked():
             fault = self._exchange.put(path, receipt.encode()[0])

@@ -15,6 +15,7 @@ from qkdpost.amplify.keys.messages import Receipt
 from qkdpost.amplify.keys.pairs import Half, Pairing, check_distinct, check_partners, check_test_frames, with_partners
 from qkdpost.amplify.keys.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
 from qkdpost.amplify.keys.raw import BlockBits
+from qkdpost.amplify.keys.withdrawal import withdraw
 from qkdpost.model import Result
 from qkdpost.support.errors import InputError
 
@@ -208,7 +209,7 @@ class KeyMaker(Party):
 
     def _watch_pending(self) -> Iterator[KeyEvent]:
         """Put back tickets that are missing or damaged, and name receipts that later ones have overtaken."""
-        settled = self.store.select("WHERE status != 'pending' ORDER BY serial DESC LIMIT 1")
+        settled = self.store.select("WHERE status NOT IN ('pending', 'withdrawn') ORDER BY serial DESC LIMIT 1")
         for entry in self.store.select("WHERE status = 'pending' ORDER BY serial"):
             path = self._exchange.path(entry.name, "ticket")
             item = self._exchange.items.get(path.name)
@@ -238,7 +239,7 @@ class KeyMaker(Party):
         if fresh:
             self.store.place_files(entry)
             yield status_event(entry)
-        elif receipt.matched == (entry.status == "failed"):
+        elif entry.status != "withdrawn" and receipt.matched == (entry.status == "failed"):
             raise InputError(
                 f"{item.path}: contradicts the first receipt of block {entry.block}, which stands. Two receivers' "
                 "stores have answered one ticket."
@@ -258,11 +259,14 @@ class KeyMaker(Party):
             yield from self._once("waiting" if isinstance(error, UnknownLeakageError) else "refused", None, str(error))
 
     def _audit(self, block: int) -> Iterator[KeyEvent]:
-        """Complain of keys that were made on other figures than a block's row now gives."""
+        """Withdraw keys that were made on other figures than a block's row now gives."""
         own, tested = (self.store.find(self._ids.get(n, "")) for n in (block, self._partners.get(block, -1)))
         if (own or tested) and (row := self._leakages.of(block)):
             for entry, complaint in overstated_keys(block, row, own, tested):
-                yield from self._once("refused", entry.block, complaint)
+                reason = f"{complaint} The receiver must run `qkdpost keys withdraw --blocks {entry.block}`."
+                erased = withdraw(self.store, entry, reason).status == "withdrawn"
+                fate = "Here it has been erased." if erased else "It has already left this store, and must not be used."
+                yield from self._once("refused", entry.block, f"{reason} {fate}")
 
 
 def make_keys(

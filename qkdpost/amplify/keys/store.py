@@ -80,7 +80,7 @@ class KeyStore:
         """
         place: tuple[int, str] = (-1, "")
         while page := self.select("WHERE (serial, id) > (?, ?) ORDER BY serial, id LIMIT ?", *place, _PAGE):
-            yield from map(self._located, page)
+            yield from map(self.located, page)
             place = page[-1].serial, page[-1].id
 
     def totals(self) -> KeyTotals:
@@ -96,7 +96,7 @@ class KeyStore:
             blocks[entry.status] += 1
             bits[entry.status] += entry.bits
             eps_sec, eps_cor = eps_sec + entry.eps_sec, eps_cor + entry.eps_cor
-            if entry.status not in ("pending", "failed"):
+            if entry.status not in ("pending", "failed", "withdrawn"):
                 sums.update(key=entry.bits, sifted=entry.sifted_bits, leaked=entry.leaked_bits)
                 sums.update(discarded=entry.discarded_bits, estimated=int(not entry.leakage_measured))
         return KeyTotals(
@@ -170,7 +170,7 @@ class KeyStore:
     def read_key(self, entry: KeyEntry) -> bytes | None:
         """A ready key, or None if it is no longer here. Raises InputError if its file has changed."""
         checksum = self.database.value("SELECT key_checksum FROM blocks WHERE id = ? AND status = 'ready'", entry.id)
-        if not checksum or not (path := self._located(entry).path):
+        if not checksum or not (path := self.located(entry).path):
             return None
         if hashlib.sha256(key := path.read_bytes()).hexdigest() != checksum:
             raise InputError(
@@ -188,7 +188,7 @@ class KeyStore:
             with suppress(FileNotFoundError):
                 os.rename(held, ready)
                 sync_folder(ready.parent)
-        else:
+        elif entry.status != "taken":
             held.unlink(missing_ok=True)
             ready.unlink(missing_ok=True)
 
@@ -218,10 +218,13 @@ class KeyStore:
                     sync_folder(target.parent)
                 self.database.run("DELETE FROM exports WHERE draft = ?", names[0])
             for path in self.database.ready.glob("block-*.key"):
-                if self.database.value("SELECT status FROM blocks WHERE name = ?", path.stem) == "exported":
+                if self.database.value("SELECT status FROM blocks WHERE name = ?", path.stem) in (
+                    "exported",
+                    "withdrawn",
+                ):
                     path.unlink(missing_ok=True)
 
-    def _located(self, entry: KeyEntry) -> KeyEntry:
+    def located(self, entry: KeyEntry) -> KeyEntry:
         if entry.status != "ready":
             return entry
         self.place_files(entry)

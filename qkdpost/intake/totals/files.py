@@ -109,6 +109,8 @@ class _Differ:
             if self._bits:
                 advice = f"A wrap at counter_bits = {self._bits} does not explain that. If the counters were"
             name = counter_names(roles, self._protocol)[counter]
+            if name.endswith("leaked_bits"):
+                advice = f"The leakage must be a running total too. {advice}"
             raise InputError(
                 f"{self._unit} {slab.numbers[fall]}: the running total {name} decreases from "
                 f"{before[fall, counter]:,} to {totals[fall, counter]:,}. {advice} reset, split the file there."

@@ -51,6 +51,8 @@ class Reading:
     """How they stood before they last fell, until they pass that again."""
     widest: list[list[list[int]]] = field(default_factory=list)
     """Without seq: the largest steps, each as its start and its size. Messages that they bridged may still come."""
+    refused: bool = False
+    """Whether a later message stated other settings, so that the next step would hold its counts."""
 
 
 class Arrivals(NamedTuple):
@@ -119,6 +121,9 @@ class Follower:
                 self._baseline(window, "its first totals may hold detections from before the service attached")
             elif window.restarted[0] or window.numbered[0] != reading.numbered:
                 self._baseline(window, "its seq starts again")
+            elif reading.refused:
+                if window.places[0] > reading.place:
+                    self._baseline(window, "they hold the counts of messages that stated other settings")
             elif window.places[0] > reading.place and (step := self._advance(reading, window)):
                 steps.append(step._replace(rows=step.rows + row))
                 row += len(step.rows) - 1
@@ -130,7 +135,7 @@ class Follower:
         if (reading := self.reading) and reading.earlier:
             ahead = window.places[0] > reading.place if reading.numbered else (window.totals[0] > reading.latest).any()
             if ahead:
-                self.reading = replace(reading.earlier, broken=True, widest=reading.widest)
+                self.reading = replace(reading.earlier, broken=True, widest=reading.widest, refused=reading.refused)
 
     def _baseline(self, window: Arrivals, cause: str) -> None:
         before, time = self.reading, float(window.times[0])
@@ -174,7 +179,7 @@ class Follower:
             counts[unseen_wraps[:, self._sent].any(axis=1), self._sent] = ABSENT
             unseen_wraps[:, self._sent] = False
 
-        leaps = (unsigned[:, self._detections] > MAX_COUNT).any(axis=1)
+        leaps = unsigned[:, self._detections].max(axis=1) > MAX_COUNT
         breaks = falls.any(axis=1) | unseen_wraps.any(axis=1) | leaps
         returns, passed = self._returns(reading, totals, counts)
         detections, sent = counts[:, self._detections], counts[:, self._sent]
@@ -206,10 +211,14 @@ class Follower:
             self._baseline(window, f"they gained over {MAX_COUNT:g} detections at once")
         elif breaks[0]:
             counter = int((falls[0] if falls[0].any() else unseen_wraps[0]).argmax())
+            name = counter_names(_ROLES, self._protocol)[counter]
             what = f"fell from {before[0, counter]:,} to {totals[0, counter]:,}"
-            what += "" if self._bits else " (if the counters wrap, give [input] counter_bits)"
+            if name.endswith("leaked_bits"):
+                what += " (it must be a running total too)"
+            elif not self._bits:
+                what += " (if the counters wrap, give [input] counter_bits)"
             what = what if falls[0].any() else "may have wrapped unseen while messages were lost"
-            self._baseline(window, f"{counter_names(_ROLES, self._protocol)[counter]} {what}")
+            self._baseline(window, f"{name} {what}")
         elif returns[0]:
             self._baseline(window, "they are back above where they stood before they fell")
         elif torn[0]:
