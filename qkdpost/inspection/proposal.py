@@ -25,6 +25,8 @@ class Proposal:
     """What to check about some of the names."""
     choices: dict[str, tuple[Any, str]] = field(default_factory=dict)
     """Keys that the counts cannot settle, each with a value to try and the question. `process` stops without them."""
+    unenforced: set[str] = field(default_factory=set)
+    """The choices that `process` would not miss. They are written as blanks, at which it does stop."""
     open_names: dict[str, str] = field(default_factory=dict)
     """Names that are tried as `names` has them, but left blank for the user, each with the question."""
     names_the_key: bool = False
@@ -35,6 +37,7 @@ class Proposal:
         values = {key: value for key, (value, _) in self.settings.items()} | {"names": self.names}
         if not chosen:
             values["names"] = self.names | dict.fromkeys(self.open_names, BLANK)
+            values |= dict.fromkeys(self.unenforced, BLANK)
         for key, (value, _) in self.choices.items() if chosen else ():
             values[key] = [*values.get(key, ()), *value] if key == "ignore" else value
         return values
@@ -49,7 +52,9 @@ class Proposal:
         lines += [f"{key} = {as_toml(value)}  # {comment}" for key, (value, comment) in self.settings.items()]
         chosen = self.values(chosen=True)
         for key, (_, question) in self.choices.items():
-            lines += [f"# CHOOSE: {escaped(' '.join(question.split()))}", f"# {key} = {as_toml(chosen[key])}"]
+            value = as_toml(chosen[key])
+            line = f'{key} = "{BLANK}"  # {value}' if key in self.unenforced else f"# {key} = {value}"
+            lines += [f"# CHOOSE: {escaped(' '.join(question.split()))}", line]
         if self.names:
             lines += ["", "[input.names]"]
         for ours, theirs in self.names.items():

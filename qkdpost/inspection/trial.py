@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -13,7 +14,7 @@ import numpy as np
 from qkdpost.config import Config, Protocol
 from qkdpost.config.input import SUMMARY_ADVICE, Input
 from qkdpost.inspection.proposal import Proposal
-from qkdpost.inspection.rising_counts import rising_counts_are
+from qkdpost.inspection.rising_counts import holds_totals, rising_counts_are
 from qkdpost.inspection.serials import Serials
 from qkdpost.intake import Memory, read_table
 from qkdpost.intake.guards.leftovers import Contradicted, NearMiss
@@ -33,6 +34,10 @@ _MOST_INVALID = 1000
 _MOST_AMENDMENTS = 30
 _ANY_EFFICIENCY = {"ec_efficiency": 100}
 """A stated efficiency has no bearing on [input]. `process` holds it against the config."""
+_PARTLY_TOTALS = (
+    "some rows or columns rise as running totals do, and others do not. If they are totals, correct the file, since "
+    "adding them up would inflate the key. Only if each row has its own interval's counts, set:"
+)
 
 
 @dataclass
@@ -149,28 +154,44 @@ def _unsafe_seq(proposal: Proposal, trial: Trial) -> bool:
 def _running_totals(proposal: Proposal, trial: Trial) -> bool:
     if "cumulative" in proposal.values(chosen=True) or not trial.first:
         return False
+    sources = _detections_by_source(trial.first)
     try:
         list(refuse_running_totals(iter(trial.first), live=False))
-        return False
     except RunningTotals:
         pass
-    source = next(trial.first[0].by_source())[0]
-    own = [batch[rows] for batch in trial.first for name, rows in batch.by_source() if name == source]
-    detections = np.vstack([np.hstack([c.detections for c in batch.counters.values()]) for batch in own])
-    verdict = rising_counts_are(detections)
-    inexact = proposal.values(chosen=True).get("expected_counts") or own[0].counters["X"].error_slack is not None
-    if verdict == "totals" and not inexact:
+    else:
+        if not any(holds_totals(basis) for own in sources for basis in np.hsplit(own, 2)):
+            return False
+        proposal.choices["cumulative"] = False, _PARTLY_TOTALS
+        proposal.unenforced.add("cumulative")
+        return True
+    verdicts = {rising_counts_are(own) for own in sources if len(own) > 1}
+    inexact = (
+        proposal.values(chosen=True).get("expected_counts") or trial.first[0].counters["X"].error_slack is not None
+    )
+    if verdicts == {"totals"} and not inexact:
         proposal.settings["cumulative"] = True, "guess: the counts rise from row to row, as running totals do"
         proposal.settings.pop("skip_summaries", None)
-    elif verdict == "intervals":
-        proposal.settings["cumulative"] = False, "guess: the counts rise, but also fall as totals cannot"
+    elif verdicts == {"intervals"}:
+        proposal.settings["cumulative"] = False, "guess: the counts rise, but in each basis also fall as totals cannot"
     else:
         proposal.choices["cumulative"] = (
             False,
             "the counts rise from row to row. Set true if they are running totals, which would otherwise inflate the "
-            "key. If each row has its own interval's counts, as on a satellite's pass, set:",
+            "key. If only some rows or columns are, correct the file. If each row has its own interval's counts, as on "
+            "a satellite's pass, set:",
         )
     return True
+
+
+def _detections_by_source(batches: Sequence[Batch]) -> list[Array]:
+    """For each source, a row with the detections of both bases for each record."""
+    parts: dict[str | None, list[Array]] = defaultdict(list)
+    for batch in batches:
+        detections = np.hstack([own.detections for own in batch.counters.values()])
+        for source, rows in batch.by_source():
+            parts[source].append(detections[rows])
+    return [np.vstack(own) for own in parts.values()]
 
 
 def _wraps(proposal: Proposal, trial: Trial) -> bool:

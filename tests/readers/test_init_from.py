@@ -195,6 +195,12 @@ def test_leakage_is_found_and_its_parts_are_added(tmp_path, init, process, colum
     assert process()["leakage"]["reported_bits"] == bits
 
 
+def test_each_basis_s_own_leakage_is_found(tmp_path, init):
+    w.write_csv(tmp_path / "data", s.wide().assign(lEC_X=9000, lEC_Z=3000))
+    init(PROTOCOL_TOML + 'key_basis = "both"\n')
+    assert written(tmp_path)["input"]["names"].items() >= {("X.leaked_bits", "lEC_X"), ("Z.leaked_bits", "lEC_Z")}
+
+
 def test_leakage_in_a_row_of_its_own(tmp_path, init, process):
     (tmp_path / "data").write_text(s.by_level().T.to_csv() + "lambda_EC,45000,,\n")
     init()
@@ -231,6 +237,39 @@ def test_what_the_counts_cannot_settle_is_left_to_the_user(tmp_path, init, frame
         process_file(tmp_path / "data", tmp_path / "new.toml", flush=True)
     (tmp_path / "new.toml").write_text((tmp_path / "new.toml").read_text().replace(f"# {key} =", f"{key} ="))
     assert process_file(tmp_path / "data", tmp_path / "new.toml", flush=True)
+
+
+def partly_totals(columns, intervals=(), earlier=0):
+    """Some rows of intervals, and then twelve in which some columns are running totals."""
+    frame = passing([*intervals, *[1] * 12], noise=True)
+    totals = frame[len(intervals) :].filter(regex=columns)
+    frame.loc[len(intervals) :, totals.columns] = totals.cumsum() + earlier * totals.sum()
+    return frame
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        partly_totals(".", [1.2, 1.1]),
+        partly_totals(".", [1.2, 1.1])[:5],
+        partly_totals(".", [1] * 20),
+        partly_totals("X"),
+        partly_totals("Z"),
+        partly_totals("X", earlier=3),
+    ],
+)
+def test_totals_in_some_rows_or_one_basis_are_not_added_up(tmp_path, init, frame):
+    w.write_csv(tmp_path / "data", frame)
+    assert "CHOOSE" in init()
+    assert written(tmp_path)["input"].get("cumulative", "?") == "?"
+    with pytest.raises(InputError, match="cumulative"):
+        process_file(tmp_path / "data", tmp_path / "new.toml", flush=True)
+
+
+def test_a_measured_pass_that_only_rises_needs_no_choice(tmp_path, init, process):
+    w.write_csv(tmp_path / "data", frame := passing(np.geomspace(0.1, 1, 30), noise=True))
+    init()
+    assert totals(process())["X/detections"] == frame.filter(like="nX").sum().tolist()
 
 
 @pytest.mark.parametrize("noise", [False, True])
