@@ -63,7 +63,7 @@ def _from_data(path: Path, data: Path, base: Path | None) -> None:
     settings = PartialConfig.load(base) if base else PartialConfig()
     found = survey(data, settings.protocol, settings.input.ignore)
     if found.proposal is None:
-        raise InputError(f"{data}: {found.notes[-1]} `qkdpost inspect` lists what it holds.")
+        raise InputError(f"{data}: {found.notes[-1].removesuffix('.')}. `qkdpost inspect` lists what it holds.")
     if base:
         raw = base.read_bytes()
         rest = raw.decode(encoding_of(raw), "replace").rstrip("\x1a")

@@ -78,7 +78,7 @@ def _structures(table: Table) -> list[tuple[list[Where], dict[str, Column]]]:
     """The groups that hold the same names, with the first one's columns by their names within it. Deepest first."""
     inside: dict[Where, dict[str, Column]] = defaultdict(dict)
     for column in table.columns:
-        for depth in range(0 if column.problem else len(column.path)):
+        for depth in range(0 if column.problem or not column.name.rpartition("/")[2] else len(column.path)):
             inside[column.path[:depth]]["/".join(column.path[depth:])] = column
     alike: dict[tuple[int, frozenset[str]], list[Where]] = defaultdict(list)
     for scope in sorted(inside, key=lambda scope: (-len(scope), [natural_key(part) for part in scope])):
@@ -198,7 +198,9 @@ def _add_optional_names(
         names[ours] = parts if len(parts) > 1 else parts[0]
         proposal.remarks[ours] = "added up, and in bits" if len(parts) > 1 else "in bits"
     arrays = [columns[theirs] for ours, theirs in names.items() if "." in ours and isinstance(theirs, str)]
-    for name, column in free.items() if arrays and not textual and "intensity" not in present else ():
+    # The group's own list comes last, and so holds.
+    lists = {name: column for name, column in outside.items() if is_vector(column)} | free
+    for name, column in lists.items() if arrays and not textual and "intensity" not in present else ():
         codes, said = samples.cells(column), statement_in(name)
         worded = all(isinstance(code, str) and says_only(code, "level") for code in codes)
         rising = said and said.setting == "intensities" and (np.diff(samples.numbers(column)) > 0).any()

@@ -14,14 +14,15 @@ def _table(**spellings: str) -> dict[str, str]:
 _BASES = _table(
     X="x xx da ad diag diagonal hadamard",
     Z="z zz hv rect rectilinear computational",
-    key="key schlüssel clé clave",
-    test="test check monitor monitoring pe",
+    key="key keygen schlüssel clé clave",
+    test="test testing check monitor monitoring pe paramest estimation",
     crossed="xz zx y",
 )
 _COUNTERS = {
     "error_rate": ("qber qbers ber errorrate fehlerrate",),
     "errors": (
-        "errors error err errs wrong bad incorrect false mismatch mismatches fehler falsch erreurs errores errori",
+        "errors error err errs erroneous wrong bad incorrect false flips flipped mismatch mismatches mismatched "
+        "fehler falsch erreurs errores errori",
         "m",
         "e",
     ),
@@ -30,7 +31,7 @@ _COUNTERS = {
     "detections": (
         "sifted sift sifting matched matching gesiebt tamisés",
         "n det dets detected detection detections détections detektionen detecciones",
-        "count counts cnt cts events bits num anzahl cuentas comptes conteggi",
+        "count counts coincidences cnt cts events bits num anzahl cuentas comptes conteggi",
         "clicks click hits received rx klicks",
     ),
 }
@@ -45,10 +46,12 @@ _NO_COUNTS = frozenset(
     "gain gains q yield hz khz cps prob probability std sigma uncertainty phase secret secure".split()
 )
 LEVEL_RANKS = {
-    **dict.fromkeys("signal signals signaux señal segnale sig sgn s mu u high hi bright strong".split(), (0, 0)),
-    **dict.fromkeys("decoy decoys leurre señuelo köder dec dcy d nu mid medium".split(), (1, 1)),
+    **dict.fromkeys(
+        "signal signals signaux señal segnale 信号 信号态 sig sgn s mu u high hi bright strong".split(), (0, 0)
+    ),
+    **dict.fromkeys("decoy decoys leurre señuelo köder 诱骗 诱骗态 dec dcy d nu mid med medium".split(), (1, 1)),
     **dict.fromkeys("weak w low lo dim v".split(), (1, 2)),
-    **dict.fromkeys("vacuum vac vakuum vide vacío vuoto omega o zero dark off empty".split(), (2, 2)),
+    **dict.fromkeys("vacuum vac vakuum vide vacío vuoto 真空 真空态 omega o zero dark off empty".split(), (2, 2)),
 }
 """From the brightest down, the first and the last place that each word can mean."""
 _ROLES = _table(
@@ -61,7 +64,8 @@ _ROLES = _table(
     alice="alice a tx sender sent prepared",
     bob="bob b rx receiver measured detected received",
 )
-_PIECES = {*_BASES, *_COUNTER_OF, *LEVEL_RANKS} - {"pe", "ad", "da", "y", "o", "lo", "hi"}
+_PIECES = {*_BASES, *_COUNTER_OF, *LEVEL_RANKS} - {"pe", "ad", "da", "y", "o", "lo", "hi", "ber"}
+"""The words that may be run together. The others would split ordinary ones, such as "number"."""
 _LONGEST_WORD = 24
 
 
@@ -79,7 +83,7 @@ class Meaning(NamedTuple):
     """Whether it has the papers' N, which beside an n means pulses."""
 
 
-def _pieces(word: str, most: int = 3) -> list[str] | None:
+def _pieces(word: str, most: int = 4) -> list[str] | None:
     """A word such as nZsig as the fewest known ones."""
     if word.casefold() in _PIECES:
         return [word]
@@ -95,6 +99,8 @@ def _split(word: str) -> list[str]:
     """Its pieces, if each says another thing: "mxs" has three, but "men" and "seen" are words."""
     pieces = (_pieces(word) if len(word) <= _LONGEST_WORD and sifting_in(word) != "before" else None) or [word]
     kinds = [(piece in _BASES, piece in LEVEL_RANKS) for piece in map(str.casefold, pieces)]
+    if len(pieces) > 3 and not kinds.count((True, False)) == kinds.count((False, True)) == 1:
+        return [word]  # nerrzs has one basis and one level, but "checksum" has not
     long_words = sum(len(piece) > 2 for piece in pieces)
     return pieces if len(set(kinds)) == len(kinds) or long_words else [word]
 

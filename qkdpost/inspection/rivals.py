@@ -5,11 +5,19 @@ from typing import NamedTuple
 
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, meaning_of
 from qkdpost.inspection.proposal import as_toml
-from qkdpost.model.vocabulary import sifting_in
+from qkdpost.model.vocabulary import sifting_in, words_of
+from qkdpost.support.errors import InputError
+from qkdpost.support.validation import shown
 
 _HOPELESS_QBER = 0.25
 _LEAST_SIFTED = 0.05
 """A column with a smaller share of the detections than this counts something else, such as double clicks."""
+_SAMPLE = frozenset("sample sampled subset subsample".split())
+_LEFT_OVER = frozenset("after post residual remaining left uncorrected".split())
+
+
+class Undecided(InputError):
+    """Several readings fit, and neither the names nor the counts say which is right."""
 
 
 class Candidate(NamedTuple):
@@ -25,6 +33,38 @@ def most_errors(candidates: Sequence[Candidate], detections: float) -> Candidate
         if candidate.total < _HOPELESS_QBER * detections and sifting_in(candidate.names[0]) != "before"
     ]
     return max([candidates[0], *plausible], key=lambda candidate: candidate.total)
+
+
+def refuse_parts(errors: Candidate, candidates: Sequence[Candidate]) -> None:
+    """Of err_H and err_V, neither is all the errors."""
+    alike = [
+        other
+        for other in candidates
+        if (meaning := meaning_of(other.names[0])).doubt == meaning_of(errors.names[0]).doubt
+        and (meaning.rest or meaning.level)
+        and _LEFT_OVER.isdisjoint(_words(other.names[0]))
+        and sifting_in(other.names[0]) != "before"
+        and other.total
+    ]
+    others = [other for other in alike if other != errors]
+    if errors in alike and others and (len(others) == 1 or sum(other.total for other in others) != errors.total):
+        raise Undecided(
+            f"{shown(errors.names[0])} and {shown(others[0].names[0])} may each be a part of the errors. If so, add "
+            "them up in one column. If not, give the right one as errors in [input.names]."
+        )
+
+
+def refuse_sampled(errors: str, detections: str) -> None:
+    """A sample's errors, set against all the detections, would give too long a key."""
+    if _SAMPLE & (_words(errors) - _words(detections)):
+        raise Undecided(
+            f"{shown(errors)} seems to be of a sample only, and the length needs the errors among all of "
+            f"{shown(detections)}. If it is those, name it in [input.names]."
+        )
+
+
+def _words(name: str) -> set[str]:
+    return {word.casefold() for word in words_of(name)}
 
 
 def question_of_detections(candidates: Sequence[Candidate], errors: float) -> str | None:

@@ -1,6 +1,7 @@
 """Guessing the columns where rows say the basis or the intensity: long tables, events and labelled rows."""
 
 from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from qkdpost.config.input import NAMES
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, meaning_of, roles_of, says_only
 from qkdpost.inspection.proposal import Proposal
-from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections
+from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections, refuse_parts, refuse_sampled
 from qkdpost.inspection.samples import Samples, is_vector
 from qkdpost.inspection.wide_names import counter_of
 from qkdpost.intake.layouts.labels import MOST_LABELS
@@ -70,7 +71,8 @@ def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
         name for name in vectors if meaning_of(name).doubt == UNNAMED_DOUBT or meaning_of(name).counter is None
     ]
     take("intensity", [name for name in vectors if _OURS.get(plain_name(name)) == "intensity"])
-    take("intensity", [name for name in vectors if all_say(name, "level")])
+    leveled = [name for name in vectors if all_say(name, "level")]  # detectors D1 and D2 sound like decoys
+    take("intensity", sorted(leveled, key=lambda name: len({str(code)[0] for code in codes[name]}) == 1))
     for role in ("intensity", "state"):
         take("intensity", coded([name for name in called(role) if name in uncounted], 2 * MOST_INTENSITIES))
 
@@ -87,6 +89,8 @@ def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
     if "errors" in names and "detections" in names and "alice_bit" not in names:
         _weigh_rivals(names, counters, {name: samples.total(columns[name]) for name in free}, proposal)
     _settle_counters(names, flags)
+    if "detections" in names:
+        refuse_sampled(names.get("errors") or names["error_rate"], names["detections"])
     if not names.keys() & {"errors", "error_rate", "count"}:
         take("sifted", [name for name in vectors if name in flags and sifting_in(name) == "after"])
     if "alice_bit" in names and "bob_bit" in names:  # one of Bob's may hold his bits after error correction
@@ -113,7 +117,10 @@ def _weigh_rivals(
         others = [name for name, (own, doubt) in counters.items() if own == counter and doubt < UNNAMED_DOUBT]
         return [Candidate([name], totals[name]) for name in dict.fromkeys([names[counter], *others])]
 
-    names["errors"] = most_errors(candidates("errors"), totals[names["detections"]]).names[0]
+    errors = most_errors(candidates("errors"), totals[names["detections"]])
+    if names.keys() >= {"basis", "intensity"}:  # or else those may be what the names differ in
+        refuse_parts(errors, candidates("errors"))
+    names["errors"] = errors.names[0]
     if question := question_of_detections(candidates("detections"), totals[names["errors"]]):
         proposal.open_names["detections"] = question
 
@@ -161,12 +168,9 @@ def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
             telling.append((True, name))
     chosen: list[str] = []
     for _, name in sorted(telling, key=lambda pair: pair[0]):
-        before = _combinations([vectors[other] for other in chosen], samples)
+        before, after = (_labels([vectors[other] for other in names], samples) for names in (chosen, [*chosen, name]))
         is_index = plain_name(name) in _INDICES and chosen
-        if (
-            not is_index
-            and before < _combinations([vectors[other] for other in (*chosen, name)], samples) <= MOST_LABELS
-        ):
+        if not is_index and before < after <= MOST_LABELS:
             chosen.append(name)
     return chosen[:4]
 
@@ -178,6 +182,12 @@ def _is_worded(label: str) -> bool:
         or says_only(label, "level")
         or (any(word.isalpha() for word in meaning.level))
     )
+
+
+def _labels(columns: list[Column], samples: Samples) -> int:
+    """How many labels some columns make together. A blank may be a merged cell, and so is the one above it."""
+    filled = (accumulate(samples.cells(c), lambda above, own: above if own is None else own) for c in columns)
+    return len(set(zip(*filled, strict=False))) if columns else 1
 
 
 def _combinations(columns: list[Column], samples: Samples) -> int:

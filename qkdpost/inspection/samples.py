@@ -72,6 +72,12 @@ class Samples:
         values = self.numbers(column)
         return bool((values % 1 > 0).any() and not (values > 1).any())
 
+    def accumulates(self, column: Column, other: Column) -> bool:
+        """Whether a column holds the running totals of another."""
+        own, parts = self.numbers(column), self.numbers(other)
+        comparable = is_vector(column) and own.shape == parts.shape and not np.array_equal(own, parts)
+        return comparable and len(own) > 2 and np.array_equal(np.diff(own), parts[1:])
+
     def sums_the_others(self, column: Column, among: list[Column]) -> bool:
         parts = [self.numbers(other) for other in among if other is not column]
         own = self.numbers(column)

@@ -33,6 +33,8 @@ _MOST_TRIED = 12
 """Of a file's groups that are no series, this many are read to find the largest."""
 _SAMPLING_SECONDS = 3
 """Each first value may cost a whole chunk, so a slow file gets them for its first columns only."""
+_LEAST_COUNTS = 8
+"""Two counters for two intensities of two bases."""
 _TITLES = {
     "native": "native arrays",
     "labelled": "labelled arrays",
@@ -134,6 +136,10 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
     """The readings, a protocol to try them with, and the names that state settings for which that has stand-ins."""
     samples, protocol = Samples(table.decimal), result.protocol
     readings = readings_of(table, samples, protocol)
+    if not readings and _has_records_in_columns(table, samples):
+        raise InputError(
+            "it seems to have a column for each record or run. Transpose it if they are one run, or else keep one."
+        )
     if not readings and protocol and (others := readings_of(table, samples, None)):
         size = size_of(others[0].found, samples, None)
         raise InputError(f"it seems to have counts for {size} intensities, but [protocol] lists {protocol.size}.")
@@ -158,6 +164,13 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
     used = first.found.columns.get("intensity", [])
     unchecked = [column.name for column in columns if column not in used]
     return readings, stated.protocol(size), unchecked + ([] if stated.intensities else ["intensities"])
+
+
+def _has_records_in_columns(table: Table, samples: Samples) -> bool:
+    """Whether the rows of its first column name all of a record's counts, and several columns stand beside it."""
+    names = samples.distinct(table.columns[0]) if len(table.columns) > 2 else ()
+    meanings = [meaning_of(name) for name in names if isinstance(name, str)]
+    return sum(bool(m.basis and m.level and m.doubt < UNNAMED_DOUBT) for m in meanings) >= _LEAST_COUNTS
 
 
 def _what_is_missing(table: Table) -> str:

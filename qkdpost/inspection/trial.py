@@ -134,6 +134,11 @@ def _near_miss(proposal: Proposal, trial: Trial) -> bool:
         f"{', '.join(names)} may be {cause.ours}, but not as a whole number for each record. Only if it is "
         "not that, or if you give it to `amplify --leaked-bits`, set:"
     )
+    if cause.ours == "count":
+        question = (
+            f"each row is read as one detection. If {cause.theirs} says how many it stands for, add those up for each "
+            "basis and intensity first. Only if it does not, set:"
+        )
     if isinstance(cause, Contradicted):
         question = f"{cause.theirs} contradicts {cause.ours}. Correct the names, or only if they are right, set:"
     proposal.choices["ignore"] = names, question

@@ -1,5 +1,6 @@
 """Guessing [input.names] where each name says its own basis: a wide table, or an array for each counter."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -11,15 +12,14 @@ from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import Proposal
-from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections
+from qkdpost.inspection.rivals import Candidate, Undecided, most_errors, question_of_detections, refuse_sampled
 from qkdpost.inspection.samples import Samples, is_vector
 from qkdpost.intake.layouts.found import listed
 from qkdpost.model.table import Column
-from qkdpost.support.errors import InputError
+from qkdpost.model.vocabulary import words_of
 
-
-class Undecided(InputError):
-    """Several readings fit, and neither the names nor the counts say which is right."""
+_BASIS_PAIRS = (("time", "phase"), ("data", "monitor"), ("linear", "circular"))
+"""Words that name the key basis and the test basis only together."""
 
 
 class _Family(NamedTuple):
@@ -42,6 +42,26 @@ def counter_of(name: str, column: Column, samples: Samples, has_small_n: bool) -
 
 def guess_wide(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
     """A proposal for one group's columns, by their names within it. It has no names unless every counter is found."""
+    if (proposal := _guess_named(columns, samples, protocol, textual)).names:
+        return proposal
+    words = {word.casefold() for name in columns for word in words_of(name)}
+    for key, test in filter(words.issuperset, _BASIS_PAIRS):
+        theirs = {_replaced(_replaced(name, key, "Key"), test, "Test"): name for name in columns}
+        found = _guess_named({plain: columns[name] for plain, name in theirs.items()}, samples, protocol, textual)
+        if found.names and not found.open_names and len(theirs) == len(columns):
+            for ours, names in found.names.items():
+                found.names[ours] = [theirs[n] for n in names] if isinstance(names, list) else theirs[names]
+            return found
+    return proposal
+
+
+def _replaced(name: str, word: str, other: str) -> str:
+    """A name with another word for one of its own, unless it says X or Z."""
+    has_word = word in map(str.casefold, words_of(name)) and meaning_of(name).basis not in BASES
+    return re.sub(word, other, name, flags=re.IGNORECASE) if has_word else name
+
+
+def _guess_named(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
     columns = {name: column for name, column in columns.items() if meaning_of(name).basis}
     numeric = {name: c for name, c in columns.items() if c.kind != "text" or not np.isnan(samples.numbers(c)).all()}
     proposal = _guess(numeric, samples, protocol, textual)
@@ -92,6 +112,8 @@ def _guess(columns: Mapping[str, Column], samples: Samples, protocol: Protocol |
                 errors = total(own["errors"][0]) if "errors" in own else 0
                 if question := question_of_detections(candidates, errors):
                     proposal.open_names[ours] = question
+            if counter == second:
+                refuse_sampled(best.names[0], own[first][0].names[0])
             names, remarks = best.names, []
             if len(names) > 1 and sorted(levels) == sorted(map(_level, names)):
                 names = sorted(names, key=lambda name: levels.index(_level(name)))
@@ -153,4 +175,10 @@ def _families(
     found += [family for family in arrays if not any(family.names[0] in other.names for other in found)]
     # Words that are new to us, such as A, B and C, may still tell the intensities apart.
     named = {doubt: less_totals(names) for doubt, names in loose.items() if doubt < UNNAMED_DOUBT}
+    # Beside each interval's own counts, their running totals say nothing new.
+    found = [
+        family
+        for family in found
+        if not any(samples.accumulates(columns[family.names[0]], columns[name]) for f in found for name in f.names)
+    ]
     return sorted(found) or sorted(_Family((doubt, 0), names) for doubt, names in named.items() if complete(names))

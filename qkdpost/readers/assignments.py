@@ -31,6 +31,7 @@ _WRAPPING = re.compile(
 )
 """What stands around a number and is no part of it: a constructor, a unit, an uncertainty or a remark."""
 _COUNTED = re.compile(r" *(\d[\d,]*) +([^\W\d][^\d,;:=]{0,40})(?:[,;]|$|(?<= )(?=\d))")
+_IN_BRACKETS = re.compile(r" \((\d[^()]*)\)")
 _LABEL = re.compile(r"(.*:| *[^\W\d]+(?: [^\W\d]+)*(?= ))(.*)")
 _INNER_OBJECT = re.compile(r"([^=:{}]{1,100})[=:] *\{([^{}:=]*+[:=][^{}]*+)\}[,; ]*")
 _MEMBER = re.compile(r"(?:^|,)([^,:=]{1,100})[:=] *(\[[^\[\]]*\]|[^,]*)")
@@ -73,10 +74,13 @@ def _parsed(number: int, line: str) -> _Line:
     if is_comment(line):
         return _Line(number, indent, line.strip("#%/-=: \t"), [], is_comment=True)
     line = _REMARK.sub("", line[:_LONGEST_LINE])
+    if line.lstrip().startswith("=="):  # "== Z basis =="
+        line = line.strip("= \t")
     if inner := _INNER_OBJECT.fullmatch(line):  # "nZ = {'signal': 5, 'decoy': 1}"
         members = [(_tidy(name), _value(text)) for name, text in _MEMBER.findall(inner[2])]
         return _Line(number, indent, _tidy(inner[1]), members)
     label, counts = found.groups() if len(line) <= _LONGEST_SENTENCE and (found := _LABEL.match(line)) else ("", "")
+    counts = _IN_BRACKETS.sub(r", \1", counts)
     if len(counted := _COUNTED.findall(counts)) > 1 and not _COUNTED.sub("", counts):  # "Z signal: 5 bits, 1 errors"
         return _Line(number, indent, _tidy(label.rstrip(":")), [(_tidy(name), value) for value, name in counted])
     name, *rest = _SIGN.split(_WRAPPING.sub("", line))
@@ -100,7 +104,7 @@ def _parsed(number: int, line: str) -> _Line:
 
 
 def _tidy(name: str) -> str:
-    return " ".join(name.strip(" \t-*•=,;[]{}'\"").split())
+    return " ".join(name.strip(" \t-*•=,;/[]{}'\"").split())
 
 
 def _lines(texts: Sequence[str]) -> Iterator[_Line]:

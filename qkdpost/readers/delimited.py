@@ -68,6 +68,7 @@ class TextTable(Table):
         noted = noted_values(head[: self._header.titles], self._header.separator)
         self.attributes = [replace(column, path=(*group, *column.path)) for column in noted]
         self._section = self._first_section = _first_section(head, self._header)
+        self._header_line = head[self._header.titles]
         names = [*self._header.names, *([SECTION] if self._section else [])]
         width = len(names)
         first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
@@ -152,7 +153,7 @@ class TextTable(Table):
             yield from self._split(block)
             return
         for number, line in enumerate(block.texts, block.first):
-            if title := _title_in(line, self._header.separator):
+            if line != self._header_line and (title := _title_in(line, self._header.separator)):
                 self._section = title
                 self._comments.append(line)
                 continue
@@ -247,8 +248,7 @@ def _first_section(head: list[str], header: Header) -> str | None:
         return None
     places = [place for place, line in enumerate(lines) if place >= header.titles and line == lines[header.titles]]
     titles = [_title_in(lines[place - 1], separator) for place in places]
-    is_title = _title_in(lines[header.titles], separator)
-    return titles[0] if all(titles) and len(set(titles)) > 1 and not is_title else None
+    return titles[0] if all(titles) and len(set(titles)) > 1 else None
 
 
 def _list_length(cells: Array) -> int:
@@ -285,5 +285,7 @@ def _opening(
     if len(head) < HEAD_LINES and not any(line.strip() for line in head):
         raise InputError("it is empty")
     if (header := find_header(head, wanted, separators)) is None:
+        if sum(bool(line.strip()) for line in head) == 1:
+            raise InputError("it has only one line, and so no table of numbers. It may be a header without rows.")
         raise InputError(f"its first {HEAD_LINES} lines show no table of numbers, no named values and no JSON")
     return header, head, chain(seen, blocks)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Collection, Sequence
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from typing import NamedTuple
 
 from qkdpost.model.table import MOST_COLUMNS, plain_name
@@ -117,7 +117,7 @@ def find_header(
     if best:
         _, header, below, rows = best
         plain = _distinct(header.names) and (header.certain or all(header.names[1:]))
-        header = (None if plain else _tiered(header, rows)) or _completed(header, below)
+        header = (None if plain else _tiered(header, rows)) or _completed(header, below, lines)
     elif bare:
         header = bare[1]
     else:
@@ -168,13 +168,17 @@ def _headless(data: Sequence[Row], separator: str) -> tuple[int, Header] | None:
     return None
 
 
-def _completed(header: Header, below: Sequence[Row]) -> Header:
-    """Allow for a row of units, and for R, which gives its column of row numbers no heading."""
+def _completed(header: Header, below: Sequence[Row], lines: Sequence[str]) -> Header:
+    """Allow for a row of units, and for a column of labels or of R's row numbers that has no heading."""
     if below and not below[0][2] and all(_UNIT.fullmatch(cell) for cell in below[0][1]):
         units = [unit.strip("[]()") if _CHANGES_MEANING.search(unit) else "" for unit in below[0][1]]
         units += [""] * len(header.names)
         names = [f"{name} [{unit}]" if unit else name for name, unit in zip(header.names, units, strict=False)]
         return header._replace(names=names, skip=below[0][0] + 1)
+    below = list(takewhile(lambda row: row[2], below))  # up to the next table's title
+    widths = {len(split(lines[index], header.separator)) for index in (header.titles, *(row[0] for row in below))}
+    if below and header.separator != " " and widths == {len(header.names) + 1} == {len(row[1]) for row in below}:
+        return header._replace(names=[*header.names, ""])
     numbered = [(len(cells), cells[0]) for _, cells, _ in below]
     labelled = all(size == len(header.names) + 1 and first[:1].isalpha() for size, first in numbered)
     if len(below) > 1 and (labelled or numbered == [(len(header.names) + 1, str(n + 1)) for n in range(len(below))]):

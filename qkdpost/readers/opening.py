@@ -30,6 +30,7 @@ _OTHER_FORMATS = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it first, or pack it with gzip, bzip2 or xz.",
     b"7z\xbc\xaf": "a 7z archive. Unpack it first.",
     b"\xd0\xcf\x11\xe0": "an Excel workbook in the old format, or one with a password. Save it as .xlsx or CSV.",
+    b"<?xml": "XML. Save it as JSON or CSV.",
     b"CDF\x01": "netCDF 3. Save it as netCDF-4.",
     b"CDF\x02": "netCDF 3. Save it as netCDF-4.",
     b"\x89HDF": "HDF5, but truncated or damaged in its first bytes. Copy it again, in binary mode.",

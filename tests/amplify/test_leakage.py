@@ -5,6 +5,10 @@ import pytest
 
 from qkdpost import InputError
 from qkdpost.amplify import BlockLeakage, KeyMaker, check_result, take_keys
+
+
+from qkdpost.amplify import BlockLeakage, KeyMaker, check_result
+from qkdpost.amplify.keys.leakage import Leakages
 from tests.amplify.blocks import results_of
 from tests.amplify.link import Link, of_kind, run_of, said
 from tests.support import make_records
@@ -55,6 +59,11 @@ def test_a_row_still_counts_while_its_file_is_written_anew(tmp_path):
         written(link, "")
         list(maker.step(link.results[:1]))
     assert link.ticket(0).leaked_bits == 70_000
+
+
+def test_a_spreadsheet_s_error_is_no_comment(link):
+    with pytest.raises(InputError, match="line 2: block is '#REF!'"):
+        Leakages(written(link, "block,leaked_bits\n#REF!,70000\n"), growing=False).of(0)
 
 
 def test_discarded_bits_do_not_hide_low_leakage(link):

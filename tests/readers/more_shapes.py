@@ -116,8 +116,39 @@ text(
         for b in "ZX"
     ),
 )
+text("long names", typed("Number of {c} in {b} basis ({k}) = {v}", letters=["detections", "errors"]))
+text("errors in brackets", lines("{b}-basis {k}: {n} counts ({m} errors)"))
+text(
+    "ruled headings",
+    "".join(
+        f"=== {b} basis ===\n"
+        + "".join(f"{k}: {SUMS['m' + b][i]} errors / {SUMS['n' + b][i]} detections\n" for i, k in enumerate(LEVELS))
+        for b in "ZX"
+    ),
+)
 
 # Text tables
+csv("time and phase", wide("{b}_{c}_{k}").rename(columns=lambda n: n.replace("X", "time").replace("Z", "phase")))
+csv("four pieces", wide("{c}{b}{k}", letters=["N", "Nerr"], levels="uvw", bases="xz"))
+csv("totals beside intervals", pd.concat([wide().cumsum().add_prefix("total_"), wide().add_prefix("new_")], axis=1))
+csv("labels last", by_level().T.assign(**{"": lambda f: f.index}))
+csv(
+    "counters under merged bases",
+    by_level(MEANS).T.add_prefix("mu = ").assign(basis=["Z", "", "X", ""], what=["sifted", "errors"] * 2),
+)
+csv(
+    "a row for each detector",
+    pd.concat(
+        totals_by_row(level="state").assign(
+            detections=lambda f, n=n: (f.detections + n) // 2, errors=lambda f, n=n: f.errors * n, detector=f"D{n}"
+        )
+        for n in (0, 1)
+    ).iloc[:, ::-1],
+)
+text(
+    "a spaced table for each basis",
+    "".join(f"{b} basis\n{by_level().T.filter(like=b, axis=0).set_axis(['n', 'm']).to_string()}\n\n" for b in "ZX"),
+)
 csv("rows numbered k", by_level([0, 1, 2]).rename_axis("k"), index=True)
 csv("german", totals_by_row("Basis", "Intensität", "Detektionen", "Fehler", ["Signal", "Decoy", "Vakuum"]), sep=";")
 csv("french", totals_by_row("Base", "Intensité", "Détections", "Erreurs", ["signal", "leurre", "vide"]), sep=";")
@@ -242,6 +273,7 @@ as_json(
     indent=2,
 )
 as_json("keys with means", {f"mu_{mu}": NESTED[k] for k, mu in zip(LEVELS, MEANS, strict=True)}, indent=2)
+as_json("intensities above, rising", {"intensities": MEANS[::-1], "counts": {n: v[::-1] for n, v in SUMS.items()}})
 as_json("keys mu1", {f"mu{n}": NESTED[k] for n, k in enumerate(LEVELS, 1)}, indent=2)
 as_json("flat", {f"{c}_{b}_{k}": v for c, b, k, v in cells()} | {"comment": "night", "loss_db": 10.5}, indent=2)
 as_json("numbers as text", {f"{c}_{b}_{k}": str(v) for c, b, k, v in cells()}, indent=2)

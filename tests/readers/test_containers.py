@@ -3,9 +3,11 @@
 QKDPOST_FUZZ=50 runs fifty times as many cases.
 """
 
+import bz2
 import gzip
 import io
 import json
+import lzma
 import os
 import random
 import subprocess
@@ -47,6 +49,7 @@ FUZZED = [
     *("gzip", "lzma", "zipped", "workbook_with_notes_and_a_total", "npz", "npz_of_cubes", "structured_npy", "parquet"),
     *("python dicts", "a sentence each", "a printed dict", "latex table", "lists in cells", "a table for each basis"),
     *("lines after a header", "an array of arrays", "npz of one table", "with crossed bases", "words and a number"),
+    *("bz2", "capitals", "errors in brackets"),
 ]
 
 
@@ -71,6 +74,9 @@ def test_damage_ends_in_records_or_a_clear_error(tmp_path, name):
 def write_bombs(folder):
     """Small files that declare or unpack to a great deal, each with the words of its refusal."""
     (folder / "gzip").write_bytes(gzip.compress(b"1,2\n" * 2**20, 6) * 100)
+    (folder / "bzip2").write_bytes(bz2.compress(b"1" * 2**22) * 1000)
+    (folder / "xz").write_bytes(lzma.compress(b"1,2\n" * 2**20, preset=0) * 1000)
+    (folder / "deep json").write_text('{\n"a":' * 10**5 + "1" + "}" * 10**5)
     with zipfile.ZipFile(folder / "npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as z, z.open("a.npy", "w") as file:
         for _ in range(257):
             file.write(bytes(2**20))
@@ -89,8 +95,8 @@ def write_bombs(folder):
     pd.DataFrame({"a": np.zeros(2**24 + 1, "i1")}).to_parquet(folder / "parquet")
     (folder / "json").write_text("[\n" + "[],\n" * 2**21 + "[]]")
     (folder / "typed").write_text("a = 1\nb = 2\n" * 2**18)
-    return {"npy": "truncated", "entities": "damaged"} | dict.fromkeys(
-        ["gzip", "npz", "book", "wide book", "parquet", "json", "typed"], "limit"
+    return {"npy": "truncated", "entities": "damaged", "deep json": "nested"} | dict.fromkeys(
+        ["gzip", "bzip2", "xz", "npz", "book", "wide book", "parquet", "json", "typed"], "limit"
     )
 
 

@@ -52,6 +52,11 @@ def test_numbers_that_start_again_in_each_file_are_no_seq(tmp_path):
     assert "seq" not in proposed(tmp_path)["names"]
 
 
+def test_a_value_without_a_name_is_no_counter(tmp_path):
+    (tmp_path / "r").write_text("".join(f"= {b}\nsignal = 500\nerrors = 5\n" for b in "XZ"))
+    assert survey(tmp_path / "r", PROTOCOL).proposal is None
+
+
 def test_a_mistyped_count_is_named(tmp_path):
     (tmp_path / "r").write_text(s.by_level().to_csv().replace(f"{s.SUMS['mX'][1]}\n", "4b7\n"))
     assert "decoy/mX: '4b7' is not a number" in survey(tmp_path / "r", PROTOCOL).notes[-1]

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from qkdpost import InputError, process_file
-from tests.readers import more_shapes  # noqa: F401 (it adds to s.SHAPES)
+from tests.readers import more_shapes
 from tests.readers import shapes as s
 from tests.readers import writers as w
 from tests.support import PROTOCOL, PROTOCOL_TOML
@@ -154,6 +154,10 @@ def test_a_file_of_ours_gives_the_settings_that_it_carries(tmp_path, init, cli):
         (s.wide().assign(mu2=0.2), "mu2 gives the intensity 0.2"),
         (s.wide(letters="mn"), "exceed detections"),
         (pd.concat([s.wide("{c}{b}_{k}_" + side) for side in ("left", "top")], axis=1), "could each be X.detections"),
+        (more_shapes.totals_by_row(m="err_H").assign(err_V=7), "may each be a part of the errors"),
+        (more_shapes.totals_by_row(m="sample errors"), "of a sample only"),
+        (s.wide("{c}_{b}_{k}", letters=["n", "sample_errors"]), "of a sample only"),
+        (s.wide().T.add_prefix("block ").reset_index(), "a column for each record"),
     ],
 )
 def test_a_proposal_that_cannot_work_is_not_made(tmp_path, init, frame, cause):

@@ -19,6 +19,8 @@ MAX_FILE_BYTES = 2**27
 COLUMNS = ("block", "leaked_bits", "discarded")
 IGNORED_COLUMNS = ("time", "comment", "comments", "note", "notes", "remarks")
 _RANGE = re.compile(r"(\d{1,18})[-–](\d{1,18})", re.ASCII)
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|sep=|```)")
+"""A row that begins with a spreadsheet's error, such as #REF!, is no comment."""
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class Leakages:
         names: list[str] = []
         delimiter = ","
         for number, line in enumerate(lines, 1):
-            if (names and number <= known) or not line.strip(" \t,;") or line.lstrip().startswith(("#", "sep=")):
+            if (names and number <= known) or not line.strip(" \t,;") or _COMMENT.match(line):
                 continue
             place = f"{self._path}, line {number}"
             if not names:
