@@ -19,6 +19,8 @@ MAX_GROUP_BYTES = 2**29
 ALWAYS_ALLOWED_VALUES = 2**24
 MOST_VALUES_A_BYTE = 200
 """Beyond ALWAYS_ALLOWED_VALUES. A run of equal values takes almost no room, so bytes alone limit nothing."""
+LONGEST_TEXT = 256
+"""In bytes. The file holds a repeated text once, but reading may copy it for each row."""
 _VALUES_A_BATCH = 2**18
 
 
@@ -85,6 +87,20 @@ def _pieces(file: Any, rows: int) -> Iterator[list[Column]]:
             yield [column for name, values in named for column in _columns((name,), values)]
 
 
+def _longest_text(values: Any) -> int:
+    """The most bytes in any text of a column, also within lists."""
+    from pyarrow import compute, types
+
+    if types.is_dictionary(values.type):
+        return _longest_text(values.dictionary)
+    if types.is_struct(values.type):
+        return max(map(_longest_text, values.flatten()), default=0)
+    if types.is_nested(values.type):
+        return _longest_text(values.values)
+    kinds = (types.is_string, types.is_large_string, types.is_binary, types.is_large_binary, types.is_fixed_size_binary)
+    return (compute.max(compute.binary_length(values)).as_py() or 0) if any(kind(values.type) for kind in kinds) else 0
+
+
 def _columns(path: Where, values: Any) -> Iterator[Column]:
     from pyarrow import types
 
@@ -92,6 +108,9 @@ def _columns(path: Where, values: Any) -> Iterator[Column]:
     if types.is_struct(values.type):
         for field, member in zip(values.type, values.flatten(), strict=True):
             yield from _columns((*path, field.name), member)
+        return
+    if _longest_text(values) > LONGEST_TEXT:
+        yield Column.unreadable(path, f"holds a text over the limit of {LONGEST_TEXT} bytes")
         return
     if types.is_dictionary(values.type):
         labels = np.array([*values.dictionary.to_pylist(), None], object)

@@ -93,10 +93,12 @@ def write_bombs(folder):
     for name, xml in sheets.items():
         (folder / name).write_bytes(rezipped(book, lambda n, data, xml=xml: xml if n.endswith("sheet2.xml") else data))
     pd.DataFrame({"a": np.zeros(2**24 + 1, "i1")}).to_parquet(folder / "parquet")
+    basis = pd.Categorical.from_codes(np.zeros(10**5, int), ["X" * 10**5])
+    pd.DataFrame({"basis": basis, "intensity": np.arange(10**5) % 3, "error": 0}).to_parquet(folder / "parquet text")
     (folder / "json").write_text("[\n" + "[],\n" * 2**21 + "[]]")
     (folder / "typed").write_text("a = 1\nb = 2\n" * 2**18)
     return {"npy": "truncated", "entities": "damaged", "deep json": "nested"} | dict.fromkeys(
-        ["gzip", "bzip2", "xz", "npz", "book", "wide book", "parquet", "json", "typed"], "limit"
+        ["gzip", "bzip2", "xz", "npz", "book", "wide book", "parquet", "parquet text", "json", "typed"], "limit"
     )
 
 
