@@ -186,7 +186,9 @@ def _is_worded(label: str) -> bool:
 
 def _labels(columns: list[Column], samples: Samples) -> int:
     """How many labels some columns make together. A blank may be a merged cell, and so is the one above it."""
-    filled = (accumulate(samples.cells(c), lambda above, own: above if own is None else own) for c in columns)
+    filled: list[Iterable[Any]] = [
+        accumulate(samples.cells(c), lambda above, own: above if own is None else own) for c in columns
+    ]
     return len(set(zip(*filled, strict=False))) if columns else 1
 
 
