@@ -23,6 +23,8 @@ class PiecewiseTable(Table):
         done, paths = 0, {column.path for column in self.columns}
         for piece in chain([self.columns], self._later):
             columns = {column.path: column for column in piece}
+            for path in {pick.column.path for pick in picks} & columns.keys():
+                columns[path].check()
             if columns.keys() != paths or any(columns[p.column.path].shape[1:] != p.column.shape[1:] for p in picks):
                 raise InputError(f"row {done}: the reader's pieces must all have the same columns")
             self.check_later_columns(piece, 0)

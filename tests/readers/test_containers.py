@@ -145,6 +145,11 @@ def test_a_pickle_is_never_loaded(tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
+def test_parquet_that_turns_unreadable_in_a_later_group(tmp_path):
+    s.wide().assign(source=[*"aaaa", "b" * 999]).to_parquet(tmp_path / "r", row_group_size=2)
+    assert "source holds a text over the limit" in survey(tmp_path / "r", make_config().protocol).notes[-1]
+
+
 def test_parquet_without_pyarrow_names_the_install_command(tmp_path, monkeypatch):
     s.SHAPES["parquet"](tmp_path / "r")
     monkeypatch.setitem(sys.modules, "pyarrow", None)
