@@ -12,7 +12,7 @@ import numpy as np
 from qkdpost.config import Protocol
 from qkdpost.config.input import COUNTERS, Input
 from qkdpost.inspection.codes import axes_of, propose_codes
-from qkdpost.inspection.leakage import leakage_names
+from qkdpost.inspection.leakage import is_side_cost, leakage_names
 from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_only
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
@@ -160,7 +160,7 @@ def _fit(
         outside = {f"/{c.name}": c for c in table.columns if alone and c.path[: len(scope)] != scope and not c.problem}
         _add_optional_names(proposal, columns, outside, samples, textual)
         proposal.names |= reshaping.names
-        if serial := serial_column(proposal.names, columns, samples):
+        if serial := serial_column(proposal.names, {**columns, **(outside if textual else {})}, samples):
             proposal.names["seq"], proposal.remarks["seq"] = (
                 serial,
                 "it counts up by one, so gaps and repeats will show",
@@ -197,6 +197,11 @@ def _add_optional_names(
     for ours, parts in leakage_names(free | dict(outside), samples).items():
         names[ours] = parts if len(parts) > 1 else parts[0]
         proposal.remarks[ours] = "added up, and in bits" if len(parts) > 1 else "in bits"
+        if all(map(is_side_cost, parts)):
+            proposal.open_names[ours] = (
+                f"{parts[0]} may be only a part of the leakage. Name it only together with all that error correction "
+                "disclosed. If the file lacks that, add the whole figure to it."
+            )
     arrays = [columns[theirs] for ours, theirs in names.items() if "." in ours and isinstance(theirs, str)]
     # The group's own list comes last, and so holds.
     lists = {name: column for name, column in outside.items() if is_vector(column)} | free

@@ -10,6 +10,7 @@ from qkdpost.model.vocabulary import names_leakage, words_of
 
 _NOT_BITS = frozenset("byte bytes kb mb kbit kbits fraction rate ratio per percent current voltage power".split())
 _OURS = {"leakedbits", "xleakedbits", "zleakedbits"}
+_SIDE_COSTS = frozenset("sample sampled qber estimation pe test verification verify hash tag crc".split())
 
 
 def leakage_names(columns: Mapping[str, Column], samples: Samples) -> dict[str, list[str]]:
@@ -31,6 +32,12 @@ def leakage_names(columns: Mapping[str, Column], samples: Samples) -> dict[str, 
     shared = {name: column for name, column in parts.items() if not any(name in each for each in own.values())}
     groups = {"leaked_bits": shared} | {f"{basis}.leaked_bits": each for basis, each in own.items()}
     return {ours: _without_repeats(group, samples) for ours, group in groups.items() if group}
+
+
+def is_side_cost(name: str) -> bool:
+    """Whether a name is that of bits which are disclosed apart from error correction itself."""
+    words = {word.casefold() for word in words_of(name.rpartition("/")[2])}
+    return bool(words & _SIDE_COSTS) and not words & {"ec", "total", "all"}
 
 
 def _without_repeats(parts: Mapping[str, Column], samples: Samples) -> list[str]:

@@ -72,7 +72,7 @@ def names_leakage(name: str) -> bool:
 
 def names_efficiency(name: str) -> bool:
     """Whether a name is that of the leakage over the Shannon limit, such as f_EC."""
-    return _EFFICIENCY.fullmatch("".join(words_of(name.rpartition("/")[2])).casefold()) is not None
+    return _EFFICIENCY.fullmatch("".join(words_of(re.split("[/,]", name)[-1])).casefold()) is not None
 
 
 def bears_on_length(name: str) -> bool:

@@ -6,10 +6,12 @@ from threading import Event
 
 from qkdpost.config import Config, ConfigLike
 from qkdpost.intake import Memory, read_table
+from qkdpost.intake.layouts.names import SEE_INSPECT
 from qkdpost.model.batch import Item
 from qkdpost.model.table import Table
 from qkdpost.readers.opening import open_table
 from qkdpost.readers.source import naming
+from qkdpost.support.errors import InputError
 
 
 def read(
@@ -45,5 +47,10 @@ def read(
 
 def read_in_memory(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
     """The same for a table that needs no opening."""
-    with naming(Path(table.name)):
-        yield from read_table(table, config, memory)
+    try:
+        with naming(Path(table.name)):
+            yield from read_table(table, config, memory)
+    except InputError as error:
+        advice = "`qkdpost inspect` proposes an [input] section for a copy that is saved as CSV or JSON."
+        error.args = (str(error).replace(SEE_INSPECT, advice),)
+        raise

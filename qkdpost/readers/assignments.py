@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 from qkdpost.config.input import Input
 from qkdpost.model.table import Table
+from qkdpost.model.vocabulary import bears_on_length
 from qkdpost.readers.documents import MOST_VALUES, nested_table
 from qkdpost.readers.header import is_comment
+from qkdpost.readers.notes import noted_values
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import decimal_mark, is_number, numbers_in
 from qkdpost.support.strict_json import MAX_DEPTH
@@ -189,7 +191,10 @@ def assignments_table(name: str, text: str, settings: Input) -> Table:
     lines = list(_lines(text.split("\n")))
     records = _records_under_best_headings(lines)
     decimal = settings.decimal or decimal_mark({t for line in lines for _, v in line.pairs for t in _texts(v)})
-    return nested_table(name, "named values", records[0] if len(records) == 1 else records, decimal)
+    table = nested_table(name, "named values", records[0] if len(records) == 1 else records, decimal)
+    noted = noted_values([line.heading for line in lines if not line.pairs], " ")
+    table.attributes = [*table.attributes, *(column for column in noted if bears_on_length(column.name))]
+    return table
 
 
 def _records_under_best_headings(lines: list[_Line]) -> list[dict[str, Value]]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qkdpost.model.table import Column, Where
-from qkdpost.model.vocabulary import bears_on_length, fields_of
+from qkdpost.model.vocabulary import bears_on_length, fields_of, names_leakage
 from qkdpost.readers.header import names_in
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import numbers_in
@@ -18,6 +18,7 @@ _LONGEST_TITLE = 2000
 LONGEST_NOTE = 2**16
 _NAME = re.compile(r"([^\W\d](?:[\w ()]|(?<=[^\W\d])/){0,50}?) *[=:]")
 _NAME_THEN_FRACTION = re.compile(r"(?<![\w.])([^\W\d]\w{0,40}) +(\d\.\d+)(?![\w.])")
+_WORDS_THEN_COUNT = re.compile(r"(?<!\w)((?:[^\W\d]{1,30} ){1,4}) *(\d[\d,]{2,20})(?![\w.:-])")
 _LIST_NAME = re.compile(r".* (?=(intensities|probabilities)\b)", re.IGNORECASE)
 
 
@@ -31,6 +32,8 @@ def noted_values(titles: Sequence[str], separator: str) -> Iterator[Column]:
             pairs = [(cells[0], cells[1:] if all(map(numbers_in, cells[1:])) else [])]
         if not any(numbers for _, numbers in pairs):
             pairs = [(name, [text]) for name, text in _NAME_THEN_FRACTION.findall(line) if bears_on_length(name)]
+        if not any(numbers for _, numbers in pairs):
+            pairs = [(name, [text]) for name, text in _WORDS_THEN_COUNT.findall(line) if names_leakage(name)]
         for name, numbers in pairs:
             if numbers:
                 name = _LIST_NAME.sub("", name.replace("/", " ")).strip()

@@ -19,7 +19,8 @@ _STANDS_IN = {
     for prefix in ("X.", "Z.", "")
     for one, other in (("detections", "correct"), ("errors", "error_rate"))
 }
-_SEE_INSPECT = "`qkdpost inspect` lists what the file holds, and proposes an [input] section."
+SEE_INSPECT = "`qkdpost inspect` lists what the file holds, and proposes an [input] section."
+_PASS_IT = " If you have such a section, give its config."
 
 
 def _matches(scope: Where, pattern: list[str]) -> bool:
@@ -155,7 +156,9 @@ class Scopes:
             for name in self._theirs(ours):
                 if not self._lookup(scope, name):
                     there = ["/".join(c.path[len(scope) :]) for cs in self.within[scope].values() for c in cs]
-                    hint = f"Did you mean {shown(match)}?" if (match := nearest(name, there[:2000])) else _SEE_INSPECT
+                    hint = f"Did you mean {shown(match)}?" if (match := nearest(name, there[:2000])) else SEE_INSPECT
+                    if self._lookup((), name):
+                        hint = f'It stands outside {"/".join(scope)}, which holds the counts, so write "/{name}".'
                     yield InputError(
                         f"[input.names] gives {shown(name)} for {ours}, but the file has no such name. {hint}"
                     )
@@ -169,11 +172,11 @@ class Scopes:
             (row for row in LAYOUTS if row[0] != "labelled"), key=lambda row: len(present.keys() & row[1])
         )
         if not present.keys() & needed:
-            return InputError(f"no counts were found under names that qkdpost knows. {_SEE_INSPECT}")
+            return InputError(f"no counts were found under names that qkdpost knows. {SEE_INSPECT}{_PASS_IT}")
         missing = [name for name in needed if name not in present]
         return InputError(
             f"it has {', '.join(name for name in needed if name in present)} but not {', '.join(missing)}. "
-            f"Give the file's own names in [input.names]. {_SEE_INSPECT}"
+            f"Give the file's own names in [input.names]. {SEE_INSPECT}"
         )
 
     def _complete(self, found: Found) -> None:
