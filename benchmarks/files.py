@@ -14,6 +14,8 @@ from benchmarks.harness import QKDPOST, Cost, Figure, process_cost, report
 from qkdpost import process_file
 
 RECORDS, EVENTS, CSV_EVENTS, CSV_LINES, JSON_LINES = 10**7, 5 * 10**8, 5 * 10**6, 10**6, 5 * 10**5
+TURNS = 9
+"""The two sides take turns, since a machine's speed drifts, and each side's best time counts."""
 PULSES = 50_000
 """In one record, which then holds about 140 sifted bits: a 50 MHz source read out every millisecond."""
 INTENSITIES, PROBABILITIES, SHARES = [0.5, 0.15, 0.001], [0.6, 0.28, 0.12], {"X": 0.65, "Z": 0.35}
@@ -148,15 +150,17 @@ def _figures_of(case: Case) -> Iterator[Figure]:
     with TemporaryDirectory() as folder:
         path, config = Path(folder, "run"), Path(folder, "link.toml")
         config.write_text(CONFIG)
+        ours = [*QKDPOST, "process", path, "--config", config]
         for rows in (case.size // 10, case.size):
             case.write(path, rows)
             if not costs and not process_file(path, config, whole_run=True)[0].secure_length:
                 raise RuntimeError(f"{case.name}: the run gave no key, so the work is not typical")
-            costs.append(process_cost([*QKDPOST, "process", path, "--config", config], repeats=5))
-        baseline = process_cost([sys.executable, "-c", case.baseline, path], repeats=5)
-    tenth, full = costs
+            costs.append(process_cost(ours))
+        bare = [sys.executable, "-c", case.baseline, path]
+        turns = [(process_cost(ours).seconds, process_cost(bare).seconds) for _ in range(TURNS)]
+    (tenth, full), (seconds, baseline) = costs, map(min, zip(*turns, strict=True))
     title = f"`process`, {case.size:.0e} {case.name}".replace("e+0", "e")
-    yield Figure(f"{title}: time", full.seconds, "s", case.baseline_name, baseline.seconds, at_most=case.at_most)
+    yield Figure(f"{title}: time", seconds, "s", case.baseline_name, baseline, at_most=case.at_most)
     yield Figure(f"{title}: memory", full.megabytes, "MB", "a run a tenth as long", tenth.megabytes, at_most=1.25)
 
 

@@ -1,6 +1,5 @@
 """The renyi bound: its cost, and its key beside kl's over a seeded sweep of honest links."""
 
-import math
 import subprocess
 import sys
 import time
@@ -84,7 +83,14 @@ def steady(power: int) -> Figure:
 
     configs = config_for("renyi"), config_for("mcdiarmid")
     ours, theirs = map(min, zip(*(map(microseconds, configs) for _ in range(ROUNDS)), strict=True))
-    return Figure(f"A block of 1e{power} bits on a steady link, renyi", ours, "µs", "mcdiarmid", theirs, at_most=3)
+    return Figure(
+        "One block under `renyi` on a steady link, at the slowest size from 1e5 to 1e12 bits",
+        ours,
+        "µs",
+        "`mcdiarmid`",
+        theirs,
+        at_most=3,
+    )
 
 
 def first_block(size: int, sifted: float, status: str) -> float:
@@ -93,22 +99,16 @@ def first_block(size: int, sifted: float, status: str) -> float:
 
 
 def figures() -> Iterator[Figure]:
-    yield from map(steady, (5, 6, 7, 9, 12))
+    yield max(map(steady, (5, 6, 7, 9, 12)), key=lambda figure: figure.ratio)
     importing = process_cost([sys.executable, "-c", "import scipy.optimize"], repeats=3).seconds
-    for size, sifted, status in (
-        (3, 1e6, "key"),
-        (3, 1e12, "key"),
-        (3, 1e3, "no_key"),
-        (10, 1e7, "key"),
-        (10, 1e3, "no_key"),
-    ):
-        name = f"A first block of 1e{math.log10(sifted):.0f} bits, {size} intensities{', no key' * (status != 'key')}"
-        seconds = first_block(size, sifted, status)
-        yield Figure(name, seconds, "s", "importing scipy.optimize", importing, at_most=2 if size == 3 else None)
+    for size in (3, 10):
+        seconds = max(first_block(size, *case) for case in ((1e3, "no_key"), (1e7, "key"), (1e12, "key")))
+        name = f"A first block under `renyi` with {size} intensities, at the slowest size"
+        yield Figure(name, seconds, "s", "importing `scipy.optimize`", importing, at_most=2 if size == 3 else None)
     pairs = sorted(against_kl(LINKS), key=lambda pair: pair[0] / pair[1])
     for which, (ours, theirs) in (("worst", pairs[0]), ("median", pairs[len(pairs) // 2])):
-        name = f"renyi on the {which} of {len(pairs):,} honest links where kl has key"
-        yield Figure(name, ours, "bits", "kl, variable-length", theirs, at_least=0.97)
+        name = f"`renyi` on the {which} of {len(pairs):,} honest links where `kl` has key"
+        yield Figure(name, ours, "bits", "`kl`, variable-length", theirs, at_least=0.97)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
@@ -31,7 +32,16 @@ class Counters:
     """What correcting this basis alone disclosed: one value a record."""
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Counters":
-        return Counters(**{name: values[rows] for name, values in vars(self).items() if values is not None})
+        return Counters(**{name: values[rows] for name, values in self.arrays().items()})
+
+    def arrays(self) -> dict[str, Integers]:
+        """Those that it has, by their names."""
+        return {name: values for name in self.__match_args__ if (values := getattr(self, name)) is not None}
+
+    @cached_property
+    def most_detections(self) -> int:
+        """Of int64 counts, for the screen and the guards. As unsigned, a negative number is a huge one."""
+        return int(self.detections.view(np.uint64).max())
 
 
 @dataclass(frozen=True)

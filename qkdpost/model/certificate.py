@@ -5,9 +5,11 @@ These classes fix only its shape. `bounds.renyi.checker` decides whether it prov
 
 from pydantic import BaseModel, ConfigDict
 
+from qkdpost.support.docstrings import describe_fields
+
 
 class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_extra=describe_fields, defer_build=True)
 
 
 class Weights(_Part):

@@ -7,10 +7,11 @@ from pydantic import BaseModel, ConfigDict
 from qkdpost.config.channel import Channel
 from qkdpost.config.protocol import Basis
 from qkdpost.config.security import BoundName
+from qkdpost.support.docstrings import describe_fields
 
 
 class _Document(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_extra=describe_fields, defer_build=True)
 
 
 class Fit(_Document):

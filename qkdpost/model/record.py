@@ -11,6 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
 from qkdpost.model.stated import as_floats, refuse_other_fields
 from qkdpost.model.vocabulary import counter_in, fields_of, names_leakage, restates_leakage
+from qkdpost.support.docstrings import describe_fields
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import Number, describe, nearest, plain, shown, whole
 
@@ -90,7 +91,7 @@ def _refuse_rivals(fields: dict[str, Any]) -> None:
 
 
 class _Document(BaseModel):
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, json_schema_extra=describe_fields, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationErr
 from qkdpost.config.protocol import BASES, Basis, Protocol
 from qkdpost.config.security import HashFamily, Security
 from qkdpost.model.certificate import Certificate
+from qkdpost.support.docstrings import describe_fields
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import describe, shown
 
@@ -18,7 +19,7 @@ Status = Literal["key", "no_key", "inconsistent"]
 
 
 class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_extra=describe_fields, defer_build=True)
 
 
 class Settings(_Part):

@@ -33,7 +33,7 @@ def screen(
         _mark(bad, counts.errors > counts.detections)
         if counts.sent is not None:
             over = counts.detections > counts.sent
-            _mark(bad, over & (counts.sent != ABSENT) if absences else over)
+            _mark(bad, over & ~_is_blank(counts.sent).all(axis=1, keepdims=True) if absences else over)
 
     def message(row: int) -> str:
         return raw.blame(row, _fault(raw[row : row + 1], protocol, absences, wrapped))
@@ -43,17 +43,21 @@ def screen(
 
 
 def _plainly_sound(counts: Counters) -> bool:
-    """Settles a long batch's usual case in three passes. As unsigned, a negative number is a huge one."""
+    """Settles a long batch's usual case in few passes. As unsigned, a negative number is a huge one."""
     detections, errors, sent = counts.detections, counts.errors, counts.sent
     if len(detections) < _LONG or counts.leaked_bits is not None:
         return False
     if any(values is not None and values.dtype != np.int64 for values in (detections, errors, sent)):
         return False
     return bool(
-        detections.view(np.uint64).max() <= MAX_COUNT
+        counts.most_detections <= MAX_COUNT
         and (errors.view(np.uint64) <= detections.view(np.uint64)).all()
         and (sent is None or (detections <= sent).all())
     )
+
+
+def _is_blank(sent: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(sent == np.int64(ABSENT))
 
 
 def _columns(batch: Batch, wrapped: bool) -> Iterator[tuple[str, NDArray[Any], int, bool]]:
@@ -98,7 +102,9 @@ def _as_integers(raw: Batch) -> Batch:
         return None if values is None else np.ascontiguousarray(values, kind)
 
     counters = {
-        basis: Counters(**{name: cast(values) for name, values in vars(counts).items()})
+        basis: counts
+        if all(values.dtype == np.int64 and values.flags.c_contiguous for values in counts.arrays().values())
+        else Counters(**{name: cast(values) for name, values in counts.arrays().items()})
         for basis, counts in raw.counters.items()
     }
     return replace(
@@ -125,6 +131,8 @@ def _fault(record: Batch, protocol: Protocol, absences: bool, wrapped: bool) -> 
             if value > _exact_up_to(values, most):
                 return f"{where}: {value:.0f} overflows the digits of {values.dtype.name}. Save counts as integers."
     for basis, counts in () if wrapped else record.counters.items():
+        if counts.sent is not None and 0 < _is_blank(counts.sent).sum() < counts.sent.size:
+            return f"{basis}.sent is empty for some intensities"
         detections, errors = counts.detections[0].tolist(), counts.errors[0].tolist()
         for index, (detected, wrong) in enumerate(zip(detections, errors, strict=True)):
             if wrong > detected:

@@ -153,6 +153,8 @@ class Table(ABC):
     """Whether qkdpost wrote it."""
     rereadable = True
     """Whether `slabs` may be called more than once."""
+    on_disk = False
+    """Whether its columns are read as they are asked for, by a library that lets other threads run meanwhile."""
     attributes: Sequence[Column] = ()
     """Named values that belong to no row, such as "mu = 0.5" in a title. No layout reads them, but the guards do."""
     check_later_columns: Callable[[Sequence[Column], int], None] = staticmethod(lambda columns, start: None)

@@ -62,7 +62,7 @@ def _write_hdf5(path: Path, config: Config, batches: Iterable[Batch]) -> None:
                 file.attrs["source"] = batch.sources[0]
             columns = {"seq": batch.seq, "time": batch.time, "leaked_bits": batch.leaked_bits}
             for basis, counts in batch.counters.items():
-                columns |= {f"{basis}/{name}": values for name, values in vars(counts).items()}
+                columns |= {f"{basis}/{name}": values for name, values in counts.arrays().items()}
             for name, values in columns.items():
                 if values is None:
                     continue

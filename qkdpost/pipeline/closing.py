@@ -1,15 +1,20 @@
 """Where blocks end, under each rule of [block]."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES, Config
-from qkdpost.model.batch import Batch
-from qkdpost.pipeline.tally import Tally, summable
+from qkdpost.model.batch import Batch, Integers
+from qkdpost.pipeline.tally import Tally
+from qkdpost.support.sums import summable
 
 _CLOCK_ERROR = 1e-9
 """A share of a block's seconds that is put down to rounding, so that thirty steps of 0.1 make 3."""
 _FIRST_LOOK = 64
+_STRETCH = 1024
+"""The detections of so many records, at ten intensities, fit in 64 bits."""
 
 
 def filled(tally: Tally, config: Config) -> int:
@@ -29,14 +34,29 @@ def block_ends(batch: Batch, tally: Tally, config: Config) -> set[int]:
         counted = [counts for basis in BASES if (counts := batch.counters[basis].sent) is not None]
     else:
         counted = [batch.counters[basis].detections for basis in config.protocol.key_bases]
-    columns = [column for counts in counted for column in (summable(counts) if rule.pulses else counts).T]
-    running = np.cumsum(summable(sum(columns[1:], columns[0])))
-    goal, total, ends = rule.threshold - filled(tally, config), int(running[-1]), set()
-    while goal <= total:
-        row = int(running.searchsorted(goal))
-        ends.add(row + 1)
-        goal = int(running[row]) + rule.threshold
+    goal, ends = rule.threshold - filled(tally, config), set()
+    for start, stop, total in _stretches(counted, bounded=not rule.pulses):
+        if total is not None and total < goal:
+            goal -= total
+            continue
+        columns = [column for counts in counted for column in summable(counts[start:stop]).T]
+        running = np.cumsum(summable(sum(columns[1:], columns[0])))
+        while goal <= running[-1]:
+            row = int(running.searchsorted(goal))
+            ends.add(start + row + 1)
+            goal = int(running[row]) + rule.threshold
+        goal -= int(running[-1])
     return ends
+
+
+def _stretches(counted: list[Integers], *, bounded: bool) -> Iterable[tuple[int, int, int | None]]:
+    """Where a batch's stretches start and stop, and their sums. Only one that ends a block is summed row by row."""
+    size, width = counted[0].shape
+    if not bounded or size <= _STRETCH:
+        return [(0, size, None)]
+    starts = np.arange(0, size, _STRETCH)
+    totals = sum(np.add.reduceat(counts.ravel().view(np.uint64), starts * width).astype(object) for counts in counted)
+    return zip(starts.tolist(), [*starts[1:].tolist(), size], np.asarray(totals).tolist(), strict=True)
 
 
 def ends_by_clock(times: NDArray[np.float64], earliest: float | None, seconds: float) -> list[int]:

@@ -11,6 +11,7 @@ from qkdpost.model.batch import Item
 from qkdpost.model.table import Table
 from qkdpost.readers.opening import open_table
 from qkdpost.readers.source import naming
+from qkdpost.support.ahead import made_ahead
 from qkdpost.support.errors import InputError
 
 
@@ -42,7 +43,8 @@ def read(
     """
     config = Config.of(config)
     with naming(path), open_table(path, config.input, follow) as table:
-        yield from read_table(table, config, memory or Memory())
+        items = read_table(table, config, memory or Memory())
+        yield from made_ahead(items) if table.on_disk and not table.live else items
 
 
 def read_in_memory(table: Table, config: Config, memory: Memory) -> Iterator[Item]:

@@ -12,12 +12,10 @@ from numpy.typing import NDArray
 from qkdpost.config import BASES, Basis
 from qkdpost.model import Record
 from qkdpost.model.batch import ABSENT, Batch
-from qkdpost.model.record import MAX_COUNT
-from qkdpost.support.sums import FOLD, column_sums
+from qkdpost.model.record import MAX_COUNT, MAX_SENT
+from qkdpost.support.sums import column_sums, summable
 
 Row = list[int]
-_MOST_ROWS = FOLD * (2**62 // MAX_COUNT)
-"""The first step of `column_sums` cannot overflow on so many rows of detections or errors."""
 _LONG = 4096
 
 
@@ -127,25 +125,20 @@ def _either(first: Row | None, second: Row | None) -> Row | None:
     return _plus(first, second) if first and second else first or second
 
 
-def summable(values: NDArray[np.int64]) -> NDArray[Any]:
-    """The array, as Python integers if twice its sum might not fit in 64 bits."""
-    return values if int(values.max()) * values.size < 2**62 else values.astype(object)
-
-
 def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> list[Tally]:
     """The sums over each stretch of a batch, given where the stretches start."""
 
-    def sums(values: NDArray[Any], *, pulses: bool = False) -> Any:
-        if values.ndim == 1 or len(values) <= _LONG * len(starts):
+    sizes = np.diff([*starts, len(batch)]).tolist()
+
+    def sums(values: NDArray[Any], most: int = MAX_COUNT) -> Any:
+        if values.ndim == 1 or len(batch) <= _LONG * len(starts):
             return np.add.reduceat(summable(values), starts).tolist()
-        values = summable(values) if pulses or len(values) > _MOST_ROWS else values
-        return [column_sums(values[start:stop], object).tolist() for start, stop in pairwise([*starts, len(values)])]
+        return [column_sums(values[start:stop], most).tolist() for start, stop in pairwise([*starts, len(batch)])]
 
     def each(condition: NDArray[np.bool_]) -> list[bool]:
         every: list[bool] = np.logical_and.reduceat(condition, starts).tolist()
         return every
 
-    sizes = np.diff([*starts, len(batch)]).tolist()
     parts = [Tally(size, {}, {}, {"X": None, "Z": None}) for size in sizes]
     for basis, counts in batch.counters.items():
         for part, detections, errors in zip(parts, sums(counts.detections), sums(counts.errors), strict=True):
@@ -154,8 +147,9 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
             for part, slack in zip(parts, sums(counts.error_slack), strict=True):
                 part.error_slack[basis] = slack
         if counts.sent is not None:
-            given = each(counts.sent[:, 0] != ABSENT)
-            for part, sent, known in zip(parts, sums(counts.sent, pulses=True), given, strict=True):
+            most = int(counts.sent.view(np.uint64).max())  # as unsigned, ABSENT is huge
+            given = [True] * len(parts) if most <= MAX_SENT else each(counts.sent[:, 0] != ABSENT)
+            for part, sent, known in zip(parts, sums(counts.sent, most), given, strict=True):
                 part.sent[basis] = sent if known else None
 
     for basis in key_bases:

@@ -14,11 +14,10 @@ from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_RECORDS_A_SLAB = 2**16
+_RECORDS_A_SLAB = 2**17
 _OPENING_RECORDS = 2**13
 """The guards search the first slab far more closely than the others."""
 _EVENTS_A_SLAB = 2**19
-_FEW_SLABS = 8
 _SLAB_BYTES = 2**24
 _TAIL_ROWS = 2**14
 _MISSED_ERRORS = 30
@@ -27,9 +26,6 @@ _MISSED_ERRORS = 30
 
 class ArrayTable(Table):
     """A finished file whose columns can be read in any order."""
-
-    on_disk = False
-    """Whether its columns are read as they are asked for, by a library that lets other threads run meanwhile."""
 
     def __init__(self, name: str, container: str, columns: Sequence[Column]) -> None:
         self.name, self.container, self.columns = name, container, columns
@@ -50,21 +46,9 @@ class ArrayTable(Table):
                 )
             log.warning("%s: leaving out the last %s rows, which are all zeros.", self.name, f"{unused:,}")
         whole, cause = _rows_with_errors(picks, total - unused)
-        slabs = read_slabs(picks, 0, whole)
-        yield from _read_ahead(slabs) if self.on_disk and whole > _FEW_SLABS * _RECORDS_A_SLAB else slabs
+        yield from read_slabs(picks, 0, whole)
         if cause:
             yield Invalid(f"{self.origin('row')} {whole}: {cause}", frontier(picks, whole, total) - whole)
-
-
-def _read_ahead(slabs: Iterator[Slab]) -> Iterator[Slab]:
-    """The same slabs, each read while the one before is being counted."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(next, slabs, None)
-        while (slab := coming.result()) is not None:
-            coming = reader.submit(next, slabs, None)
-            yield slab
 
 
 def _rows_with_errors(picks: Sequence[Pick], total: int) -> tuple[int, str | None]:
@@ -121,6 +105,8 @@ def read_slabs(picks: Sequence[Pick], start: int, stop: int) -> Iterator[Slab]:
         return
     row_bytes = sum(max(pick.read(start, start + 1).nbytes, 1) for pick in picks)
     step = min(_EVENTS_A_SLAB if are_events(picks) else _RECORDS_A_SLAB, max(1, _SLAB_BYTES // row_bytes))
+    if stop - start > step:  # once it has freed so large a block, glibc keeps each slab's pages for the next
+        np.empty(2 * _SLAB_BYTES - 2**20, np.uint8)
     opening = step if are_events(picks) else min(step, _OPENING_RECORDS)
     for first, last in pairwise(chain([start], range(start + opening, stop, step), [stop])):
         yield Slab({pick: pick.read(first, last) for pick in picks}, range(first, last), last / stop)

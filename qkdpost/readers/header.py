@@ -106,7 +106,7 @@ def find_header(
                 names, known = aligned, 0  # with spaces inside the names
                 fits = sum(len(cells) - len(names) in (0, 1) and n > 1 for _, cells, n in below)
                 words = len(names) - numbers
-            if separator == " " and best and best[1].titles == index and best[0][1] and known <= best[0][0]:
+            if separator == " " and best and best[1].titles == index and best[0][1] and known <= max(best[0][0], 1):
                 continue  # "Time (UTC),Loss (dB)" above "3 Jan 2027,48" splits at its spaces only by chance
             if known > 1 or (fits and words > max(numbers, 1) and fits >= len(below) - 1):
                 if numbers and known <= 1 and _is_like(names, below or [row for row in data if row[0] < index][-1:]):

@@ -7,6 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from qkdpost.support.docstrings import describe_fields
+
 BLANK = "?"
 """What `init --from` writes for a setting that only the user knows."""
 
@@ -57,7 +59,7 @@ def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
 class Section(BaseModel):
     """A table of the config: frozen, and strict about its keys."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", json_schema_extra=describe_fields, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod

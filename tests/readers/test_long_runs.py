@@ -5,8 +5,10 @@ import pytest
 
 from qkdpost import InputError, process_file
 from qkdpost.model import screening
-from qkdpost.pipeline import FileRun, rising_ledger, tally
+from qkdpost.pipeline import FileRun, closing, rising_ledger, tally
 from qkdpost.readers import arrays
+from qkdpost.support import ahead
+from qkdpost.support.sums import column_sums
 from tests.readers import writers as w
 from tests.support import make_config, make_records
 
@@ -20,7 +22,8 @@ def shortcuts(monkeypatch):
         monkeypatch.setattr(rising_ledger, "LEAST_BYTES", 0)
         monkeypatch.setattr(tally, "_LONG", 1)
         monkeypatch.setattr(screening, "_LONG", 1)
-        monkeypatch.setattr(arrays, "_FEW_SLABS", 0)
+        monkeypatch.setattr(closing, "_STRETCH", 16)
+        monkeypatch.setattr(ahead, "_FEW", 0)
 
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 400)
     monkeypatch.setattr(screening, "_LONG", 10**9)
@@ -65,3 +68,17 @@ def test_a_number_whose_fingerprint_was_not_kept_cannot_count_again(tmp_path, sh
     (record,) = make_records(1, source=None, first_seq=700)
     with pytest.raises(InputError, match="may be a repeat"):
         run.processor.push(record)
+
+
+@pytest.mark.parametrize(("rows", "most"), [(0, 1), (63, 10**15), (1000, 10**15), (1000, 2**63 - 1)])
+def test_column_sums_are_exact(rows, most):
+    values = np.random.default_rng(1).integers(most // 2, most, (rows, 3), endpoint=True)
+    assert column_sums(values, most).tolist() == [sum(column.tolist()) for column in values.T]
+
+
+def test_pulses_that_are_given_for_only_some_intensities_are_refused(tmp_path):
+    sent = RUN["X/sent"].astype(float)
+    sent[900, 1] = np.nan
+    path = w.write_h5(tmp_path / "r", RUN | {"X/sent": sent})
+    with pytest.raises(InputError, match=r"record 900: X\.sent is empty for some intensities"):
+        process_file(path, CONFIG)

@@ -4,17 +4,17 @@ A docstring is prose, and then any of the sections Args, Attributes, Returns, Yi
 that opens with "After the example of `name`:" goes on from where that one ended.
 """
 
-import ast
 import inspect
 import re
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, is_dataclass
 from importlib import import_module
-from itertools import pairwise
 from typing import Any
 
 from pydantic import BaseModel
+
+from qkdpost.support.docstrings import attribute_docs
 
 MODULES = ("qkdpost", "qkdpost.stream", "qkdpost.amplify", "qkdpost.planning", "qkdpost.reporting")
 USER_METHODS = {
@@ -69,10 +69,8 @@ class Documented:
         fields: dict[str, str] = {}
         for owner in reversed(self.value.__mro__) if self.is_data else ():
             if owner.__module__.startswith("qkdpost"):
-                body = ast.parse(inspect.getsource(owner)).body[0].body  # type: ignore[attr-defined]
-                for node, below in pairwise([*body, None]):
-                    if isinstance(node, ast.AnnAssign) and not (name := ast.unparse(node.target)).startswith("_"):
-                        fields[name] = ast.literal_eval(below.value) if isinstance(below, ast.Expr) else ""
+                public = (name for name in inspect.get_annotations(owner) if not name.startswith("_"))
+                fields |= dict.fromkeys(public, "") | {n: d for n, d in attribute_docs(owner).items() if n[0] != "_"}
         return fields | self.items("Attributes")
 
     @property

@@ -73,14 +73,14 @@ class PileUps:
                 self._check(item, "leaked_bits", item.leaked_bits)
                 for basis, counts in item.counters.items():
                     self._check(item, f"{basis}.leaked_bits", counts.leaked_bits)
-                    if self._check(item, f"{basis}.detections", counts.detections) >= min(_MAXIMA):
+                    if counts.most_detections >= min(_MAXIMA):
+                        self._check(item, f"{basis}.detections", counts.detections)
                         self._check(item, f"{basis}.errors", counts.errors)
             yield item
 
-    def _check(self, batch: Batch, name: str, values: Array | None) -> int:
-        """Returns the largest value."""
+    def _check(self, batch: Batch, name: str, values: Array | None) -> None:
         if values is None or (top := int(values.max())) not in _MAXIMA:
-            return 0 if values is None else top
+            return
         rows, pile = np.nonzero(values == top)[0], self._at.setdefault((name, top), set())
         self._near[name, top] += int(((values < top) & (values >= top - _NEAR)).sum())
         pile.update(row.tobytes() for row in batch[rows[: 256 - len(pile)]].side_by_side())
@@ -89,4 +89,3 @@ class PileUps:
                 f"{name} is {top:,} in one record after another and never more. That is the most that "
                 f"{top.bit_length()} bits hold, so larger numbers were clamped. Count them in a wider type."
             )
-        return top

@@ -55,6 +55,9 @@ class Cells:
         """Numbers as they are, for `screen` to judge, and text as int64. A blank may be ABSENT."""
         values, name = slab.values[pick], pick.column.name
         optional = self.absences and pick.role.endswith(_OPTIONAL)
+        plain = values.dtype == np.int64 and optional and not (self._bits or pick.column.ceiling)
+        if plain and values.view(np.uint64).max(initial=0) < MAX_SENT:
+            return values  # none is clamped, or negative, which as unsigned is huge
         if values.dtype.kind in "iuf":
             self._ceilings.mark(slab, pick)
             never_wraps = pick.role == "seq" or (optional and not self._bits)

@@ -12,7 +12,7 @@ from qkdpost.intake.layouts.cells import Cells, PerRecord, widened
 from qkdpost.intake.layouts.counters import read_counters
 from qkdpost.intake.layouts.long import LongTable
 from qkdpost.intake.layouts.names import Found
-from qkdpost.model.batch import ABSENT, Batch, Counters, Invalid
+from qkdpost.model.batch import Batch, Counters, Invalid
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Slab, Table
 from qkdpost.support.errors import InputError
@@ -61,12 +61,6 @@ def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Inval
         if isinstance(slab, Invalid):
             yield slab
             continue
-        for role in ("X.sent", "Z.sent") if slab.values.keys() & {"X.sent", "Z.sent"} else ():
-            if role not in slab.values or slab.values[role].min(initial=0) >= 0:
-                continue
-            blank = slab.values[role] == np.int64(ABSENT)
-            for place in np.flatnonzero(blank.any(axis=1) & ~blank.all(axis=1)).tolist():
-                slab.faults[place] = f"{role} is empty for some intensities"
         for part in slab.sound_parts(origin):
             if isinstance(part, Invalid):
                 yield part
