@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qkdpost.config import BASES, Basis
 from qkdpost.model import Record
 from qkdpost.model.batch import ABSENT, Batch
-from qkdpost.model.record import MAX_COUNT, MAX_SENT
+from qkdpost.model.record import MAX_SENT
 from qkdpost.support.sums import column_sums, summable
 
 Row = list[int]
@@ -130,8 +130,8 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
 
     sizes = np.diff([*starts, len(batch)]).tolist()
 
-    def sums(values: NDArray[Any], most: int = MAX_COUNT) -> Any:
-        if values.ndim == 1 or len(batch) <= _LONG * len(starts):
+    def sums(values: NDArray[Any], most: int | None = None) -> Any:
+        if most is None or most > MAX_SENT or len(batch) <= _LONG * len(starts):
             return np.add.reduceat(summable(values), starts).tolist()
         return [column_sums(values[start:stop], most).tolist() for start, stop in pairwise([*starts, len(batch)])]
 
@@ -141,7 +141,8 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
 
     parts = [Tally(size, {}, {}, {"X": None, "Z": None}) for size in sizes]
     for basis, counts in batch.counters.items():
-        for part, detections, errors in zip(parts, sums(counts.detections), sums(counts.errors), strict=True):
+        both = (sums(values, counts.most_detections) for values in (counts.detections, counts.errors))
+        for part, detections, errors in zip(parts, *both, strict=True):
             part.detections[basis], part.errors[basis] = detections, errors
         if counts.error_slack is not None:
             for part, slack in zip(parts, sums(counts.error_slack), strict=True):

@@ -18,7 +18,8 @@ def column_sums(values: NDArray[np.int64], most: int) -> NDArray[Any]:
 
     NumPy adds long rows many times faster than short ones, so the rows are first laid end to end.
     """
-    steps, width = len(values) // _FOLD, values.shape[1]
-    rows = values[: steps * _FOLD].reshape(steps, _FOLD * width)
-    folded = np.einsum("ij->j", rows) if most * steps < 2**63 else rows.astype(object).sum(axis=0)
-    return np.asarray(np.vstack([folded.reshape(_FOLD, width), values[steps * _FOLD :]]).sum(axis=0, dtype=object))
+    if most * len(values) >= 2**63:
+        return np.asarray(values.sum(axis=0, dtype=object))
+    whole, width = len(values) // _FOLD * _FOLD, values.shape[1]
+    folded = np.einsum("ij->j", values[:whole].reshape(-1, _FOLD * width)).reshape(_FOLD, width)
+    return np.asarray(np.einsum("ij->j", folded) + np.einsum("ij->j", values[whole:])).astype(object)

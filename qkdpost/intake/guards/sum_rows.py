@@ -13,7 +13,6 @@ import numpy as np
 from qkdpost.config.input import SUMMARY_ADVICE
 from qkdpost.intake.guards.chance import busiest, judged, outcomes, rarity
 from qkdpost.model.batch import Batch, Invalid
-from qkdpost.model.record import MAX_COUNT
 from qkdpost.model.table import Array
 from qkdpost.support.errors import InputError
 from qkdpost.support.sums import column_sums
@@ -240,8 +239,8 @@ def _summed_outcomes(batch: Batch) -> Array:
     """The sum of a batch's outcomes, as one row."""
     parts = []
     for counts in batch.counters.values():
-        errors = column_sums(counts.errors, MAX_COUNT) * (counts.error_slack is None)
-        parts += [column_sums(counts.detections, MAX_COUNT) - errors, errors]
+        errors = column_sums(counts.errors, counts.most_detections) * (counts.error_slack is None)
+        parts += [column_sums(counts.detections, counts.most_detections) - errors, errors]
     return np.hstack(parts).astype(float)[None]
 
 
