@@ -27,7 +27,7 @@ def refuse_results(line: dict[str, Any]) -> None:
 
 def check_format(version: Any) -> None:
     version = plain(version)
-    if type(version) is not int or not 1 <= version <= FILE_FORMAT:
+    if type(version) not in (int, float) or version not in range(1, FILE_FORMAT + 1):  # MATLAB saves 1 as 1.0
         raise InputError(
             f"it is in format {shown(version)}, but this qkdpost reads up to format {FILE_FORMAT}. Upgrade qkdpost."
         )

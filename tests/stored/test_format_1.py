@@ -1,6 +1,7 @@
 """Files in format 1, as they were first written. They must open in every later release: never regenerate them."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -60,3 +61,10 @@ def test_a_length_that_was_edited_beside_its_result_is_refused(name, cli, tmp_pa
         with h5py.File(path, "r+") as file:
             file["secure_length"][0] += 5000
     assert f"secure_length is {length + 5000}, but" in cli("verify", path).err
+
+
+def test_a_run_that_was_saved_again_with_floats_keeps_its_format(tmp_path):
+    text = (STORED / "run.jsonl").read_text()
+    (tmp_path / "run.jsonl").write_text(resaved := re.sub(r'("format": ?1)\b', r"\1.0", text))
+    assert resaved != text
+    assert essentials(process_file(tmp_path / "run.jsonl", flush=True)) == EXPECTED
