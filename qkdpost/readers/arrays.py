@@ -105,8 +105,6 @@ def read_slabs(picks: Sequence[Pick], start: int, stop: int) -> Iterator[Slab]:
         return
     row_bytes = sum(max(pick.read(start, start + 1).nbytes, 1) for pick in picks)
     step = min(_EVENTS_A_SLAB if are_events(picks) else _RECORDS_A_SLAB, max(1, _SLAB_BYTES // row_bytes))
-    if stop - start > step:  # once it has freed so large a block, glibc keeps each slab's pages for the next
-        np.empty(2 * _SLAB_BYTES - 2**20, np.uint8)
     opening = step if are_events(picks) else min(step, _OPENING_RECORDS)
     for first, last in pairwise(chain([start], range(start + opening, stop, step), [stop])):
         yield Slab({pick: pick.read(first, last) for pick in picks}, range(first, last), last / stop)

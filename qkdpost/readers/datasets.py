@@ -23,7 +23,6 @@ MAX_EXPANSION = 5000
 """A dataset of over MAX_READ_BYTES may be this many times the size of its file."""
 OTHER_FILE = "in another file, which qkdpost never follows. Process that file, or copy the data in."
 
-_LONG = 2**14
 _GLANCE = 4
 """A look at so few rows keeps no whole chunk in memory."""
 _SECONDS = {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
@@ -145,24 +144,13 @@ class Stored:
                 raise InputError(f"{name} would have to be read in pieces over the limit of {MAX_READ_BYTES:,} bytes")
             self._kept = kept = None
             try:
-                block = self._stretch(axis, first, last)
+                block = np.asarray(self.dataset[index_of(axis, first, last)])
             except HDF5_ERRORS as error:
                 raise self._damaged(error) from None
             if self._missing and (missing := np.isin(block, self._missing)).any():
                 block = np.where(missing, np.nan, block)
             self._kept = kept = axis, first, last, block
         return np.asarray(kept[3][index_of(axis, start - kept[1], stop - kept[1])])
-
-    def _stretch(self, axis: int | None, first: int, last: int) -> Array:
-        dataset = self.dataset
-        if axis != 0 or last - first < _LONG or dataset.dtype.kind not in "iuf" or dataset.id.get_offset() is None:
-            return np.asarray(dataset[index_of(axis, first, last)])
-        # It is stored whole, so every byte will be filled. h5py would first clear them all.
-        block = np.empty((min(last, self.shape[0]) - first, *self.shape[1:]), dataset.dtype)
-        space = dataset.id.get_space()
-        space.select_hyperslab((first, *[0] * (block.ndim - 1)), block.shape)
-        dataset.id.read(h5py.h5s.create_simple(block.shape), space, block)
-        return block
 
     def column(self, path: Where | None = None) -> Column:
         path, dataset = path or self.path, self.dataset

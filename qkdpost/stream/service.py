@@ -14,6 +14,7 @@ from typing import Any, Self
 from qkdpost.config import Config, ConfigLike
 from qkdpost.model import Result
 from qkdpost.model.progress import Progress
+from qkdpost.model.stated import is_contradiction
 from qkdpost.pipeline.holding import MAY_BE_TOTALS
 from qkdpost.pipeline.ledger import PrunedError
 from qkdpost.stream.connection import PATIENT_PEER, WORKING
@@ -181,12 +182,13 @@ class Service:
             return results
         self._journal.processor.on_judged = self._signs_of_life(messages)
         with self._journal.transaction():
-            refusals = bool(self.config.input.cumulative)  # which then matter to the totals that follow them
-            for kind, alike in groupby((m for m in messages if m.kind or (refusals and m.error)), attrgetter("kind")):
+            # A message with other settings keeps its place, since it matters to the totals that follow it.
+            telling = (m for m in messages if m.kind or (m.error and is_contradiction(m.error)))
+            for kind, alike in groupby(telling, attrgetter("kind")):
                 if kind:
                     results += self._count(list(alike))
                 else:
-                    self._journal.processor.sources.see_refusal(" ".join(message.error or "" for message in alike))
+                    self._journal.processor.sources.see_refusal(next(alike).error or "")
             for message in messages:
                 if message.error:
                     self._journal.reject(message.error, message.payload)

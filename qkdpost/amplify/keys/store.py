@@ -188,7 +188,7 @@ class KeyStore:
             with suppress(FileNotFoundError):
                 os.rename(held, ready)
                 sync_folder(ready.parent)
-        elif entry.status != "taken":
+        else:
             held.unlink(missing_ok=True)
             ready.unlink(missing_ok=True)
 

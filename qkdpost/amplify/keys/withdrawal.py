@@ -14,7 +14,8 @@ def withdraw(store: KeyStore, entry: KeyEntry, reason: str) -> KeyEntry:
         entry = store.located(store.find(entry.id) or entry)
         if entry.status in ("pending", "ready"):
             store.update(entry := replace(entry, status="withdrawn", bits=0, path=None, reason=reason))
-    store.place_files(entry)
+    if entry.status == "withdrawn":
+        store.place_files(entry)
     return entry
 
 
