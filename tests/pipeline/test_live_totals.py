@@ -303,3 +303,16 @@ def test_later_totals_bring_in_a_garbled_message_but_not_one_with_other_settings
             processor.push_message(spelt(record))
     (result,) = processor.flush()
     assert (sums([result.model_dump()["observed"]]), result.sifted_offset_exact) == (sums(counts), counts is RUN)
+
+
+def test_a_replay_does_not_bring_in_the_messages_with_other_settings_before_it():
+    totals = without(running(RUN), "seq", "time")
+    processor = Processor(make_config(block={"sifted_bits": 10**12}, input={"cumulative": True}))
+    for message in totals[5:11]:
+        processor.push_message(message)
+    with pytest.raises(InputError):
+        processor.push_message(totals[11] | {"mu_decoy": 0.16})
+    for place in (2, 10, 12, 13):
+        processor.push_message(totals[place])
+    (result,) = processor.flush()
+    assert sums([result.model_dump()["observed"]]) == sums([*RUN[6:11], RUN[13]])

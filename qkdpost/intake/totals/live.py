@@ -135,7 +135,8 @@ class Follower:
         if (reading := self.reading) and reading.earlier:
             ahead = window.places[0] > reading.place if reading.numbered else (window.totals[0] > reading.latest).any()
             if ahead:
-                self.reading = replace(reading.earlier, broken=True, widest=reading.widest, refused=reading.refused)
+                refused = reading.refused or reading.earlier.refused
+                self.reading = replace(reading.earlier, broken=True, widest=reading.widest, refused=refused)
 
     def _baseline(self, window: Arrivals, cause: str) -> None:
         before, time = self.reading, float(window.times[0])
