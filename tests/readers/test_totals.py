@@ -166,3 +166,24 @@ def test_leaked_bits_is_a_total_too(tmp_path):
     assert result_of(path, cumulative=True).leakage.bits == 108_000
     with pytest.raises(InputError, match="leaked_bits stays the same"):
         result_of(w.write_h5(path, running(RUN) | {"leaked_bits": [9000] * 12}), cumulative=True)
+
+
+def after_alignment(path, rows):
+    """A long run that opens with a few records under a source of their own."""
+    rng, run = np.random.default_rng(1), {}
+    for basis in "XZ":
+        detections = np.vstack([rows, rng.poisson([900, 130, 3], (450_000, 3))])
+        run |= {f"{basis}/detections": detections, f"{basis}/errors": detections // 70}
+    sources = np.array([b"align"] * len(rows) + [b"link"] * 450_000)
+    return w.write_h5(path, run | {"source": sources}), w.sums(run)
+
+
+def test_a_short_source_that_ends_on_a_rise_costs_no_later_record(tmp_path):
+    rows = [[900, 130, 5], [880, 140, 3], [895, 120, 4], [870, 125, 2], [915, 141, 4]]
+    path, totals = after_alignment(tmp_path / "r", rows)
+    assert totals_of(path) == totals
+
+
+def test_a_short_source_that_only_rises_is_refused_however_much_follows(tmp_path):
+    path, _ = after_alignment(tmp_path / "r", [[900, 130, 5], [1790, 270, 7], [2705, 395, 11]])
+    assert suspected(path)

@@ -6,7 +6,7 @@ totals may have a stale first row or a glitch.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from operator import gt, lt
 from typing import Literal
@@ -44,6 +44,7 @@ _FEWEST = 2000
 """Faint records often rise by chance, and fewer detections than this in all are too few for key."""
 _REMEMBERED = 64
 _MOST_HELD = 2**17
+"""Past so many records, those held are judged as at the end of the file, and the reading goes on."""
 _MOST_SOURCES = 1000
 
 ADVICE = "Under [input], set cumulative = true if they are, or false if each record has its own interval's."
@@ -209,18 +210,23 @@ def refuse_running_totals(items: Iterator[Batch | Invalid], live: bool) -> Itera
                         if any(verdict == "totals" for _, verdict in test.add(item[rows])):
                             raise test.refusal()
             verdicts = {test.verdict for test in tests.values()}
-            if "doubt" in verdicts and count > _MOST_HELD:
-                break
-            if "doubt" not in verdicts and (live or "open" not in verdicts or count > _MOST_HELD):
-                yield from held
-                held, count = [], 0
+            if count > _MOST_HELD:
+                _refuse_standing_doubts(tests.values())
+            elif "doubt" in verdicts or ("open" in verdicts and not live):
+                continue
+            yield from held
+            held, count = [], 0
     except RunningTotals:
         raise
     except InputError:
         if all(test.verdict != "doubt" for test in tests.values()):
             yield from held
         raise
-    for test in tests.values():
+    _refuse_standing_doubts(tests.values())
+    yield from held
+
+
+def _refuse_standing_doubts(tests: Iterable[TotalsTest]) -> None:
+    for test in tests:
         if test.doubt_stands:
             raise test.refusal()
-    yield from held
