@@ -58,10 +58,12 @@ def process(
 
 def run_results(run: "FileRun", *, flush: bool, follow: bool = False) -> Iterator["Result"]:
     """A run's results, under a progress bar."""
+    from qkdpost.cli.allocator import keep_freed_memory
     from qkdpost.cli.signals import stop_on_signal
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.terminal import fill
 
+    keep_freed_memory()
     with ExitStack() as stack:
         bar = stack.enter_context(ProgressBar())
         stop = stack.enter_context(stop_on_signal()) if follow else None

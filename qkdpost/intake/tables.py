@@ -24,7 +24,7 @@ from qkdpost.intake.layouts.names import Found, Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
-from qkdpost.model.batch import Batch, Invalid, Item
+from qkdpost.model.batch import Batch, FixedCounters, Invalid, Item
 from qkdpost.model.table import Column, DocumentTable, Table
 from qkdpost.model.vocabulary import names_leakage
 from qkdpost.support.errors import InputError
@@ -98,7 +98,7 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":
             for found in parts:
-                yield from memory.events.refuse(read_events(table, found, config), _place(found))
+                yield from memory.events.refuse(table.ahead(read_events(table, found, config)), _place(found))
             return
         batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
     if settings.cumulative is None:
@@ -111,8 +111,14 @@ def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch |
     rows = read_rows(table, found, config, memory.remainders)
     if config.input.cumulative:
         rows = rows._replace(slabs=intervals(rows.slabs, table, rows.unit, config, memory.totals, rows.source))
-    items = _without_sums(found.doubts.mark(screened(table, rows, config)), config, memory)
-    return _with_totals_doubts(items, memory.totals)
+    items = _with_totals_doubts(found.doubts.mark(screened(table, rows, config)), memory.totals)
+    return _without_sums(table.ahead(map(_fixed, items)), config, memory)
+
+
+def _fixed(item: Batch | Invalid) -> Batch | Invalid:
+    if isinstance(item, Invalid):
+        return item
+    return replace(item, counters={basis: FixedCounters.of(counts) for basis, counts in item.counters.items()})
 
 
 def _with_totals_doubts(items: Iterator[Batch | Invalid], totals: Totals) -> Iterator[Batch | Invalid]:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config.protocol import BASES, Basis
+from qkdpost.support.sums import ColumnSums
 
 Integers = NDArray[np.int64]
 ABSENT = -1
@@ -42,6 +43,33 @@ class Counters:
     def most_detections(self) -> int:
         """Of int64 counts, for the screen and the guards. As unsigned, a negative number is a huge one."""
         return int(self.detections.view(np.uint64).max())
+
+    def sums(self, name: Literal["detections", "errors", "sent"]) -> ColumnSums:
+        """Of counts that have passed the screen. If any row of `sent` is ABSENT, their `most` is huge."""
+        values = getattr(self, name)
+        return ColumnSums(values, int(values.view(np.uint64).max()) if name == "sent" else self.most_detections)
+
+
+class FixedCounters(Counters):
+    """Counts that nothing will write to, so the guards and the tally can share their sums.
+
+    Only the intake makes them, since a caller may refill its own arrays. A slice is a plain `Counters` again.
+    """
+
+    @classmethod
+    def of(cls, counts: Counters) -> "FixedCounters":
+        fixed = cls(**counts.arrays())
+        vars(fixed).update(vars(counts))  # with `most_detections`, if that is known
+        return fixed
+
+    @cached_property
+    def _sums(self) -> dict[str, ColumnSums]:
+        return {}
+
+    def sums(self, name: Literal["detections", "errors", "sent"]) -> ColumnSums:
+        if name not in self._sums:
+            self._sums[name] = super().sums(name)
+        return self._sums[name]
 
 
 @dataclass(frozen=True)

@@ -153,8 +153,6 @@ class Table(ABC):
     """Whether qkdpost wrote it."""
     rereadable = True
     """Whether `slabs` may be called more than once."""
-    on_disk = False
-    """Whether its columns are read as they are asked for, by a library that lets other threads run meanwhile."""
     attributes: Sequence[Column] = ()
     """Named values that belong to no row, such as "mu = 0.5" in a title. No layout reads them, but the guards do."""
     check_later_columns: Callable[[Sequence[Column], int], None] = staticmethod(lambda columns, start: None)
@@ -163,6 +161,10 @@ class Table(ABC):
     @abstractmethod
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         """The rows of some columns, in order."""
+
+    def ahead(self, items: Iterator[Made]) -> Iterator[Made]:
+        """Items that are made from its slabs. A second thread may make them, so they must share no state."""
+        return items
 
     def holder(self, column: Column) -> "Table":
         """The table whose `slabs` give a column's rows."""

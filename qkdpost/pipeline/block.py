@@ -85,6 +85,8 @@ class OpenBlock:
         """
         batch = admitted.batch
         first, last, before = admitted.first[rows], admitted.last[rows], admitted.highest_before[rows]
+        if admitted.consecutive:
+            first, last, before = first[:1], last[-1:], before[:1]
         index = np.zeros(1, int) if batch.source_index is None else batch.source_index[rows]
         mixed, opening = bool((index != index[0]).any()), batch.sources[index[0]]
         if not self.number and not self.coverage:

@@ -1,20 +1,19 @@
 """Where blocks end, under each rule of [block]."""
 
 from collections.abc import Iterable
+from itertools import zip_longest
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES, Config
-from qkdpost.model.batch import Batch, Integers
+from qkdpost.model.batch import Batch
 from qkdpost.pipeline.tally import Tally
-from qkdpost.support.sums import summable
+from qkdpost.support.sums import STRETCH, ColumnSums
 
 _CLOCK_ERROR = 1e-9
 """A share of a block's seconds that is put down to rounding, so that thirty steps of 0.1 make 3."""
 _FIRST_LOOK = 64
-_STRETCH = 1024
-"""The detections of so many records, at ten intensities, fit in 64 bits."""
 
 
 def filled(tally: Tally, config: Config) -> int:
@@ -31,16 +30,15 @@ def block_ends(batch: Batch, tally: Tally, config: Config) -> set[int]:
     if rule.whole_run:
         return set()
     if rule.pulses:
-        counted = [counts for basis in BASES if (counts := batch.counters[basis].sent) is not None]
+        counted = [batch.counters[basis].sums("sent") for basis in BASES]
     else:
-        counted = [batch.counters[basis].detections for basis in config.protocol.key_bases]
+        counted = [batch.counters[basis].sums("detections") for basis in config.protocol.key_bases]
     goal, ends = rule.threshold - filled(tally, config), set()
-    for start, stop, total in _stretches(counted, bounded=not rule.pulses):
+    for start, total in _stretches(counted):
         if total is not None and total < goal:
             goal -= total
             continue
-        columns = [column for counts in counted for column in summable(counts[start:stop]).T]
-        running = np.cumsum(summable(sum(columns[1:], columns[0])))
+        running = np.cumsum(sum(np.einsum("rk->r", sums.values[start : start + STRETCH]) for sums in counted))
         while goal <= running[-1]:
             row = int(running.searchsorted(goal))
             ends.add(start + row + 1)
@@ -49,14 +47,11 @@ def block_ends(batch: Batch, tally: Tally, config: Config) -> set[int]:
     return ends
 
 
-def _stretches(counted: list[Integers], *, bounded: bool) -> Iterable[tuple[int, int, int | None]]:
-    """Where a batch's stretches start and stop, and their sums. Only one that ends a block is summed row by row."""
-    size, width = counted[0].shape
-    if not bounded or size <= _STRETCH:
-        return [(0, size, None)]
-    starts = np.arange(0, size, _STRETCH)
-    totals = sum(np.add.reduceat(counts.ravel().view(np.uint64), starts * width).astype(object) for counts in counted)
-    return zip(starts.tolist(), [*starts[1:].tolist(), size], np.asarray(totals).tolist(), strict=True)
+def _stretches(counted: list[ColumnSums]) -> Iterable[tuple[int, int | None]]:
+    """Where a batch's stretches start, with the sum of each whole one. Only some need be summed row by row."""
+    starts = range(0, len(counted[0].values), STRETCH)
+    totals = np.diff(sum(sums.running.sum(axis=1) for sums in counted)).tolist() if len(starts) > 1 else []
+    return zip_longest(starts, totals)
 
 
 def ends_by_clock(times: NDArray[np.float64], earliest: float | None, seconds: float) -> list[int]:

@@ -20,7 +20,7 @@ from qkdpost.pipeline.closing import ends_with_input
 from qkdpost.pipeline.file_order import first_out_of_order
 from qkdpost.pipeline.holding import FOR_TOTALS
 from qkdpost.pipeline.processor import Processor
-from qkdpost.pipeline.reading import read, read_in_memory
+from qkdpost.pipeline.reading import read, read_fixed, read_in_memory
 from qkdpost.pipeline.rising_ledger import RisingLedger, seq_only_rises
 from qkdpost.readers import embedded_config
 from qkdpost.readers.folders import data_files, noted_beside
@@ -154,7 +154,7 @@ class FileRun:
             if self._table:
                 items = read_in_memory(self._table, self.config, memory)
             else:
-                items = read(path, self.config, follow=follow if number == len(self.paths) else None, memory=memory)
+                items = read_fixed(path, self.config, follow if number == len(self.paths) else None, memory)
             for item in items:
                 if isinstance(item, Invalid):
                     self._reject(item)

@@ -39,6 +39,8 @@ class Admitted(NamedTuple):
     """The highest number before it in its source, or FIRST or RESTART."""
     new: NDArray[np.bool_]
     """Which rows of the batch that was offered these are."""
+    consecutive: bool = False
+    """Whether each number is known to be one more than the one before, so that only the ends need a look."""
 
 
 class Ledger:

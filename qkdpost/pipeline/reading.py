@@ -7,11 +7,10 @@ from threading import Event
 from qkdpost.config import Config, ConfigLike
 from qkdpost.intake import Memory, read_table
 from qkdpost.intake.layouts.names import SEE_INSPECT
-from qkdpost.model.batch import Item
+from qkdpost.model.batch import Batch, Item
 from qkdpost.model.table import Table
 from qkdpost.readers.opening import open_table
 from qkdpost.readers.source import naming
-from qkdpost.support.ahead import made_ahead
 from qkdpost.support.errors import InputError
 
 
@@ -41,10 +40,14 @@ def read(
         >>> [batch.counters["X"].detections.tolist() for batch in read(Path("counts.csv"), link)]
         [[[90, 9]]]
     """
-    config = Config.of(config)
+    for item in read_fixed(path, Config.of(config), follow, memory or Memory()):
+        yield item[:] if isinstance(item, Batch) else item  # a slice keeps no sums, so the caller may write to it
+
+
+def read_fixed(path: Path, config: Config, follow: Event | None, memory: Memory) -> Iterator[Item]:
+    """The same for a caller that writes to no batch."""
     with naming(path), open_table(path, config.input, follow) as table:
-        items = read_table(table, config, memory or Memory())
-        yield from made_ahead(items) if table.on_disk and not table.live else items
+        yield from read_table(table, config, memory)
 
 
 def read_in_memory(table: Table, config: Config, memory: Memory) -> Iterator[Item]:

@@ -65,4 +65,4 @@ class RisingLedger(Ledger):
         source.pruned_from, source.pruned_to = source.low, source.high
         ledger_tables.store(self.database, [source], [])
         self._at_file_start = False
-        return Admitted(batch, seq, seq, before, np.ones(len(batch), bool))
+        return Admitted(batch, seq, seq, before, np.ones(len(batch), bool), int(seq[-1] - seq[0]) == len(seq) - 1)

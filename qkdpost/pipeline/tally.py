@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
 from operator import add
 from typing import Any, Self
 
@@ -13,10 +12,9 @@ from qkdpost.config import BASES, Basis
 from qkdpost.model import Record
 from qkdpost.model.batch import ABSENT, Batch
 from qkdpost.model.record import MAX_SENT
-from qkdpost.support.sums import column_sums, summable
+from qkdpost.support.sums import summable
 
 Row = list[int]
-_LONG = 4096
 
 
 @dataclass
@@ -130,10 +128,8 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
 
     sizes = np.diff([*starts, len(batch)]).tolist()
 
-    def sums(values: NDArray[Any], most: int | None = None) -> Any:
-        if most is None or most > MAX_SENT or len(batch) <= _LONG * len(starts):
-            return np.add.reduceat(summable(values), starts).tolist()
-        return [column_sums(values[start:stop], most).tolist() for start, stop in pairwise([*starts, len(batch)])]
+    def sums(values: NDArray[Any]) -> Any:
+        return np.add.reduceat(summable(values), starts).tolist()
 
     def each(condition: NDArray[np.bool_]) -> list[bool]:
         every: list[bool] = np.logical_and.reduceat(condition, starts).tolist()
@@ -141,16 +137,16 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
 
     parts = [Tally(size, {}, {}, {"X": None, "Z": None}) for size in sizes]
     for basis, counts in batch.counters.items():
-        both = (sums(values, counts.most_detections) for values in (counts.detections, counts.errors))
+        both = counts.sums("detections").parts(starts), counts.sums("errors").parts(starts)
         for part, detections, errors in zip(parts, *both, strict=True):
             part.detections[basis], part.errors[basis] = detections, errors
         if counts.error_slack is not None:
             for part, slack in zip(parts, sums(counts.error_slack), strict=True):
                 part.error_slack[basis] = slack
         if counts.sent is not None:
-            most = int(counts.sent.view(np.uint64).max())  # as unsigned, ABSENT is huge
-            given = [True] * len(parts) if most <= MAX_SENT else each(counts.sent[:, 0] != ABSENT)
-            for part, sent, known in zip(parts, sums(counts.sent, most), given, strict=True):
+            pulses = counts.sums("sent")
+            given = [True] * len(parts) if pulses.most <= MAX_SENT else each(counts.sent[:, 0] != ABSENT)
+            for part, sent, known in zip(parts, pulses.parts(starts), given, strict=True):
                 part.sent[basis] = sent if known else None
 
     for basis in key_bases:

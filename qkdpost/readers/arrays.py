@@ -14,11 +14,11 @@ from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_RECORDS_A_SLAB = 2**17
+_RECORDS_A_SLAB = 3 * 2**16
 _OPENING_RECORDS = 2**13
 """The guards search the first slab far more closely than the others."""
 _EVENTS_A_SLAB = 2**19
-_SLAB_BYTES = 2**24
+_SLAB_BYTES = 2**25
 _TAIL_ROWS = 2**14
 _MISSED_ERRORS = 30
 """Where so many errors are expected, none come with a chance of e^-30."""

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any
 
 import h5py
@@ -25,6 +26,8 @@ OTHER_FILE = "in another file, which qkdpost never follows. Process that file, o
 
 _GLANCE = 4
 """A look at so few rows keeps no whole chunk in memory."""
+_MANY = 2**16
+"""For fewer values, the usual way of reading costs less."""
 _SECONDS = {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
 
 
@@ -144,13 +147,26 @@ class Stored:
                 raise InputError(f"{name} would have to be read in pieces over the limit of {MAX_READ_BYTES:,} bytes")
             self._kept = kept = None
             try:
-                block = np.asarray(self.dataset[index_of(axis, first, last)])
+                block = self._block(axis, first, last, values)
             except HDF5_ERRORS as error:
                 raise self._damaged(error) from None
             if self._missing and (missing := np.isin(block, self._missing)).any():
                 block = np.where(missing, np.nan, block)
             self._kept = kept = axis, first, last, block
         return np.asarray(kept[3][index_of(axis, start - kept[1], stop - kept[1])])
+
+    def _block(self, axis: int | None, start: int, stop: int, size: int) -> Array:
+        """h5py first clears the array that it reads into. Numbers that were all written need no such pass."""
+        index, dtype = index_of(axis, start, stop), self.dataset.dtype
+        if axis is None or size < _MANY or dtype.kind not in "iuf" or not self._all_written:
+            return np.asarray(self.dataset[index])
+        block = np.empty((*self.shape[:axis], stop - start, *self.shape[axis + 1 :]), dtype)
+        self.dataset.read_direct(block, index)
+        return block
+
+    @cached_property
+    def _all_written(self) -> bool:
+        return self.written(0) == self.shape[0]
 
     def column(self, path: Where | None = None) -> Column:
         path, dataset = path or self.path, self.dataset

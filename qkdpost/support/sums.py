@@ -1,11 +1,17 @@
 """Adding up tall, narrow arrays of counts exactly."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from operator import sub
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-_FOLD = 64
+STRETCH = 1024
+_FOLD = 32
+"""NumPy adds long rows faster than short ones, so this many are laid end to end."""
 
 
 def summable(values: NDArray[np.int64]) -> NDArray[Any]:
@@ -13,13 +19,31 @@ def summable(values: NDArray[np.int64]) -> NDArray[Any]:
     return values if int(values.max()) * values.size < 2**62 else values.astype(object)
 
 
-def column_sums(values: NDArray[np.int64], most: int) -> NDArray[Any]:
-    """`values.sum(axis=0)` as Python integers, given that no value exceeds `most`.
+class ColumnSums:
+    """Sums down an array's columns. One pass over a long array serves every later question."""
 
-    NumPy adds long rows many times faster than short ones, so the rows are first laid end to end.
-    """
-    if most * len(values) >= 2**63:
-        return np.asarray(values.sum(axis=0, dtype=object))
-    whole, width = len(values) // _FOLD * _FOLD, values.shape[1]
-    folded = np.einsum("ij->j", values[:whole].reshape(-1, _FOLD * width)).reshape(_FOLD, width)
-    return np.asarray(np.einsum("ij->j", folded) + np.einsum("ij->j", values[whole:])).astype(object)
+    def __init__(self, values: NDArray[np.int64], most: int) -> None:
+        """No value may exceed `most`."""
+        self.most = most
+        self.values = values if most * values.size < 2**62 else summable(values)
+
+    @cached_property
+    def running(self) -> NDArray[Any]:
+        """A row of zeros, and then the sums from the top to the end of each STRETCH rows that are whole."""
+        count, width = len(self.values) // STRETCH, self.values.shape[1]
+        folded = np.einsum("sij->sj", self.values[: count * STRETCH].reshape(count, STRETCH // _FOLD, _FOLD * width))
+        running = np.zeros((count + 1, width), self.values.dtype)
+        np.einsum("sij->sj", folded.reshape(count, _FOLD, width)).cumsum(axis=0, out=running[1:])
+        return running
+
+    def parts(self, starts: Sequence[int]) -> list[list[int]]:
+        """The sums from each of some rising rows to the next, and from the last to the end."""
+        if len(self.values) <= 2 * STRETCH * len(starts):
+            return list(np.add.reduceat(self.values, starts).tolist())
+        above = map(self._above, [*starts, len(self.values)])
+        return [list(map(sub, last, first)) for first, last in pairwise(above)]
+
+    def _above(self, row: int) -> list[int]:
+        stretch, rest = divmod(row, STRETCH)
+        sums = self.running[stretch]
+        return list((sums + np.add.reduceat(self.values[row - rest : row], [0])[0] if rest else sums).tolist())

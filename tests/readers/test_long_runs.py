@@ -1,16 +1,19 @@
 """The shortcuts that long files take give the same results, and the same refusals."""
 
+import threading
+
+import h5py
 import numpy as np
 import pytest
 
-from qkdpost import InputError, process_file
+from qkdpost import InputError, Processor, process_file, readers
 from qkdpost.model import screening
-from qkdpost.pipeline import FileRun, closing, rising_ledger, tally
-from qkdpost.readers import arrays
-from qkdpost.support import ahead
-from qkdpost.support.sums import column_sums
+from qkdpost.model.table import index_of
+from qkdpost.pipeline import FileRun, closing, rising_ledger
+from qkdpost.readers import arrays, datasets
+from qkdpost.support import sums
 from tests.readers import writers as w
-from tests.support import make_config, make_records
+from tests.support import PROTOCOL, make_config, make_records
 
 RUN = w.arrays(1500, pulses=2_000_000) | {"seq": np.arange(5, 1505)}
 CONFIG = make_config(block={"sifted_bits": 3_000_000}, input={"cumulative": False})
@@ -20,10 +23,10 @@ CONFIG = make_config(block={"sifted_bits": 3_000_000}, input={"cumulative": Fals
 def shortcuts(monkeypatch):
     def take():
         monkeypatch.setattr(rising_ledger, "LEAST_BYTES", 0)
-        monkeypatch.setattr(tally, "_LONG", 1)
         monkeypatch.setattr(screening, "_LONG", 1)
-        monkeypatch.setattr(closing, "_STRETCH", 16)
-        monkeypatch.setattr(ahead, "_FEW", 0)
+        monkeypatch.setattr(closing, "STRETCH", 32)
+        monkeypatch.setattr(sums, "STRETCH", 32)
+        monkeypatch.setattr(datasets, "_MANY", 1)
 
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 400)
     monkeypatch.setattr(screening, "_LONG", 10**9)
@@ -70,10 +73,61 @@ def test_a_number_whose_fingerprint_was_not_kept_cannot_count_again(tmp_path, sh
         run.processor.push(record)
 
 
-@pytest.mark.parametrize(("rows", "most"), [(0, 1), (63, 10**15), (1000, 10**15), (1000, 2**63 - 1)])
-def test_column_sums_are_exact(rows, most):
+@pytest.mark.parametrize("most", [1, 10**9, 10**15, 2**63 - 1])
+@pytest.mark.parametrize(
+    ("rows", "starts"), [(1, [0]), (63, [0, 62]), (3072, [0]), (9000, [0, 1, 1024, 8999]), (9000, range(0, 9000, 7))]
+)
+def test_column_sums_are_exact(rows, starts, most):
     values = np.random.default_rng(1).integers(most // 2, most, (rows, 3), endpoint=True)
-    assert column_sums(values, most).tolist() == [sum(column.tolist()) for column in values.T]
+    expected = [list(map(sum, part.T.tolist())) for part in np.split(values, list(starts)[1:])]
+    assert sums.ColumnSums(values, most).parts(starts) == expected
+
+
+@pytest.mark.parametrize("rule", ["sifted_bits", "pulses"])
+@pytest.mark.parametrize("key_basis", ["X", "both"])
+@pytest.mark.parametrize("records_a_block", [300, 1024, 2500])
+def test_blocks_end_at_the_first_record_that_fills_them(tmp_path, rule, key_basis, records_a_block):
+    run = w.arrays(6144, pulses=200_000)
+    names = ["X/sent", "Z/sent"] if rule == "pulses" else ["X/detections", "Z/detections"][: 1 + (key_basis == "both")]
+    sizes = sum(run[name].sum(axis=1) for name in names).tolist()
+    threshold, filled, ends = sum(sizes[:records_a_block]), 0, []
+    for row, size in enumerate(sizes):
+        if (filled := filled + size) >= threshold:
+            filled, ends = 0, [*ends, row]
+    config = make_config(block={rule: threshold}, protocol=PROTOCOL | {"key_basis": key_basis})
+    results = process_file(w.write_h5(tmp_path / "r", run), config)
+    assert sorted({result.records[-1].last for result in results}) == ends
+
+
+def test_a_batch_that_was_read_may_be_changed_before_it_is_pushed(tmp_path):
+    run, processor = w.arrays(3000, pulses=200_000), Processor(CONFIG)
+    (batch,) = readers.read(w.write_h5(tmp_path / "r", run), CONFIG)
+    batch.counters["Z"].errors[:] = batch.counters["Z"].detections
+    processor.push_batch(batch)
+    assert processor.block.tally.errors["Z"] == run["Z/detections"].sum(axis=0).tolist()
+
+
+@pytest.mark.parametrize("dtype", ["<i8", ">u4", "<f8"])
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize("written", [30_000, 20_000])
+def test_a_long_stretch_is_read_as_h5py_reads_it(tmp_path, dtype, axis, written):
+    values = np.arange(1, 90_001).reshape(-1, 3)
+    with h5py.File(tmp_path / "r", "w") as file:
+        dataset = file.create_dataset("n", np.roll((30_000, 3), axis), dtype, chunks=True, fill_time="never")
+        dataset[index_of(axis, 0, written)] = np.moveaxis(values[:written], 0, axis)
+        np.full(29_990 * 3, 7, dtype)  # leave something in the memory that comes next
+        read = datasets.Stored(dataset, ("n",)).read(axis, 10, 30_000)
+        assert read.dtype == dtype
+        assert np.array_equal(read, dataset[index_of(axis, 10, 30_000)])
+
+
+def test_a_refusal_leaves_no_thread_reading_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 100)
+    path, threads = w.write_h5(tmp_path / "r", {n: v.cumsum(axis=0) for n, v in RUN.items()}), threading.active_count()
+    with pytest.raises(InputError, match="running totals") as refusal:
+        process_file(path, make_config())
+    assert refusal.tb  # which keeps every reader of the file alive
+    assert threading.active_count() == threads
 
 
 def test_pulses_that_are_given_for_only_some_intensities_are_refused(tmp_path):

@@ -15,8 +15,9 @@ from qkdpost.intake.guards.chance import busiest, judged, outcomes, rarity
 from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.table import Array
 from qkdpost.support.errors import InputError
-from qkdpost.support.sums import column_sums
 
+_Rows = range | Array
+"""Where the records that are left stand in their batch."""
 _ABOVE = 1.4
 """A sum of two rows or more is at least this many times a neighbour, or the first of its parts."""
 _FAR_ABOVE, _SHORT_BATCH = 32, 1024
@@ -83,18 +84,20 @@ class SumRows:
             self._mark(0 * _with_totals(outcomes(batch, slice(1))))
         if opens:
             self._open(batch)
-        rows, rest = np.arange(len(batch)), batch
+        rows: _Rows = range(len(batch))
+        rest = batch
         while len(rows) and (found := self._sums_within(rest, rows, doubts, opens=opens)):
             self._has_sums = True
             faults |= found  # a grand total shows only once the subtotals are gone
-            rows = rows[~np.isin(rows, list(found))]
+            rows = np.delete(np.arange(len(batch)), list(faults))
             rest = batch[rows]
         if opens and self._count and 0 not in faults:
             self._refuse_coarser_table(batch, faults)
             if 0 in faults:
                 return faults, doubts
         if len(rows):
-            self._add(rest, rows, np.searchsorted(rows, list(faults)), doubts, opens=opens)
+            cuts = np.array(sorted(faults), int) - np.arange(len(faults))
+            self._add(rest, rows, cuts, doubts, opens=opens)
         return faults, doubts
 
     @property
@@ -121,7 +124,7 @@ class SumRows:
         least = np.maximum(_ABOVE * np.minimum(sizes[:-2], sizes[2:]), _FEWEST)
         return np.flatnonzero(sizes[1:-1] >= least)
 
-    def _sums_within(self, batch: Batch, rows: Array, doubts: dict[int, str], *, opens: bool) -> dict[int, str]:
+    def _sums_within(self, batch: Batch, rows: _Rows, doubts: dict[int, str], *, opens: bool) -> dict[int, str]:
         """The rows that sum a stretch which ends just above them, or one that starts just below them."""
         self._tall = tall = self._tall_rows(batch, opens=opens)
         if not len(tall):
@@ -168,7 +171,7 @@ class SumRows:
                     )
                 faults[0] = f"it is the sum of earlier rows, so it would count them again. {SUMMARY_ADVICE}"
 
-    def _add(self, batch: Batch, rows: Array, cuts: Array, doubts: dict[int, str], *, opens: bool) -> None:
+    def _add(self, batch: Batch, rows: _Rows, cuts: Array, doubts: dict[int, str], *, opens: bool) -> None:
         """Take in rows that are no sums of those before. `cuts` are the places among them where sums stood."""
         before = self._known[-1].copy()
         end = before + _with_totals(_summed_outcomes(batch))[0]
@@ -199,7 +202,7 @@ class SumRows:
         if opens:
             self._openings = _largest([*self._openings, waiting])
 
-    def _refuse_counted_sums(self, due: list[_Waiting], sums: Array, rows: Array, doubts: dict[int, str]) -> None:
+    def _refuse_counted_sums(self, due: list[_Waiting], sums: Array, rows: _Rows, doubts: dict[int, str]) -> None:
         for row in due:
             last = int(np.searchsorted(sums[:, 0], row.start[0] + row.counts[0]))
             if last == len(sums) or (sums[last] != row.start + row.counts).any():
@@ -239,9 +242,9 @@ def _summed_outcomes(batch: Batch) -> Array:
     """The sum of a batch's outcomes, as one row."""
     parts = []
     for counts in batch.counters.values():
-        errors = column_sums(counts.errors, counts.most_detections) * (counts.error_slack is None)
-        parts += [column_sums(counts.detections, counts.most_detections) - errors, errors]
-    return np.hstack(parts).astype(float)[None]
+        errors = np.array(counts.sums("errors").parts([0]), object) * (counts.error_slack is None)
+        parts += [np.array(counts.sums("detections").parts([0]), object) - errors, errors]
+    return np.hstack(parts).astype(float)
 
 
 def _verdict(counts: Array, sums: Array) -> bool | None:

@@ -202,7 +202,7 @@ def refuse_running_totals(items: Iterator[Batch | Invalid], live: bool) -> Itera
         for item in items:
             held.append(item if isinstance(item, Invalid) else replace(item, holds="unknown"))
             count += 100 if isinstance(item, Invalid) else len(item)  # these are slow to make
-            if isinstance(item, Batch):
+            if isinstance(item, Batch) and not all(s in tests and tests[s].verdict == "cleared" for s in item.sources):
                 for source, rows in item.by_source():
                     test = tests.get(source) or TotalsTest()
                     if test.verdict != "cleared" and (source in tests or len(tests) < _MOST_SOURCES):
