@@ -157,11 +157,13 @@ class Stored:
 
     def _block(self, axis: int | None, start: int, stop: int, size: int) -> Array:
         """h5py first clears the array that it reads into. Numbers that were all written need no such pass."""
-        index, dtype = index_of(axis, start, stop), self.dataset.dtype
+        dtype = self.dataset.dtype
         if axis is None or size < _MANY or dtype.kind not in "iuf" or not self._all_written:
-            return np.asarray(self.dataset[index])
+            return np.asarray(self.dataset[index_of(axis, start, stop)])
         block = np.empty((*self.shape[:axis], stop - start, *self.shape[axis + 1 :]), dtype)
-        self.dataset.read_direct(block, index)
+        rows = self.dataset.id.get_space()
+        rows.select_hyperslab(tuple(start * (each == axis) for each in range(block.ndim)), block.shape)
+        self.dataset.id.read(h5py.h5s.create_simple(block.shape), rows, block)
         return block
 
     @cached_property

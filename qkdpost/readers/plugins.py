@@ -1,9 +1,12 @@
 """Containers that a lab adds through the entry-point group qkdpost.readers."""
 
 import logging
+import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from importlib.metadata import entry_points
+from functools import lru_cache
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +23,7 @@ GROUP = "qkdpost.readers"
 
 def plugin_table(path: Path) -> Table | None:
     """The file as the first installed reader that knows it gives it."""
-    for entry in sorted(entry_points(group=GROUP), key=lambda entry: entry.name):
+    for entry in _installed(tuple((folder, _changed_at(folder)) for folder in sys.path)):
         try:
             reader = entry.load()
         except Exception as error:  # one broken package must not stop every other file from being read
@@ -32,6 +35,19 @@ def plugin_table(path: Path) -> Table | None:
             columns = _columns(entry.name, [pieces] if isinstance(pieces, Mapping) else pieces)
             return PiecewiseTable(str(path), f"read by {entry.name}", columns)
     return None
+
+
+@lru_cache(maxsize=1)
+def _installed(folders: tuple[object, ...]) -> list[EntryPoint]:
+    """The search reads a file of every package, so it is repeated only when Python's folders have changed."""
+    return sorted(entry_points(group=GROUP), key=lambda entry: entry.name)
+
+
+def _changed_at(folder: str) -> int | None:
+    try:
+        return os.stat(folder or ".").st_mtime_ns
+    except OSError:
+        return None
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """From a lab's file to a length in two commands, and readers that a lab adds."""
 
+import os
 import tomllib
 
 import numpy as np
@@ -113,13 +114,16 @@ def read(path):
 
 
 def test_a_plugin_adds_a_container(tmp_path, monkeypatch, cli, caplog):
-    (tmp_path / "tdc_reader.py").write_text(PLUGIN)
-    (info := tmp_path / "tdc_reader-1.dist-info").mkdir()
+    (packages := tmp_path / "packages").mkdir()
+    os.utime(packages, (0, 0))
+    monkeypatch.syspath_prepend(packages)
+    assert totals_of(w.write_h5(tmp_path / "r.h5", RUN)) == TOTALS  # before the plugin is installed
+    (packages / "tdc_reader.py").write_text(PLUGIN)
+    (info := packages / "tdc_reader-1.dist-info").mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: tdc-reader\nVersion: 1\n")
     (info / "entry_points.txt").write_text("[qkdpost.readers]\nbroken = no_such_module:read\ntdc = tdc_reader:read\n")
-    monkeypatch.syspath_prepend(tmp_path)
     (path := tmp_path / "r.bin").write_bytes(b"TDC1" + np.stack([RUN[n] for n in TOTALS], 1).astype("<u4").tobytes())
-    assert totals_of(path) == totals_of(w.write_h5(tmp_path / "r.h5", RUN)) == TOTALS
+    assert totals_of(path) == totals_of(tmp_path / "r.h5") == TOTALS
     assert "'broken' cannot be loaded" in caplog.text
     assert "read by tdc" in cli("inspect", path).out
     path.write_bytes(b"TDC1 cut short")

@@ -95,13 +95,14 @@ class Copies:
         fresh = counts[:: len(counts) // _SAMPLE + 1].tolist()
         noisy: bool | None = None
         stretch: list[tuple[int, _Record, _Record]] = []
-        for row, record, bits in zip(
-            rows.tolist(), _records(batch, rows, counts), rarity(counts).tolist(), strict=True
-        ):
-            place = self._count + row
-            earlier = self._follow(place, record, bits, opens=not in_table + row)
-            self._remember(place, record)
-            if earlier is None:
+        places, records = (self._count + rows).tolist(), list(_records(batch, rows, counts))
+        self._records.update(zip(places, records, strict=True))
+        for place, record, bits in zip(places, records, rarity(counts).tolist(), strict=True):
+            if self._places.setdefault(record.counts, place) == place:
+                self._match = -2
+                continue
+            row = place - self._count
+            if (earlier := self._follow(place, record, bits, opens=not in_table + row)) is None:
                 continue
             if self._bits == bits:
                 stretch.clear()
@@ -113,6 +114,7 @@ class Copies:
             while noisy and stretch:
                 self._verdict(batch, *stretch.pop(), faults, doubts)
         self._sample.extend(counted for counted in fresh if not self._sample or counted != self._sample[-1])
+        self._forget_oldest(places)
 
     def _follow(self, place: int, record: _Record, bits: float, *, opens: bool) -> _Record | None:
         """The earlier record with these counts: if possible the one after the last match, so that the stretch grows."""
@@ -123,7 +125,7 @@ class Copies:
         if before and following and following.counts == record.counts:
             self._match, self._bits = self._match + 1, self._bits + bits
         else:
-            self._match, self._bits = self._places.get(record.counts, -2), bits
+            self._match, self._bits = self._places[record.counts], bits
         return self._records.get(self._match)
 
     def _verdict(
@@ -143,15 +145,12 @@ class Copies:
             if self._passed_over:  # skipping the rows that were compared would leave the rest of the copy
                 raise InputError(f"{batch.origin.rpartition(', ')[2]} {record.number}: {faults[row]}")
 
-    def _remember(self, place: int, record: _Record) -> None:
-        self._records[place] = record
-        self._places.setdefault(record.counts, place)
-        if place >= _FIRST:
-            self._later.append(place)
-            if len(self._later) > _LATEST:
-                counts = self._records.pop(oldest := self._later.popleft()).counts
-                if self._places.get(counts) == oldest:
-                    del self._places[counts]
+    def _forget_oldest(self, added: list[int]) -> None:
+        self._later.extend(place for place in added if place >= _FIRST)
+        while len(self._later) > _LATEST:
+            counts = self._records.pop(oldest := self._later.popleft()).counts
+            if self._places.get(counts) == oldest:
+                del self._places[counts]
 
 
 def _is_numbered(batch: Batch) -> bool:
