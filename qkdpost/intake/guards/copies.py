@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qkdpost.intake.guards.chance import are_noisy, busiest, judged, outcomes, rarity
+from qkdpost.intake.guards.probes import FIRST, Probes
 from qkdpost.model.batch import ABSENT, Batch, Invalid
 from qkdpost.model.table import Array
 from qkdpost.support.errors import InputError
@@ -23,8 +24,8 @@ _CHANCE_BITS = 30
 _HELD_BITS, _FEWEST_HELD = 64, 3
 """The rarity and the number of different records, each read more than once, that show a logger which polls too fast."""
 _FAINT = 10
-_FIRST, _OPENING, _PROBE, _STRIDE, _LATEST = 2**13, 256, 8, 2**13, 2**15
-"""Compared are a run's first records, each file's opening, and a probe at every stride and at the end of each batch."""
+_LATEST = 2**15
+"""Beside a run's first records, this many of the latest that were compared are remembered."""
 _SAMPLE, _LONG = 32, 1024
 
 _SAME_TICK = "it repeats an earlier record's time and counts, and would count twice."
@@ -60,7 +61,7 @@ class Copies:
         self._match, self._bits = -2, 0.0
         """The earlier place that the latest record matched, and the rarity of the stretch that ends there."""
         self._sample: deque[list[int]] = deque(maxlen=_SAMPLE)
-        self._held = _Held()
+        self._probes, self._held = Probes(), _Held()
 
     def refuse(self, items: Iterator[Batch | Invalid]) -> Iterator[Batch | Invalid]:
         """One table's records, with an Invalid in the place of each repeat."""
@@ -80,17 +81,9 @@ class Copies:
             self._count += len(item)
             yield from judged(item, faults, doubts)
 
-    def _rows_to_compare(self, size: int, in_table: int) -> Array:
-        head = min(size, max(_FIRST - self._count, _OPENING - in_table, 0))
-        if head == size or size <= _PROBE:
-            return np.arange(size)
-        probes = np.add.outer(np.arange(-self._count % _STRIDE, size, _STRIDE), np.arange(_PROBE)).ravel()
-        rows = np.unique(np.concatenate([np.arange(head), probes[probes < size], np.arange(size - _PROBE, size)]))
-        self._passed_over |= len(rows) < size
-        return rows
-
     def _judge(self, batch: Batch, in_table: int, faults: dict[int, str], doubts: dict[int, str]) -> None:
-        rows = self._rows_to_compare(len(batch), in_table)
+        rows = self._probes.rows(batch, self._count, in_table)
+        self._passed_over |= len(rows) < len(batch)
         counts = outcomes(batch, rows)
         fresh = counts[:: len(counts) // _SAMPLE + 1].tolist()
         noisy: bool | None = None
@@ -146,7 +139,7 @@ class Copies:
                 raise InputError(f"{batch.origin.rpartition(', ')[2]} {record.number}: {faults[row]}")
 
     def _forget_oldest(self, added: list[int]) -> None:
-        self._later.extend(place for place in added if place >= _FIRST)
+        self._later.extend(place for place in added if place >= FIRST)
         while len(self._later) > _LATEST:
             counts = self._records.pop(oldest := self._later.popleft()).counts
             if self._places.get(counts) == oldest:

@@ -9,8 +9,6 @@ from qkdpost.support.errors import InputError
 _STRETCH = 2048
 _LEAST_PACKED = 128
 """A stretch that packs into fewer bytes is sorted or made up, and may well come twice."""
-_SEARCHED = 2**22
-"""So many of a table's first events are searched for the end of the table before."""
 
 
 class EventCopies:
@@ -25,7 +23,7 @@ class EventCopies:
         head, tail, count = b"", b"", 0
         for item in items:
             if isinstance(item, Events):
-                if self._previous and count < _SEARCHED and self._previous[0] in tail + item.cells.tobytes():
+                if self._previous and self._previous[0] in tail + item.cells.tobytes():
                     raise _copy_of(self._previous[1])
                 if count < _STRETCH and len(head := (head + item.cells[:_STRETCH].tobytes())[:_STRETCH]) == _STRETCH:
                     self._compare(head)
