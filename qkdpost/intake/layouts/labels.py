@@ -9,7 +9,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ import numpy as np
 from qkdpost.config.input import Input
 from qkdpost.intake.layouts.cells import cell, vector
 from qkdpost.intake.layouts.found import listed
+from qkdpost.intake.layouts.gatherer import Gathered, Gatherer
+from qkdpost.intake.layouts.record_keys import Key, identities
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Pick, Sheets, Slab, Table, Where, plain_name
 from qkdpost.model.vocabulary import names_leakage, statement_in
@@ -26,8 +28,6 @@ from qkdpost.support.validation import shown
 
 MOST_LABELS = 200
 _SAMPLE_ROWS = 2**15
-_MOST_OPEN = 2**16
-"""Records whose rows are not together wait in memory, up to this many. As many finished ones are remembered."""
 _SUMMARY = re.compile(r"\b(totals?|sum|all)\b", re.IGNORECASE)
 _PER_RECORD = ("record", "seq", "time", "source")
 """These columns keep their names. The first of the first three that a table has tells its records apart."""
@@ -62,14 +62,6 @@ def label_text(value: Any, column: Column, decimal: str | None) -> str:
     with suppress(ValueError):
         value = parse_number(value, decimal) if isinstance(value, str) else value
     return f"{value:.7g}" if isinstance(value, float) else "" if value is None else " ".join(str(value).split())
-
-
-@dataclass
-class _Record:
-    number: int
-    cells: dict[Pick, Any] = field(default_factory=dict)
-    labels: set[str] = field(default_factory=set)
-    fault: str | None = None
 
 
 class LabelledRows(Table):
@@ -156,7 +148,9 @@ class LabelledRows(Table):
         for pick in picks:
             label, source = self._origins[pick.column]
             wanted.setdefault(label, []).append((pick, source))
-        gatherer = _Gatherer([label for label in self._known if label in wanted], bool(self._keys))
+        key_name = self._keys[0].column.name if self._keys else None
+        gatherer = Gatherer([label for label in self._known if label in wanted], key_name)
+        left_out = lru_cache(lambda label: not label or bool(_SUMMARY.search(label)) or self._settings.ignores(label))
         # The container needs to know what the columns count, to tell whole rows from room that is not yet filled.
         sources = {source: pick.role for pairs in wanted.values() for pick, source in pairs}
         sources |= dict.fromkeys((*self._labels, *self._keys), "record")
@@ -166,19 +160,22 @@ class LabelledRows(Table):
                 yield slab
                 continue
             values = {source: slab.values[pick] for source, pick in asked.items()}
-            keys = self._texts_of_keys(values) if self._keys else [None] * len(slab)
+            keys = self._keys_in(values) if self._keys else [(None, None)] * len(slab)
             for row, (label, key) in enumerate(zip(self._texts(values, self._labels), keys, strict=True)):
                 number = int(slab.numbers[row])
                 if label not in self._known:
                     self._check_late(label, number)
-                elif label in wanted:
+                if label in wanted:
                     pairs = (*wanted[label], *wanted.get(None, ()))
                     gatherer.add(key, label, number, {pick: values[source][row] for pick, source in pairs})
+                elif not left_out(label):
+                    gatherer.pass_by(key, label, number)
             yield from self._as_slabs(gatherer.finished(), picks, slab.progress)
         yield from self._as_slabs(gatherer.finished(everything=True), picks, None)
 
-    def _texts_of_keys(self, values: dict[Pick, Array]) -> list[Any]:
-        return list(zip(*(map(cell, values[pick].ravel().tolist()) for pick in self._keys), strict=True))
+    def _keys_in(self, values: dict[Pick, Array]) -> list[Key]:
+        records, *sources = (identities(values[pick]) for pick in self._keys)
+        return list(zip(sources[0] if sources else [None] * len(records), records, strict=True))
 
     def _check_late(self, label: str, number: int) -> None:
         if (names_leakage(label) or statement_in(label)) and not self._settings.ignores(label):
@@ -187,7 +184,7 @@ class LabelledRows(Table):
             )
 
     def _as_slabs(
-        self, records: list[_Record], picks: Sequence[Pick], progress: float | None
+        self, records: list[Gathered], picks: Sequence[Pick], progress: float | None
     ) -> Iterator[Slab | Invalid]:
         if not records:
             return
@@ -214,51 +211,3 @@ def _stacked(cells: list[Any]) -> Array:
     if all(isinstance(item, np.generic | np.ndarray) for item in cells):
         return np.stack(cells)
     return np.fromiter(cells, object, len(cells))
-
-
-class _Gatherer:
-    """Sorts rows into records. Without a column that tells records apart, each begins with the first label."""
-
-    def __init__(self, labels: list[str], keyed: bool) -> None:
-        self._labels, self._keyed = labels, keyed
-        self._open: dict[Any, _Record] = {}
-        self._closed: dict[Any, None] = {}
-        self._ready: list[_Record] = []
-        self._count, self._latest = 0, ""
-
-    def add(self, key: Any, label: str, number: int, cells: dict[Pick, Any]) -> None:
-        if not self._keyed:
-            key = self._count = self._count + (label == self._labels[0])
-        if key in self._closed or (self._keyed and key[0] is None):
-            cause = f"the row {shown(label)} is repeated, or its record is not told apart from an earlier one"
-            self._ready.append(_Record(number, fault=cause))
-            return
-        record = self._open.setdefault(key, _Record(number))
-        if label in record.labels:
-            record.fault = f"its record has the row {shown(label)} twice. Delete the repeat."
-        record.labels.add(label)
-        record.cells = cells | record.cells
-        if len(record.labels) == len(self._labels):
-            while key in self._open:  # those that it has overtaken will never be whole
-                self._close(next(iter(self._open)))
-        elif len(self._open) > _MOST_OPEN:
-            raise InputError(f"over {_MOST_OPEN:,} records are incomplete or not together. Sort the table by record.")
-
-    def _close(self, key: Any) -> None:
-        record = self._open.pop(key)
-        if missing := [label for label in self._labels if label not in record.labels]:
-            record.fault = record.fault or f"its record has a missing row, for {listed(missing)}"
-        elif not self._keyed:
-            if (contents := repr(list(record.cells.values()))) == self._latest:
-                record.fault = "it repeats the rows above, and would count twice. Delete it, or number the records."
-            self._latest = contents
-        self._ready.append(record)
-        self._closed[key] = None
-        if len(self._closed) > 2 * _MOST_OPEN:
-            self._closed = dict.fromkeys(list(self._closed)[_MOST_OPEN:])
-
-    def finished(self, *, everything: bool = False) -> list[_Record]:
-        for key in list(self._open) if everything else ():
-            self._close(key)
-        ready, self._ready = self._ready, []
-        return ready

@@ -7,10 +7,11 @@ import numpy as np
 
 from qkdpost.config import BASES, Basis, Config
 from qkdpost.config.input import OWN_LEAKAGE
-from qkdpost.intake.layouts.cells import Cells, PerRecord, cell, vector, widened
+from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
 from qkdpost.intake.layouts.names import Found
 from qkdpost.intake.layouts.rates import read_rates
+from qkdpost.intake.layouts.record_keys import SeenRecords, identities
 from qkdpost.model.batch import ABSENT, Invalid
 from qkdpost.model.table import Array, Slab, Table
 from qkdpost.support.errors import InputError
@@ -18,8 +19,6 @@ from qkdpost.support.validation import shown
 
 MOST_SCATTERED_ROWS = 2**19
 """A table whose records' rows are not together is sorted in memory, up to this size."""
-_REMEMBERED = 2**16
-"""Past this many records, their numbers must rise, so that memory stays flat and a repeat still shows."""
 _COUNTS = ("detections", "correct", "errors", "count", "sent")
 _LEAKAGE = ("leaked_bits", *OWN_LEAKAGE)
 
@@ -38,12 +37,11 @@ class LongTable:
         self._key = next((role for role in ("record", "seq", "time") if role in found.columns), None)
         self._leaking: set[Basis] = set()
         """The bases whose rows have had leakage."""
-        self._seen: set[tuple[Any, Any]] = set()
-        self._forgotten: dict[Any, Any] = {}
-        """For each source, the highest record that is not in `_seen`."""
+        self._seen = SeenRecords(self._key or "record")
 
     def slabs(self) -> Iterator[Slab | Invalid]:
         held: list[Slab] = []
+        together = False
         for slab in self._rows_of_file():
             if isinstance(slab, Invalid):
                 if self._zero:
@@ -56,7 +54,8 @@ class LongTable:
             starts = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()]
             ends_whole = self._table.live and len(rows) - starts[-1] == self._rows
             cut = len(rows) if ends_whole else starts[-1]
-            if 2 * cut <= self._rows * (len(starts) - 1):
+            together = together or (len(rows) > MOST_SCATTERED_ROWS and self._are_only_sparse(rows, starts))
+            if 2 * cut <= self._rows * (len(starts) - 1) and not together:
                 cut = 0  # the rows of a record are not together, so wait for the rest
             if not cut and len(rows) > MOST_SCATTERED_ROWS:
                 if len(starts) == 1:
@@ -70,6 +69,13 @@ class LongTable:
             held = [rows[cut:]] if cut < len(rows) else []
         if held:
             yield from self._records(held[0])
+
+    def _are_only_sparse(self, rows: Slab, starts: list[int]) -> bool:
+        """Whether records are short because zeros are left out. In any other order, some kinds of row come last."""
+        places = rows.values["place"]
+        kinds = np.unravel_index(np.unique(places[places != BAD]), (2, self._size, self._outcomes))
+        mixed = all(len(set(kind)) >= least for kind, least in zip(kinds, (2, 2, self._outcomes), strict=True))
+        return self._zero and mixed and len(set(rows.values["key"][starts])) == len(starts)
 
     def _rows_of_file(self) -> Iterator[Slab | Invalid]:
         codes, picks = Codes(self._config, self._table), self._picks
@@ -94,7 +100,7 @@ class LongTable:
                 rates = read_rates(slab, picks["error_rate"], self._config.input.error_rate_unit)
                 values["error_rate"], values["half_step"] = (part.ravel() for part in rates)
             values |= self._extras.values(slab)
-            records = [0] * len(slab) if key is None else _identities(slab.values[key])
+            records = [0] * len(slab) if key is None else identities(slab.values[key])
             if self._zero and None in records:
                 raise InputError(f"{self._table.unit('row')} {slab.numbers[records.index(None)]}: {self._key} is empty")
             sources = values["source"].tolist() if "source" in values else [None] * len(slab)
@@ -119,7 +125,7 @@ class LongTable:
             place = int((present[record] > 1).argmax() if present[record].max() > 1 else amiss[record].argmax())
             faults.setdefault(record, self._amiss(keys[record][1], place, int(present[record, place])))
         for record, key in enumerate(keys):
-            if repeat := self._came_before(key):
+            if repeat := self._seen.add(key):
                 if self._zero:  # its first rows have counted as if they were all
                     raise InputError(f"{self._table.unit('row')} {numbers[record]}: {repeat}")
                 faults[record] = repeat
@@ -178,21 +184,6 @@ class LongTable:
         advice = 'If rows that count 0 are left out, set [input] missing_rows = "zero".'
         return f"{owner} has a missing row, for {what}. {advice}"
 
-    def _came_before(self, key: tuple[Any, Any]) -> str | None:
-        source, record = key
-        if record is None:
-            return f"{self._key} is empty"
-        if key in self._seen:
-            return f"{self._key or 'record'} {shown(record)} has repeated rows, apart from its first ones. Delete them."
-        if source in self._forgotten and _rank(record) <= self._forgotten[source]:
-            return f"{self._key} {shown(record)} is out of order, so it may be a repeat. Sort the table by {self._key}."
-        if len(self._seen) == _REMEMBERED:
-            for old_source, old in self._seen:
-                self._forgotten[old_source] = max(_rank(old), self._forgotten.get(old_source, _rank(old)))
-            self._seen.clear()
-        self._seen.add(key)
-        return None
-
 
 def _figure(bits: Array, key: Array) -> Array:
     """A record's leakage if each of its `key` rows repeats it, and otherwise the sum of its rows."""
@@ -203,38 +194,6 @@ def _figure(bits: Array, key: Array) -> Array:
     total = np.where(repeated, key[:, 0], np.minimum(given, 2**53).sum(axis=1))
     total = np.where(given.min(axis=1) < 0, given.min(axis=1), total)
     return np.where(blank.any(axis=1) & (total == 0), bits.min(axis=1), total)
-
-
-def _rank(record: Any) -> tuple[Any, ...]:
-    """Orders numbers by value, and names such as r9 and r10 as people would."""
-    return (1, len(record), record) if isinstance(record, str) else (0, record)
-
-
-def _identities(values: Array) -> list[Any]:
-    """What tells records apart, so that "7", 7 and 7.0 are one. None stands for a blank."""
-    items = values.ravel().tolist()
-    if values.dtype.kind in "iu":
-        return list(items)
-
-    def identity(value: Any) -> Any:
-        value = cell(value)
-        for kind in (int, float) if isinstance(value, str) else ():
-            try:
-                value = kind(value)
-                break
-            except ValueError:
-                continue
-        return value if value == value else None
-
-    known: dict[str, Any] = {}
-    return [
-        identity(item)
-        if type(item) is not str
-        else known[item]
-        if item in known
-        else known.setdefault(item, identity(item))
-        for item in items
-    ]
 
 
 def _joined(slabs: list[Slab]) -> Slab:
