@@ -5,6 +5,7 @@ import logging
 import os
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
 from threading import Event
 from typing import Any, cast
@@ -14,7 +15,7 @@ from qkdpost.intake import Memory
 from qkdpost.intake.guards.stated_settings import refuse_other_notes
 from qkdpost.intake.guards.undeclared_totals import ADVICE, RunningTotals
 from qkdpost.model import Result
-from qkdpost.model.batch import ABSENT, Batch, Events, Invalid
+from qkdpost.model.batch import ABSENT, Batch, Events, Invalid, Item
 from qkdpost.model.results import Results
 from qkdpost.pipeline.closing import ends_with_input
 from qkdpost.pipeline.file_order import first_out_of_order
@@ -31,6 +32,7 @@ from qkdpost.support.errors import ConfigError, InputError, QkdpostError
 log = logging.getLogger(__name__)
 
 PathLike = str | os.PathLike[str]
+OnProgress = Callable[[Path, float | None], None]
 _MOST_SKIPS_LOGGED = 10
 
 
@@ -101,13 +103,6 @@ def config_for(paths: Sequence[Path], given: ConfigLike | None) -> Config:
     return configs[0]
 
 
-def _running_totals(path: Path) -> RunningTotals:
-    return RunningTotals(
-        f"{path}: from file to file up to this one, the counts look like running totals, and adding those up would "
-        f"inflate the key. {ADVICE}"
-    )
-
-
 class FileRun:
     """Files taken in order as one run. A folder stands for its files, and one table in memory may stand for all."""
 
@@ -140,9 +135,7 @@ class FileRun:
             with naming(folder):
                 refuse_other_notes(noted_beside(folder), self.config)
 
-    def results(
-        self, *, follow: Event | None = None, on_progress: Callable[[Path, float | None], None] | None = None
-    ) -> Iterator[Result]:
+    def results(self, *, follow: Event | None = None, on_progress: OnProgress | None = None) -> Iterator[Result]:
         """Each block's result as it closes. With `follow`, wait for more of the last file until that is set."""
         memory, misplaced = Memory(), first_out_of_order(self.paths, self.config)
         self._ledger.forgetful = follow is None and seq_only_rises(self.paths, self.config)
@@ -155,23 +148,33 @@ class FileRun:
                 items = read_in_memory(self._table, self.config, memory)
             else:
                 items = read_fixed(path, self.config, follow if number == len(self.paths) else None, memory)
-            for item in items:
-                if isinstance(item, Invalid):
-                    self._reject(item)
-                    continue
-                batch = self.processor.summed(item) if isinstance(item, Events) else item
-                for result in self._push(batch):
-                    if result.withheld in FOR_TOTALS:
-                        raise _running_totals(path)
-                    yield result
-                if on_progress:
-                    on_progress(path, item.progress)
+            with closing(items):  # or an error that is kept, as in a notebook, would keep the file open
+                yield from self._results_of(items, path, on_progress)
         self.processor.end_doubts()
         if self.processor.suspects_totals:
-            raise _running_totals(path)
+            raise self._running_totals(path)
         if ends_with_input(self.processor.block.tally, self.config):
             self.processor.close_block()
         yield from self.processor.release()
+
+    def _results_of(self, items: Iterator[Item], path: Path, on_progress: OnProgress | None) -> Iterator[Result]:
+        for item in items:
+            if isinstance(item, Invalid):
+                self._reject(item)
+                continue
+            batch = self.processor.summed(item) if isinstance(item, Events) else item
+            for result in self._push(batch):
+                if result.withheld in FOR_TOTALS:
+                    raise self._running_totals(path)
+                yield result
+            if on_progress:
+                on_progress(path, item.progress)
+
+    def _running_totals(self, path: Path) -> RunningTotals:
+        where = "from file to file up to this one, the" if len(self.paths) > 1 else "one source's"
+        return RunningTotals(
+            f"{path}: {where} counts look like running totals, and adding those up would inflate the key. {ADVICE}"
+        )
 
     def _push(self, batch: Batch) -> Iterator[Result]:
         """Push a batch, halving it when it is refused until the record at fault stands alone."""

@@ -1,6 +1,7 @@
 """A file's records: a reader opens it, and the intake gives its columns their meaning."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from pathlib import Path
 from threading import Event
 
@@ -40,17 +41,18 @@ def read(
         >>> [batch.counters["X"].detections.tolist() for batch in read(Path("counts.csv"), link)]
         [[[90, 9]]]
     """
-    for item in read_fixed(path, Config.of(config), follow, memory or Memory()):
-        yield item[:] if isinstance(item, Batch) else item  # a slice keeps no sums, so the caller may write to it
+    with closing(read_fixed(path, Config.of(config), follow, memory or Memory())) as items:
+        for item in items:
+            yield item[:] if isinstance(item, Batch) else item  # a slice keeps no sums, so the caller may write to it
 
 
-def read_fixed(path: Path, config: Config, follow: Event | None, memory: Memory) -> Iterator[Item]:
+def read_fixed(path: Path, config: Config, follow: Event | None, memory: Memory) -> Generator[Item, None, None]:
     """The same for a caller that writes to no batch."""
     with naming(path), open_table(path, config.input, follow) as table:
         yield from read_table(table, config, memory)
 
 
-def read_in_memory(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
+def read_in_memory(table: Table, config: Config, memory: Memory) -> Generator[Item, None, None]:
     """The same for a table that needs no opening."""
     try:
         with naming(Path(table.name)):

@@ -130,6 +130,16 @@ def test_a_refusal_leaves_no_thread_reading_the_file(tmp_path, monkeypatch):
     assert threading.active_count() == threads
 
 
+def test_a_file_can_be_mended_while_its_refusal_is_kept(tmp_path):
+    path = w.write_h5(tmp_path / "r", changed("Z/errors", -1))
+    with pytest.raises(InputError, match="record 900") as refusal:
+        process_file(path, CONFIG)
+    with h5py.File(path, "r+") as file:
+        file["Z/errors"][900] = RUN["Z/errors"][900]
+    assert refusal.tb
+    assert len(process_file(path, CONFIG)) == 2
+
+
 def test_pulses_that_are_given_for_only_some_intensities_are_refused(tmp_path):
     sent = RUN["X/sent"].astype(float)
     sent[900, 1] = np.nan

@@ -109,12 +109,13 @@ class TotalsTest:
             self.lead -= 1  # the dip was a fall after all
             return self._fell(record)
         self.run = max(self.run, 0) + 1 if ups > downs else min(self.run, 0) - 1
-        if abs(self.run) >= STEPS:
+        enough = sum(map(sum, (record, *self.rows))) >= _FEWEST
+        if self.run >= STEPS or (self.run <= -STEPS and enough):  # faint records tie, and a tie counts as a fall
             self.dipped, self.falls = False, 0
             return "totals"
         backwards = later < 0 or (not later and self.run <= -_BACKWARD_STEPS)
         self.lead += ups > downs or backwards or self.dipped
-        if self.verdict != "totals" and (ups > downs or backwards) and sum(map(sum, (record, *self.rows))) >= _FEWEST:
+        if self.verdict != "totals" and (ups > downs or backwards) and enough:
             return "doubt"
         return self.verdict
 

@@ -68,6 +68,8 @@ class _Clock:
         self.pick, self._seconds = vector("time", found.columns["time"][0]), config.block.seconds or 0
         self._cells, self._row = Cells(found.table, config.input), found.table.unit("row")
         self._latest = -np.inf
+        self._in_seconds = False
+        """Whether some events came close enough together to show that. Later ones may be dark counts."""
 
     def read(self, slab: Slab) -> Array:
         """A slab's times, with the jitter between detectors smoothed so that none falls."""
@@ -78,7 +80,10 @@ class _Clock:
                 f"{self._row} {slab.numbers[unfit.argmax()]}: {self.pick.column.name} is missing or goes back, and "
                 "[block] seconds needs it in order. Or use sifted_bits."
             )
-        if len(times) > _MANY and np.median(np.diff(steady)) >= self._seconds / _MANY:
-            raise InputError(f"{self.pick.column.name} leaves hardly any events for a block. It must be in seconds.")
+        if len(times) > _MANY and not self._in_seconds:
+            if np.median(np.diff(steady)) >= self._seconds / _MANY:
+                name = self.pick.column.name
+                raise InputError(f"{name} leaves hardly any events for a block. It must be in seconds.")
+            self._in_seconds = True
         self._latest = steady[-1]
         return np.asarray(steady)
