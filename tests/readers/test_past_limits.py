@@ -72,6 +72,12 @@ def test_a_pass_that_rises_out_of_the_dark_needs_no_seq_to_be_told_from_totals(s
     assert whole(run).sifted_length == sifted(run)
 
 
+def test_faint_totals_that_stand_newest_first_are_refused_however_often_they_were_read():
+    totals = {name: 1 + values.cumsum(axis=0) for name, values in measured(14, 0.002).items()}
+    with pytest.raises(InputError, match="running totals"):
+        whole({name: values[::-1].repeat(1000, axis=0) for name, values in totals.items()})
+
+
 def events(count):
     cells = np.random.default_rng(1).choice(
         12, count, p=np.outer([0.7, 0.3], [0.86, 0.01, 0.11, 0.01, 0.01, 0]).ravel()
@@ -94,14 +100,18 @@ def test_dark_counts_after_a_pass_do_not_make_its_times_suspect(tmp_path, monkey
     assert sum(result.sifted_length for result in results) == (run["basis"] == 0).sum()
 
 
-@pytest.mark.parametrize("order", ["record", "basis", "intensity", "error"])
+@pytest.mark.parametrize("order", ["record", "basis", "intensity", "error", "vacuum", "test_error"])
 def test_a_long_table_without_its_zeros_must_only_be_sorted_by_record(tmp_path, monkeypatch, order):
     monkeypatch.setattr(long, "MOST_SCATTERED_ROWS", 200)
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 100)
     monkeypatch.setattr(arrays, "_OPENING_RECORDS", 100)
     run = measured(1000, 0.001)
+    run["X/detections"][5, 2] += 1
+    run["Z/detections"][7, 0] += 1
+    run["Z/errors"][7, 0] += 1
     frame = w.flag_frame(run | {"X/sent": run["X/detections"], "Z/sent": run["Z/detections"]}).query("count > 0")
-    frame = frame.sort_values([order, "record"])
+    frame = frame.assign(vacuum=frame.intensity == "vacuum", test_error=frame.error & (frame.basis == "Z"))
+    frame = frame.sort_values([order, "record"]).drop(columns=["vacuum", "test_error"])
     if order == "record":
         assert whole(frame, missing_rows="zero").sifted_length == sifted(run)
     else:
@@ -141,3 +151,11 @@ def test_labelled_rows_that_come_again_are_known_by_their_old_numbers(monkeypatc
         whole(pd.concat([frame, frame[15:18]]), **BY_STATE)
     named = frame.assign(record=[f"{99 - record} o'clock" for record in frame.record])
     assert whole(named, **BY_STATE).sifted_length == sifted(run)
+
+
+def test_a_named_record_is_remembered_just_past_the_limit(monkeypatch):
+    monkeypatch.setattr(record_keys, "_REMEMBERED", 20)
+    frame = by_state(measured(22, 0.001))
+    named = frame.assign(record=[f"{99 - record} o'clock" for record in frame.record])
+    with pytest.raises(InputError, match="has repeated rows"):
+        whole(pd.concat([named, named[54:57]]), **BY_STATE)

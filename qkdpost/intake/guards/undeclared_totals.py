@@ -110,7 +110,9 @@ class TotalsTest:
             return self._fell(record)
         self.run = max(self.run, 0) + 1 if ups > downs else min(self.run, 0) - 1
         enough = sum(map(sum, (record, *self.rows))) >= _FEWEST
-        if self.run >= STEPS or (self.run <= -STEPS and enough):  # faint records tie, and a tie counts as a fall
+        if 0 < ups <= downs and not enough:  # totals go both ways only at a wrap, and these are too small for one
+            self.run = 0
+        if abs(self.run) >= STEPS:
             self.dipped, self.falls = False, 0
             return "totals"
         backwards = later < 0 or (not later and self.run <= -_BACKWARD_STEPS)

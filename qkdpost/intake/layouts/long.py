@@ -72,9 +72,8 @@ class LongTable:
 
     def _are_only_sparse(self, rows: Slab, starts: list[int]) -> bool:
         """Whether records are short because zeros are left out. In any other order, some kinds of row come last."""
-        places = rows.values["place"]
-        kinds = np.unravel_index(np.unique(places[places != BAD]), (2, self._size, self._outcomes))
-        mixed = all(len(set(kind)) >= least for kind, least in zip(kinds, (2, 2, self._outcomes), strict=True))
+        present = np.isin(np.arange(self._rows), rows.values["place"]).reshape(2, self._size, self._outcomes)
+        mixed = bool(present.any(axis=1).all() and present.any(axis=(0, 2)).all())
         return self._zero and mixed and len(set(rows.values["key"][starts])) == len(starts)
 
     def _rows_of_file(self) -> Iterator[Slab | Invalid]:

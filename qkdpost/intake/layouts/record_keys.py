@@ -18,6 +18,8 @@ class SeenRecords:
     def __init__(self, column: str, *, text_rises: bool = True) -> None:
         self._column, self._text_rises = column, text_rises
         self._seen: set[Key] = set()
+        self._before: set[Key] = set()
+        """Those that `_seen` held when it was last full."""
         self._forgotten: dict[Any, Any] = {}
         """For each source, the highest record that is not in `_seen`."""
 
@@ -26,9 +28,9 @@ class SeenRecords:
         source, record = key
         if record is None:
             return f"{self._column} is empty"
-        if key in self._seen:
-            return f"{self._column} {shown(record)} has repeated rows, apart from its first ones. Delete them."
         ordered = self._text_rises or not isinstance(record, str)
+        if key in self._seen or (not ordered and key in self._before):
+            return f"{self._column} {shown(record)} has repeated rows, apart from its first ones. Delete them."
         if ordered and source in self._forgotten and _rank(record) <= self._forgotten[source]:
             return (
                 f"{self._column} {shown(record)} is out of order, so it may be a repeat. "
@@ -43,7 +45,7 @@ class SeenRecords:
         if len(self._seen) == _REMEMBERED:
             for source, old in self._seen:
                 self._forgotten[source] = max(_rank(old), self._forgotten.get(source, _rank(old)))
-            self._seen.clear()
+            self._before, self._seen = self._seen, set()
         self._seen.add(key)
         return None
 
