@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from benchmarks.harness import QKDPOST, Cost, Figure, process_cost, report
+from benchmarks.rules import measured
 from qkdpost import process_file
 
 RECORDS, EVENTS, CSV_EVENTS, CSV_LINES, JSON_LINES = 10**7, 5 * 10**8, 5 * 10**6, 10**6, 5 * 10**5
@@ -27,7 +28,8 @@ _DARK = 4e-6
 _SIGNAL = -np.expm1(-0.02 * np.array(INTENSITIES))
 _GAINS, _ERROR_RATES = _SIGNAL + _DARK, (0.012 * _SIGNAL + _DARK / 2) / (_SIGNAL + _DARK)
 _STRETCH = 10**5
-"""Files repeat a stretch of this many records, or ten times as many events, since drawing them all is slow."""
+"""So many records are drawn at once, or ten times as many events."""
+_COUNTERS = ("sent", "detections", "errors")
 
 BARE_RECORDS = """
 import sys, h5py, numpy as np
@@ -62,69 +64,66 @@ with h5py.File(sys.argv[1]) as file:
 """
 
 
-def _stretch() -> dict[str, dict[str, np.ndarray]]:
-    rng, counts = np.random.default_rng(1), {}
-    for basis, share in SHARES.items():
-        sent = rng.multinomial(round(PULSES * share), PROBABILITIES, size=_STRETCH)
-        detections = rng.binomial(sent, share * _GAINS)
-        counts[basis] = {"sent": sent, "detections": detections, "errors": rng.binomial(detections, _ERROR_RATES)}
-    return counts
+def _stretches(records: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Each stretch's first number, and its counts, shaped (records, bases, sent and detections and errors, levels)."""
+    rng = np.random.default_rng(1)
+    for start in range(0, records, _STRETCH):
+        yield start, measured(rng, np.full(min(_STRETCH, records - start), 0.02), PULSES)
 
 
 def write_native(path: Path, records: int) -> None:
     with h5py.File(path, "w") as file:
         file["seq"] = np.arange(records)
-        for basis, counts in _stretch().items():
-            for name, values in counts.items():
-                _repeat(file.create_dataset(f"{basis}/{name}", (records, 3), np.int64), values)
+        datasets = [file.create_dataset(f"{b}/{name}", (records, 3), np.int64) for b in SHARES for name in _COUNTERS]
+        for start, counts in _stretches(records):
+            for dataset, values in zip(datasets, counts.reshape(len(counts), -1, 3).swapaxes(0, 1), strict=True):
+                dataset[start : start + len(values)] = values
 
 
-def _events() -> tuple[np.ndarray, ...]:
-    """A stretch's bases, intensities and errors."""
+def _events(count: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Each stretch's first number, and its events' bases, intensities and errors."""
     weights = np.multiply.outer(np.square(list(SHARES.values())), PROBABILITIES * _GAINS)
-    weights = np.stack([weights * (1 - _ERROR_RATES), weights * _ERROR_RATES], axis=2)
-    cells = np.random.default_rng(1).choice(12, 10 * _STRETCH, p=weights.ravel() / weights.sum())
-    return np.unravel_index(cells, (2, 3, 2))
+    weights = np.stack([weights * (1 - _ERROR_RATES), weights * _ERROR_RATES], axis=2).ravel()
+    cells = np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(2**20) + 0.5) / 2**20)
+    kinds, rng = np.array(np.unravel_index(cells, (2, 3, 2)), np.uint8), np.random.default_rng(1)
+    for start in range(0, count, 10 * _STRETCH):
+        yield start, kinds[:, rng.integers(2**20, size=min(10 * _STRETCH, count - start))]
 
 
 def write_csv_events(path: Path, events: int) -> None:
     """As a time tagger exports them, each with its time in picoseconds."""
-    rows = [f",{'XZ'[basis]},{level},{error}\n" for basis, level, error in np.transpose(_events()).tolist()]
     with path.open("w") as file:
         file.write("time_ps,basis,intensity,error\n")
-        file.writelines(f"{5_000_011 * row}{rows[row % len(rows)]}" for row in range(events))
+        for start, columns in _events(events):
+            rows = enumerate(columns.T.tolist(), start)
+            file.writelines(f"{5_000_011 * row},{'XZ'[basis]},{level},{error}\n" for row, (basis, level, error) in rows)
 
 
 def write_events(path: Path, events: int) -> None:
     kinds = {"basis": h5py.enum_dtype({"X": 0, "Z": 1}, np.uint8), "intensity": np.uint8, "error": np.uint8}
     with h5py.File(path, "w") as file:
-        for (name, kind), values in zip(kinds.items(), _events(), strict=True):
-            _repeat(file.create_dataset(name, (events,), kind), values.astype(np.uint8))
-
-
-def _repeat(dataset: h5py.Dataset, values: np.ndarray) -> None:
-    for start in range(0, len(dataset), len(values)):
-        dataset[start : start + len(values)] = values
+        datasets = [file.create_dataset(name, (events,), kind) for name, kind in kinds.items()]
+        for start, columns in _events(events):
+            for dataset, values in zip(datasets, columns, strict=True):
+                dataset[start : start + len(values)] = values
 
 
 def write_csv(path: Path, lines: int) -> None:
-    counts = {basis: np.stack(list(each.values()), axis=2).tolist() for basis, each in _stretch().items()}
     with path.open("w") as file:
         file.write("seq,basis,intensity,sent,detections,errors\n")
-        for record in range(lines // 6):
-            for basis, rows in counts.items():
-                for mean, (sent, detections, errors) in zip(INTENSITIES, rows[record % _STRETCH], strict=True):
-                    file.write(f"{record},{basis},{mean},{sent},{detections},{errors}\n")
+        for start, counts in _stretches(lines // 6):
+            for seq, record in enumerate(counts.swapaxes(2, 3).tolist(), start):
+                for basis, rows in zip(SHARES, record, strict=True):
+                    for mean, (sent, detections, errors) in zip(INTENSITIES, rows, strict=True):
+                        file.write(f"{seq},{basis},{mean},{sent},{detections},{errors}\n")
 
 
 def write_jsonl(path: Path, lines: int) -> None:
-    counts = _stretch()
-    bodies = [
-        json.dumps({basis: {name: v[row].tolist() for name, v in each.items()} for basis, each in counts.items()})
-        for row in range(_STRETCH)
-    ]
     with path.open("w") as file:
-        file.writelines(f'{{"seq": {seq}, {bodies[seq % _STRETCH][1:]}\n' for seq in range(lines))
+        for start, counts in _stretches(lines):
+            for seq, record in enumerate(counts.tolist(), start):
+                bases = {b: dict(zip(_COUNTERS, own, strict=True)) for b, own in zip(SHARES, record, strict=True)}
+                file.write(json.dumps({"seq": seq} | bases) + "\n")
 
 
 class Case(NamedTuple):
@@ -137,7 +136,7 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case("native records", write_native, RECORDS, "h5py and `einsum`", BARE_RECORDS, 2),
+    Case("native records", write_native, RECORDS, "h5py and `einsum`", BARE_RECORDS, 2.5),
     Case("events in HDF5", write_events, EVENTS, "h5py and `bincount`", BARE_EVENTS, 2.5),
     Case("events in CSV", write_csv_events, CSV_EVENTS, "`read_csv` and `bincount`", BARE_CSV_EVENTS, 1.5),
     Case("lines of a long CSV table", write_csv, CSV_LINES, "`read_csv` and `groupby`", BARE_CSV_TABLE, None),

@@ -41,7 +41,7 @@ class Figure:
         return (self.at_most is None or self.ratio <= self.at_most) and self.ratio >= (self.at_least or 0)
 
     def __str__(self) -> str:
-        target = f"≤ {self.at_most:g}" if self.at_most else f"≥ {self.at_least:g}" if self.at_least else ""
+        target = f"≤ {self.at_most:g}" if self.at_most is not None else f"≥ {self.at_least:g}" if self.at_least else ""
         cells = (
             self.name,
             f"{_rounded(self.value)} {self.unit}",

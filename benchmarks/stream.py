@@ -7,25 +7,35 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
+import numpy as np
 import zmq
 from pydantic import BaseModel, NonNegativeInt
 
 from benchmarks.harness import Figure, report
+from benchmarks.rules import measured
 from tests.stream.running import RunningService, loopback
 from tests.stream.spellings import SPELLINGS, Spelling
 from tests.support import make_records
 
 MESSAGES, WINDOW, BLOCK_BITS = 200_000, 4000, 10_000_000
-_RECORDS = make_records(997, pulses=1_000_000)
-_TEMPLATES = [json.dumps(record | {"seq": "%d", "time": 1.7e9}).replace('"%d"', "%d").encode() for record in _RECORDS]
+_PULSES, _CHUNK = 1_000_000, 10_000
+"""A record then has about 2,900 sifted bits. None may repeat another, so they are drawn as they are needed."""
+_COUNTS = {name: ["%d"] * 3 for name in ("sent", "detections", "errors")}
+_TEMPLATE = json.dumps({"source": "run", "seq": "%d", "time": 1.7e9, "X": _COUNTS, "Z": _COUNTS})
+_TEMPLATE_BYTES = _TEMPLATE.replace('"%d"', "%d").encode()
+
+
+@lru_cache(maxsize=32)
+def _chunk(number: int) -> list[bytes]:
+    counts = measured(np.random.default_rng(number), np.full(_CHUNK, 0.02), _PULSES).reshape(_CHUNK, -1)
+    return [_TEMPLATE_BYTES % (seq, *row) for seq, row in enumerate(counts.tolist(), number * _CHUNK)]
 
 
 def message(seq: int) -> bytes:
-    """A record of about 2,900 sifted bits."""
-    return _TEMPLATES[seq % len(_TEMPLATES)] % seq
+    return _chunk(seq // _CHUNK)[seq % _CHUNK]
 
 
 def stream_to(
@@ -55,9 +65,10 @@ def stream_to(
 
 def _push(endpoint: str) -> None:
     with zmq.Context() as context, context.socket(zmq.PUSH) as socket:
+        messages = list(map(message, range(MESSAGES)))
         socket.connect(endpoint)
-        for seq in range(MESSAGES):
-            socket.send(message(seq))
+        for payload in messages:
+            socket.send(payload)
 
 
 class _PlainCounts(BaseModel):
@@ -134,7 +145,7 @@ def delays(blocks: int = 200) -> tuple[float, float]:
 
 
 def figures() -> Iterator[Figure]:
-    records = [_RECORDS[seq % len(_RECORDS)] | {"seq": seq, "time": 1.7e9 + seq} for seq in range(MESSAGES)]
+    records = make_records(MESSAGES, pulses=_PULSES)
     runs = [partial(service_rate, spelling, spelling.messages(records)) for spelling in SPELLINGS.values()]
     runs += [partial(bare_rate, parse) for parse in (json.loads, _PlainRecord.model_validate_json)]
     served, *others, loaded, validated = map(max, zip(*([run() for run in runs] for _ in range(3)), strict=True))

@@ -3,8 +3,9 @@
 Names load on first use, so importing the package brings in neither h5py, zmq nor matplotlib.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from qkdpost.support.lazy import load
 
 __version__ = "0.2.0"
 
@@ -14,10 +15,10 @@ if TYPE_CHECKING:
     from qkdpost.model import Record as Record
     from qkdpost.model import Result as Result
     from qkdpost.model.results import Results as Results
-    from qkdpost.pipeline import Processor as Processor
-    from qkdpost.pipeline import process_file as process_file
-    from qkdpost.pipeline import secure_length as secure_length
+    from qkdpost.pipeline.one_block import secure_length as secure_length
     from qkdpost.planning import plan as plan
+    from qkdpost.runs.files import process_file as process_file
+    from qkdpost.runs.processor import Processor as Processor
     from qkdpost.saved import read_results as read_results
     from qkdpost.stream import ResultReader as ResultReader
     from qkdpost.stream import Sender as Sender
@@ -30,7 +31,7 @@ _HOMES = {
     "Config": "model",
     "ConfigError": "model",
     "InputError": "model",
-    "Processor": "pipeline",
+    "Processor": "runs.processor",
     "QkdpostError": "model",
     "Record": "model",
     "Result": "model",
@@ -39,7 +40,7 @@ _HOMES = {
     "Sender": "stream",
     "StreamError": "model",
     "plan": "planning",
-    "process_file": "pipeline",
+    "process_file": "runs.files",
     "read_results": "saved",
     "secure_length": "pipeline",
     "toeplitz_hash": "amplify",
@@ -48,10 +49,7 @@ __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'qkdpost' has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"qkdpost.{_HOMES[name]}"), name)
-    return value
+    return load(__name__, name, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -8,47 +8,16 @@ import pytest
 
 from tests.support import ROOT
 
-BUILDS_ON = {
-    "support": [],
-    "config": ["support"],
-    "model": ["config"],
-    "bounds": ["model"],
-    "readers": ["model"],
-    "intake": ["model"],
-    "inspection": ["readers", "intake"],
-    "pipeline": ["bounds", "readers", "intake"],
-    "stream": ["intake", "pipeline"],
-    "amplify": ["bounds"],
-    "planning": ["bounds", "readers"],
-    "output": ["model"],
-}
 
-
-def below(package):
-    return {name for base in BUILDS_ON[package] for name in (base, *below(base))}
-
-
-MAY_IMPORT = {package: below(package) for package in BUILDS_ON}
-
-
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "qkdpost")
-
-
-def test_every_package_has_its_rule():
-    assert {path.parent.name for path in ROOT.glob("qkdpost/*/__init__.py")} == {*MAY_IMPORT, "cli"}
-
-
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_point_one_way(package):
-    for path in (ROOT / "qkdpost" / package).rglob("*.py"):
-        assert set(imported_parts(path)) <= MAY_IMPORT[package] | {package, "__version__"}, path
+def test_the_core_imports_only_numpy_scipy_and_the_standard_library():
+    """`lint-imports` checks the directions between packages. It cannot say "nothing else"."""
+    imported = set()
+    for path in (ROOT / "qkdpost/core").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported |= {node.module} if isinstance(node, ast.ImportFrom) else {alias.name for alias in node.names}
+    outside = {name.split(".")[0] for name in imported if not name.startswith("qkdpost.core")}
+    assert outside - sys.stdlib_module_names == {"numpy", "scipy"}
 
 
 @pytest.mark.parametrize(

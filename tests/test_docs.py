@@ -2,7 +2,8 @@
 
 A page's fenced blocks run in order, in one empty folder. A block with title="name" is saved under that name; other
 `sh` and `python` blocks run, and other `toml` blocks must be valid config. A `text` block straight after one that ran
-must appear in its output, line by line, apart from lines with "…". `<!-- not run: reason -->` exempts a block.
+must appear in its output, line by line and in order, where "…" stands for any text.
+`<!-- not run: reason -->` exempts a block.
 """
 
 import os
@@ -24,6 +25,21 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r'^(<!-- not run: [^\n]*-->\s+)?```(\w*)(?: title="([^"]+)")?\n(.*?)^```$', re.DOTALL | re.MULTILINE)
 
 
+def first_missing(shown, output):
+    """The first piece of a page's text that the output does not have in its place."""
+    rest = " ".join(output.split())
+    for piece in filter(None, (" ".join(piece.split()) for piece in re.split("[…\n]", shown))):
+        _, found, rest = rest.partition(piece)
+        if not found:
+            return piece
+    return None
+
+
+def test_shown_output_that_is_wrong_is_found():
+    assert first_missing("a … 2\nb", "a 1 2 b") is None
+    assert [first_missing(shown, "a 1 2 b") for shown in ("a … 3", "b\na")] == ["3", "a"]
+
+
 @pytest.mark.skipif(os.name != "posix" or not shutil.which("bash"), reason="the examples are written for bash")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
@@ -37,9 +53,7 @@ def test_examples_run(page, tmp_path):
         for number, block in enumerate(FENCE.finditer(text)):
             exempt, language, title, body = block.groups()
             if language == "text" and output is not None and not text[previous_end : block.start()].strip():
-                printed = " ".join(output.split())
-                for line in body.splitlines():
-                    assert "…" in line or " ".join(line.split()) in printed, f"{line!r} is not in:\n{output}"
+                assert not (missing := first_missing(body, output)), f"{missing!r} is not in:\n{output}"
             output, previous_end = None, block.end()
             if title:
                 (tmp_path / title).write_text(body, "utf-8")

@@ -9,12 +9,13 @@ from qkdpost.amplify.bits import Bits, as_bits, random_bits
 from qkdpost.amplify.patterns import check_seed, check_sifted
 from qkdpost.amplify.toeplitz import OnProgress, check_size, toeplitz_hash
 from qkdpost.amplify.verification import verify
-from qkdpost.bounds.comparison import reassess
-from qkdpost.bounds.leakage import is_far_below, shannon_limit
 from qkdpost.config.security import HashFamily
+from qkdpost.core.leakage import SLIGHT_BITS, is_far_below, least_leakage, shannon_limit
+from qkdpost.explain.comparison import explained
 from qkdpost.model import Result
+from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_COUNT, checked_count
-from qkdpost.model.result import seed_length
+from qkdpost.model.result import Observed, Unreported, seed_length
 from qkdpost.support.errors import InputError
 
 UNVERIFIED_FRAMES = (
@@ -123,7 +124,7 @@ def check_result(
         result: The block's Result.
         leaked_bits: All that error correction disclosed about the block. It replaces the result's figure.
         accept_estimate: Go ahead although the leakage is only an estimate.
-        accept_low_leakage: Allow a leakage far below the Shannon limit.
+        accept_low_leakage: Allow a leakage below the Shannon limit.
         length: Ask for a key shorter than the secure length.
         discarded_bits: How many of the block's bits both parties set to zero. Each counts as leaked.
 
@@ -144,7 +145,7 @@ def check_result(
     """
     if leaked_bits is not None and accept_estimate:
         raise InputError("Give the real leakage (--leaked-bits) or accept the estimate (--accept-estimate), not both.")
-    verdict = original = verify(result)
+    decision = original = verify(result)
     discarded_bits = _count(discarded_bits, "discarded_bits")
     if discarded_bits and result.settings.protocol.size == 2:
         raise NoKeyError(
@@ -157,20 +158,24 @@ def check_result(
             "leakage. Give its records leaked_bits, and process them again."
         )
     allowed = accept_low_leakage or result.settings.security.allow_low_leakage
+    charged = None
     if leaked_bits is not None:
         leaked_bits = _count(leaked_bits, "leaked_bits")
         _check_leakage(result, leaked_bits, discarded_bits, allowed)
-        verdict = reassess(result, leaked_bits + discarded_bits, allow_low_leakage=allowed)
+        charged = leaked_bits + discarded_bits
     elif discarded_bits and original.status != "inconsistent":
-        verdict = reassess(result, math.ceil(original.leakage) + discarded_bits, allow_low_leakage=allowed)
-    if verdict.status == "inconsistent":
+        charged = math.ceil(original.leakage) + discarded_bits
+    if charged is not None:
+        decision = decide_again(result, charged, allow_low_leakage=allowed)
+    verdict = explained(result, decision, charged)  # only for its sentences
+    if decision.status == "inconsistent":
         raise NoKeyError(f"Block {result.block} has no key: {verdict.reason}")
 
     # Where this qkdpost is more generous than the one that wrote the result, the difference is given up.
-    secure = verdict.length - max(0, original.length - result.secure_length)
+    secure = decision.length - max(0, original.length - result.secure_length)
     measured = result.leakage.measured or leaked_bits is not None
     if secure <= 0:
-        reason = verdict.reason or result.reason or "The leakage leaves none."
+        reason = (charged is None and result.reason) or verdict.reason or "The leakage leaves none."
         hint = "" if measured else " Its leakage is an estimate: the real figure (--leaked-bits) may leave some."
         raise NoKeyError(f"Block {result.block} has no key: {reason}{hint}")
     if not measured and not accept_estimate:
@@ -182,7 +187,8 @@ def check_result(
     if not 0 < length <= secure:
         raise InputError(f"The length must be from 1 to {secure:,} bits for block {result.block}, not {length:,}.")
 
-    warnings = [*verdict.warnings, *(warning for warning in result.warnings if warning not in original.warnings)]
+    outdated = verdict.warnings if charged is None else explained(result, original).warnings
+    warnings = [*verdict.warnings, *(warning for warning in result.warnings if warning not in outdated)]
     if not measured:
         warnings.append("The leakage is an estimate. If error correction disclosed more, the key is too long.")
     if original.length != result.secure_length:
@@ -198,9 +204,9 @@ def check_result(
         input_length=result.sifted_length,
         output_length=length,
         seed_length=seed_length(family, result.sifted_length, length),
-        leaked_bits=math.ceil(verdict.leakage),
+        leaked_bits=math.ceil(decision.leakage),
         leakage_measured=measured,
-        eps_sec=verdict.eps_sec,
+        eps_sec=decision.bounds.eps_sec,
         eps_cor=result.eps_cor,
         warnings=tuple(warnings),
     )
@@ -220,14 +226,18 @@ def _check_leakage(result: Result, leaked_bits: int, discarded_bits: int, accept
             f"A leakage of {leaked_bits:,} bits is below the {reported:,} that the records of block {result.block} "
             "already reported. Give the total for the block."
         )
-    least = shannon_limit(sum(rest.detections), sum(rest.errors)) if rest else 0.0
+    counts: Observed | Unreported | None = rest
+    kept = 1.0
     if discarded_bits:  # they would hide a low figure from the bound's own check, so make it here, for the bits kept
-        key = result.observed[result.settings.protocol.key]
+        counts, reported = result.observed[result.settings.protocol.key], 0
         kept = max(0, 1 - discarded_bits / max(result.sifted_length, 1))
-        reported, least = 0, kept * shannon_limit(sum(key.detections), sum(key.errors))
-    if is_far_below(leaked_bits - reported, least) and not accept_low:
+    detections, errors = (counts.detections, counts.errors) if counts else ([], [])
+    least = kept * shannon_limit(sum(detections), sum(errors))
+    far = is_far_below(leaked_bits - reported, least)
+    below = result.format > 1 and leaked_bits - reported < kept * least_leakage(detections, errors) - SLIGHT_BITS
+    if (far or below) and not accept_low:
         raise InputError(
-            f"A leakage of {leaked_bits:,} bits is far below the Shannon limit: correcting block {result.block} takes "
-            f"about {reported + least:,.0f} or more. Give the total for the block, in bits. If the figure is right, "
-            "as when the syndrome was encrypted, add --accept-low-leakage."
+            f"A leakage of {leaked_bits:,} bits is {'far ' * far}below the Shannon limit: correcting block "
+            f"{result.block} takes about {reported + least:,.0f} or more. Give the total for the block, in bits. "
+            "If the figure is right, as when the syndrome was encrypted, add --accept-low-leakage."
         )

@@ -25,15 +25,15 @@ _REGISTER, _STRETCH = 320, 1024
 """At most 2^641 stretches of this length come from so short a register, and each has a chance under 2^-856."""
 
 
-def find_frames(bits: Bits, luck: float, allowance: float) -> str | None:
+def find_frames(bits: Bits, guess_chance: float, allowance: float) -> str | None:
     """What shows frames or a shift register, or None. Fair bits are blamed with at most the chance `allowance`.
 
-    `luck` is the greatest chance of guessing a fair bit.
+    `guess_chance` is the greatest chance of guessing a fair bit.
     """
     # A rule is a length, a place and a kind. The allowance covers every rule that could
     # be chosen, so it does not matter that the bits themselves suggest which to try.
     rules = LONGEST_FRAME**2 * (len(_FIELDS) + 2)
-    needed = math.ceil(math.log(allowance / 2 / rules) / math.log(luck))  # right guesses in a row
+    needed = math.ceil(math.log(allowance / 2 / rules) / math.log(guess_chance))  # right guesses in a row
     for start in {0, max(len(bits) - _STRETCH, 0) // 2, max(len(bits) - _STRETCH, 0)}:
         if len(bits) >= _STRETCH and _is_from_register(bits[start : start + _STRETCH]):
             return f"from bit {start:,} on, each bit follows from those before it, as in a PRBS test pattern"

@@ -96,7 +96,7 @@ def _scores(bits: Bits, words: Words) -> Iterator[_Score]:
     yield _Score("of the bits at one place in every 64 are 1", ones, _ROWS, _ROWS * WORD)
 
 
-def _unlikely_stretch(score: _Score, luck: float, allowance: float) -> tuple[int, int, float] | None:
+def _unlikely_stretch(score: _Score, guess_chance: float, allowance: float) -> tuple[int, int, float] | None:
     """The first cell, the end and the share of hits of a stretch where a rule did too well or too badly.
 
     Sizes halve from the whole string down to one cell. Stretches of one size overlap by half, and one ends the string.
@@ -107,24 +107,26 @@ def _unlikely_stretch(score: _Score, luck: float, allowance: float) -> tuple[int
     size = cells
     while size:
         tries = size * score.tries
-        if tries * -math.log(luck) < -math.log(allowance):  # from here on, even a perfect score could be luck
+        if tries * -math.log(guess_chance) < -math.log(allowance):  # from here on, even a perfect score could be chance
             break
         for start, step in ((cells - size, size), (0, max(size // 2, 1))):
             hits = totals[start + size :: step] - totals[start : cells - size + 1 : step]
             for extreme in (int(hits.min()), int(hits.max())):
-                if _surprise(max(extreme, tries - extreme), tries, luck) > math.log(hits.size / allowance):
+                if _surprise(max(extreme, tries - extreme), tries, guess_chance) > math.log(hits.size / allowance):
                     first = start + step * int(np.argwhere(hits == extreme)[0, 0])
                     return first, first + size, extreme / tries
         size //= 2
     return None
 
 
-def _surprise(hits: int, tries: int, luck: float) -> float:
-    """−ln of Chernoff's bound on so many hits, when each try succeeds with probability at most `luck`."""
-    if hits <= luck * tries:
+def _surprise(hits: int, tries: int, guess_chance: float) -> float:
+    """−ln of Chernoff's bound on so many hits, when each try succeeds with probability at most `guess_chance`."""
+    if hits <= guess_chance * tries:
         return 0.0
     misses = tries - hits
-    return hits * math.log(hits / (luck * tries)) + (misses and misses * math.log(misses / ((1 - luck) * tries)))
+    return hits * math.log(hits / (guess_chance * tries)) + (
+        misses and misses * math.log(misses / ((1 - guess_chance) * tries))
+    )
 
 
 def _equal_rows(rows: Words) -> tuple[int, int] | None:

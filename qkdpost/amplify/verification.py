@@ -2,16 +2,18 @@
 
 import math
 
-from qkdpost.bounds import Assessment
-from qkdpost.bounds.comparison import reassess
-from qkdpost.bounds.renyi.checker import CertificateError
+from qkdpost.core.accountant import Decision
+from qkdpost.core.reasons import NotCovered
+from qkdpost.core.renyi.certificate import InvalidCertificate
+from qkdpost.explain.certificates import FLAWS
 from qkdpost.model import Result
+from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_SENT
 from qkdpost.model.result import PrivacyAmplification, seed_length
 from qkdpost.support.errors import InputError
 
 
-def verify(result: Result) -> Assessment:
+def verify(result: Result) -> Decision:
     """The recomputation of a result, or an InputError if the result does not agree with it.
 
     The id covers only the inputs, and anyone can recompute it, so every figure that a hash rests on is compared too.
@@ -38,10 +40,13 @@ def verify(result: Result) -> Assessment:
     certified = security.bound == "renyi"
     require(certified or not result.certificate, f"it has a certificate, which {security.bound} does not give")
     require(not (certified and length) or bool(result.certificate), "its certificate is missing")
+    require(certified or not result.settings.protocol.states_tolerance, f"{security.bound} takes no tolerances")
     try:
-        verdict = reassess(result)
-    except CertificateError as error:
-        raise refusal(f"its certificate is not valid, because {error}") from None
+        verdict = decide_again(result)
+    except NotCovered:
+        raise refusal(f"{security.bound} does not cover its settings") from None
+    except InvalidCertificate as error:
+        raise refusal(f"its certificate is not valid, because {FLAWS[error.flaw]}") from None
     # Another platform or release may round differently. Checking a certificate takes only sums, which hardly differ.
     slack = 1 + sifted // 10**13 if certified else 8 + sifted // 100_000
     require(
@@ -57,7 +62,8 @@ def verify(result: Result) -> Assessment:
         "its leakage does not follow from what its records reported",
     )
     require(
-        result.eps_cor == security.eps_cor and abs(result.eps_sec - verdict.eps_sec) <= (security.kappa or 0) * slack,
+        result.eps_cor == security.eps_cor
+        and abs(result.eps_sec - verdict.bounds.eps_sec) <= (security.kappa or 0) * slack,
         "eps_sec or eps_cor does not follow from its settings",
     )
     family = security.hash_family

@@ -82,7 +82,6 @@ def run() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Records are parsed in thousands and hold no cycles. Looking for some every 700 objects is wasted time.
     gc.set_threshold(100_000)
-    sys.setswitchinterval(2e-4)  # a thread that reads ahead needs the interpreter often, and only for a moment
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a Windows pipe has no μ
             stream.reconfigure(errors="replace")

@@ -9,7 +9,7 @@ from qkdpost.cli.options import Files, Flush, Json, OptionalConfigFile, SkipInva
 from qkdpost.cli.process import report_remainder, run_results
 
 if TYPE_CHECKING:
-    from qkdpost.bounds import Assessment
+    from qkdpost.explain.judge import Assessment
     from qkdpost.model import Result
 
 log = logging.getLogger(__name__)
@@ -32,13 +32,14 @@ def compare(
     skip_invalid: SkipInvalid = False,
 ) -> None:
     """Show the same blocks under every bound that applies, and what the intensity tolerances cost."""
-    from qkdpost.bounds import FORMULAS, Judge
-    from qkdpost.bounds.comparison import every_bound
-    from qkdpost.bounds.renyi.method import UNREVIEWED
+    from qkdpost.core.formulas import FORMULAS
+    from qkdpost.explain.comparison import every_bound
+    from qkdpost.explain.judge import Judge
+    from qkdpost.explain.settings import UNREVIEWED
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
-    from qkdpost.pipeline.files import FileRun, config_for
     from qkdpost.pipeline.judging import under_another_judge
+    from qkdpost.runs.files import FileRun, config_for
 
     settings = config_for(files, config)
     protocol = settings.protocol
@@ -110,6 +111,7 @@ def _print_lines(result: "Result", verdicts: dict[str, "Assessment"], tolerant: 
             "bound": name,
             "status": verdict.status,
             "reason": verdict.reason,
+            "reason_code": verdict.reason_code,
         }
         lengths = {"secure_length": verdict.length, "sifted_length": result.sifted_length}
         if name == "renyi" and tolerant:

@@ -17,13 +17,13 @@ def demo(
     ),
 ) -> None:
     """Simulate a run into HDF5, process it, and say what to try next."""
-    from qkdpost.bounds.comparison import every_bound, reassess
     from qkdpost.config import Config
+    from qkdpost.explain.comparison import every_bound, reassess
     from qkdpost.output.run_file import write_run
     from qkdpost.output.terminal import ResultPrinter, say
-    from qkdpost.pipeline import process_file
     from qkdpost.planning import simulate
     from qkdpost.readers import embedded_config
+    from qkdpost.runs.files import process_file
     from qkdpost.support.errors import InputError
 
     try:

@@ -1,17 +1,17 @@
 """What `inspect` and `init --from` say of a proposal: its totals, and whether physics allows them."""
 
 import sys
-from typing import Any
 
-from qkdpost.config import BASES, Config, Protocol
+from qkdpost.config import BASES, Protocol, Security
+from qkdpost.core.inputs import Counts
+from qkdpost.explain.findings import other_key_basis, sentence
+from qkdpost.explain.judge import Judge
 from qkdpost.inspection.config_text import key_basis_of
 from qkdpost.inspection.proposal import escaped
 from qkdpost.inspection.survey import Survey
 from qkdpost.inspection.trial import Trial
 from qkdpost.output.terminal import aligned, say
 from qkdpost.output.text import counted
-from qkdpost.pipeline import secure_length
-from qkdpost.support.errors import InputError
 
 _HOPELESS_QBER = 0.25
 """What measuring and resending every pulse gives. A working link that shows more has been misread."""
@@ -25,7 +25,7 @@ def show_findings(found: Survey) -> None:
         return
     trial, protocol = found.trial, found.protocol
     if protocol and found.stated.intensities:
-        protocol = protocol.model_copy(update={"key_basis": key_basis_of(found)[0] or "X"})
+        protocol = protocol.model_copy(update={"key_basis": key_basis_of(found)[0] or BASES[0]})
     read = counted(trial.events, "event") if trial.events else counted(trial.records, "record")
     chosen = ", with each choice made as shown" if found.proposal and found.proposal.choices else ""
     if found.proposal and found.proposal.open_names:
@@ -61,18 +61,15 @@ def _contradictions(trial: Trial, protocol: Protocol | None) -> list[str]:
         ]
     if protocol is None:
         return []
-    record: dict[str, Any] = {
-        basis: {"detections": list(map(int, n)), "errors": list(map(int, m))}
-        for basis, (n, m) in zip(BASES, trial.totals, strict=True)
-    }
-    if trial.leaked_bits is not None:
-        record["leaked_bits"] = int(trial.leaked_bits)
-    try:
-        bound = "renyi" if protocol.states_tolerance else "mcdiarmid"
-        config = Config.parse({"protocol": protocol, "security": {"bound": bound}})
-        results = [secure_length(record, config, basis) for basis in protocol.key_bases]
-    except InputError as error:
-        return [str(error)]
-    complaints = [result.reason for result in results if result.status == "inconsistent" and result.reason]
-    complaints += [text for result in results for text in result.warnings if "key_basis" in text or "dead" in text]
+    tallies = {basis: (list(map(int, n)), list(map(int, m))) for basis, (n, m) in zip(BASES, trial.totals, strict=True)}
+    security, complaints = Security(bound="renyi" if protocol.states_tolerance else "mcdiarmid"), []
+    for own in map(protocol.for_key, protocol.key_bases):
+        key, test = tallies[own.key], tallies[own.test_basis]
+        counts = (
+            Counts(key, test, 0, key) if trial.leaked_bits is None else Counts(key, test, int(trial.leaked_bits), None)
+        )
+        decision = Judge(own, security).accountant.decide(counts)
+        if decision.status == "inconsistent" and decision.reason:
+            complaints.append(sentence(decision.reason, decision, own, counts.reported_bits))
+        complaints += filter(None, [other_key_basis(sum(key[0]), sum(test[0]), own)])
     return list(dict.fromkeys(complaints))

@@ -30,9 +30,9 @@ def journal(
     from qkdpost.config import PartialConfig
     from qkdpost.output.terminal import ResultPrinter, say
     from qkdpost.output.text import counted
+    from qkdpost.saved.journal import stored_rejects
     from qkdpost.stream import journal as storage
     from qkdpost.stream import maintenance
-    from qkdpost.stream.archive import stored_rejects
 
     settings = PartialConfig.load(config)
     path = settings.stream.journal
@@ -63,10 +63,10 @@ def _clock(seconds: float) -> str:
 
 
 def _show_state(path: Path) -> None:
+    from qkdpost.explain.records import IN_DOUBT
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import aligned, counts_table, fill, say
     from qkdpost.output.text import counted
-    from qkdpost.pipeline.holding import MAY_BE_TOTALS
     from qkdpost.stream.journal import snapshot
 
     processor, totals = snapshot(path)
@@ -86,7 +86,7 @@ def _show_state(path: Path) -> None:
         say(f"\n{EpsilonTotal.of_run(processor.config.security, first.number, first.sifted_offset)}")
     print(f"\nBlock {progress.block} holds {fill(progress)}.")
     if processor.held:
-        say(f"Held back: {counted(len(processor.held), 'closed block')}. {MAY_BE_TOTALS}")
+        say(f"Held back: {counted(len(processor.held), 'closed block')}. {IN_DOUBT}")
     if processor.waiting:
         say(f"Waiting for more rows: {counted(len(processor.waiting), 'record')}.")
     if progress.records:

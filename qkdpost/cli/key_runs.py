@@ -11,15 +11,15 @@ from pathlib import Path
 from threading import Event
 
 from qkdpost.amplify import KeyEvent, KeyMaker, KeyMatcher
-from qkdpost.amplify.keys.entries import named_blocks
-from qkdpost.amplify.keys.exchange import Signature, signature
 from qkdpost.cli.key_tables import epsilons, standing
 from qkdpost.cli.signals import stop_on_signal
+from qkdpost.keystore.entries import named_blocks
+from qkdpost.keystore.exchange import Signature, signature
 from qkdpost.model import Result
 from qkdpost.output.progress_bar import ProgressBar
 from qkdpost.output.terminal import say
 from qkdpost.saved import saved_results
-from qkdpost.stream.archive import is_journal
+from qkdpost.saved.journal import is_journal
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)

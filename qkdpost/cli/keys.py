@@ -166,7 +166,7 @@ def export(
 ) -> None:
     """Hand out the ready keys, once, and erase them from the store."""
     from qkdpost.amplify import export_keys
-    from qkdpost.amplify.keys.entries import named_blocks
+    from qkdpost.keystore.entries import named_blocks
     from qkdpost.support.errors import InputError
 
     piped = str(output) == "-"
@@ -191,8 +191,8 @@ def withdraw(
 ) -> None:
     """Erase some blocks' keys for good, so that they are never handed out."""
     from qkdpost.amplify import withdraw_keys
-    from qkdpost.amplify.keys.entries import named_blocks
     from qkdpost.cli.key_tables import print_entries
+    from qkdpost.keystore.entries import named_blocks
     from qkdpost.support.errors import InputError
 
     entries = withdraw_keys(store, blocks)

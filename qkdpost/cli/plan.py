@@ -174,8 +174,8 @@ def _search(planners: list["Planner"], jobs: int | None) -> list["Plan"]:
 
 def _fitted(files: list[Path], config: Path | None) -> "FittedRun":
     from qkdpost.cli.process import run_results
-    from qkdpost.pipeline import FileRun
     from qkdpost.planning import FittedRun
+    from qkdpost.runs.files import FileRun
 
     run = FileRun(files, config)
     return FittedRun(run.config, run_results(run, flush=True))

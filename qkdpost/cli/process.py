@@ -12,7 +12,7 @@ from qkdpost.cli.options import Details, Files, Flush, Json, OptionalConfigFile,
 
 if TYPE_CHECKING:
     from qkdpost.model import Result
-    from qkdpost.pipeline import FileRun
+    from qkdpost.runs.files import FileRun
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +33,12 @@ def process(
     details: Details = False,
 ) -> None:
     """Compute secure lengths from recorded counts."""
-    from qkdpost.output.result_files import result_writer
     from qkdpost.output.terminal import ResultPrinter
-    from qkdpost.pipeline import FileRun
-    from qkdpost.readers.folders import data_files
-    from qkdpost.support.atomic import refuse_overwriting
+    from qkdpost.runs.files import FileRun
+    from qkdpost.saved.files import result_writer
 
     if output:
-        inputs = [file for path in files for file in data_files(path)]
-        refuse_overwriting(output, [*inputs, config, Path("/dev/stdin") if Path("-") in files else None])
+        refuse_overwriting_inputs(output, files, config)
     run = FileRun(files, config, skip_invalid=skip_invalid, whole_run=whole_run)
     printer = ResultPrinter(as_json=as_json, details=details)
     with ExitStack() as stack:
@@ -54,6 +51,14 @@ def process(
     report_remainder(run)
     if output:
         log.info("Saved the results to %s.", output)
+
+
+def refuse_overwriting_inputs(output: Path, files: list[Path], config: Path | None) -> None:
+    from qkdpost.readers.folders import data_files
+    from qkdpost.support.atomic import refuse_overwriting
+
+    inputs = [file for path in files for file in data_files(path)]
+    refuse_overwriting(output, [*inputs, config, Path("/dev/stdin") if Path("-") in files else None])
 
 
 def run_results(run: "FileRun", *, flush: bool, follow: bool = False) -> Iterator["Result"]:
@@ -78,16 +83,24 @@ def run_results(run: "FileRun", *, flush: bool, follow: bool = False) -> Iterato
         yield from run.processor.flush()
 
 
+def report_left_out(run: "FileRun") -> None:
+    """Say which of the input's records did not count."""
+    from qkdpost.output.text import counted
+
+    if run.processor.repeats:
+        log.warning("Dropped %s that repeated a source and seq, or a time.", counted(run.processor.repeats, "record"))
+    if run.processor.summaries:
+        log.info("Left out %s that summed others.", counted(run.processor.summaries, "record"))
+    if run.skipped:
+        log.warning("Skipped %s in all.", counted(run.skipped, "invalid record"))
+
+
 def report_remainder(run: "FileRun") -> None:
     """Say what became of the records that no result covers."""
     from qkdpost.output.terminal import fill
-    from qkdpost.output.text import counted
 
+    report_left_out(run)
     progress = run.processor.progress
-    if run.processor.repeats:
-        log.warning("Dropped %s that repeated a source and seq.", counted(run.processor.repeats, "record"))
-    if run.skipped:
-        log.warning("Skipped %s in all.", counted(run.skipped, "invalid record"))
     if progress.records:
         lead = "Left after the last block:" if progress.block else "No block closed: the input reached"
         log.warning("%s %s. Add --flush to evaluate that as a shorter block.", lead, fill(progress))

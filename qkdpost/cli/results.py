@@ -30,9 +30,9 @@ def results(
 ) -> None:
     """Print a service's results from its journal."""
     from qkdpost.config import Config, PartialConfig
-    from qkdpost.output.result_files import result_writer
     from qkdpost.output.terminal import ResultPrinter
-    from qkdpost.stream.archive import stored_results
+    from qkdpost.saved.files import result_writer
+    from qkdpost.saved.journal import stored_results
     from qkdpost.stream.journal import snapshot
     from qkdpost.support.atomic import refuse_overwriting
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from qkdpost.model import Result
 from qkdpost.saved import saved_results
-from qkdpost.stream.archive import is_journal
+from qkdpost.saved.journal import is_journal
 from qkdpost.support.errors import InputError
 
 

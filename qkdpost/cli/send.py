@@ -26,7 +26,7 @@ def send(
     """Replay a file into a service. Sending it again counts nothing twice."""
     from qkdpost.config import Config
     from qkdpost.output.text import counted
-    from qkdpost.pipeline.records import file_records
+    from qkdpost.runs.sending import file_records
     from qkdpost.stream.connection import Address
     from qkdpost.stream.replay import replay
     from qkdpost.stream.sender import ARRAY_RECORDS, Sender, as_payload

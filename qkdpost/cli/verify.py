@@ -25,8 +25,8 @@ def verify(
     It exits with status 2 if any result does not hold.
     """
     from qkdpost.amplify.verification import verify as recomputed
-    from qkdpost.bounds.comparison import solved_again
     from qkdpost.cli.saved_results import one_result
+    from qkdpost.explain.comparison import solved_again
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
     from qkdpost.output.text import counted

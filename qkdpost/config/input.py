@@ -5,18 +5,29 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
+from qkdpost.config.fields import OUTCOMES, SINGLE, TIMES, in_each_basis
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES
 from qkdpost.support.text import plain_name
 from qkdpost.support.validation import BLANK, Section, Whole, nearest, shown
 
-COUNTERS = ("detections", "correct", "errors", "error_rate", "sent")
+COUNTERS = (
+    "detections",
+    "correct",
+    "errors",
+    "error_rate",
+    "sent",
+    *(label for label in OUTCOMES if label not in SINGLE),
+)
 PER_BASIS = tuple(f"{basis}.{counter}" for basis in BASES for counter in COUNTERS)
 PER_RECORD = ("seq", "time", "leaked_bits", "source")
-OWN_LEAKAGE = tuple(f"{basis}.leaked_bits" for basis in BASES)
+WINDOW = (*TIMES[1:], "duration")
+"""What states a record's interval. A duration is read only if [input.names] gives it, since its unit must be known."""
+OWN_LEAKAGE = in_each_basis("leaked_bits")
+SINGLES = in_each_basis(*SINGLE)
 UNSIFTED = ("alice_basis", "bob_basis", "alice_bit", "bob_bit")
 STATES = ("alice_state", "bob_state")
 _OF_ROWS = ("record", "basis", "intensity", "error", "count", "sifted", *UNSIFTED, *STATES)
-NAMES = (*PER_BASIS, *COUNTERS, *PER_RECORD, *OWN_LEAKAGE, *_OF_ROWS)
+NAMES = (*PER_BASIS, *COUNTERS, *PER_RECORD, *WINDOW, *SINGLES, *_OF_ROWS)
 """Our names for what a file holds: the keys of [input.names]."""
 SUMMARY_ADVICE = "Delete it, or set [input] skip_summaries = true."
 
@@ -85,7 +96,11 @@ class Input(Section):
     error_rate_unit: Literal["fraction", "percent"] | None = None
     """How to read an error_rate where neither its cell nor its name has a %. The default is a fraction."""
     expected_counts: StrictBool = False
-    """Whether to take a simulator's fractional counts. Results then say that they are not a measurement."""
+    """Whether the counts are a model's, which may be fractional, repeat, and lack shot noise. Results then say so."""
+    leakage_is_complete: StrictBool = False
+    """Whether each block's leaked_bits cover all its bits, even where some of its records or rows give none."""
+    first_totals_are_new: StrictBool = False
+    """Whether a file's first running totals are uncounted so far, although they are far more than one interval's."""
     skip_summaries: StrictBool = False
     """Whether to pass over a row that sums or averages the others, which is otherwise invalid."""
     decimal: Literal[".", ","] | None = None
@@ -130,7 +145,7 @@ class Input(Section):
                     raise ValueError(f"{ours} is given twice")
                 if theirs == BLANK:
                     raise ValueError(f'{ours} is still a blank ("{BLANK}"). Fill it in')
-                takes_list = ours in (*PER_BASIS, *OWN_LEAKAGE, "leaked_bits")
+                takes_list = ours in (*PER_BASIS, *SINGLES, "leaked_bits")
                 several = isinstance(theirs, list) and takes_list
                 if not theirs or not all(isinstance(name, str) for name in (theirs if several else [theirs])):
                     wanted = "a name in quotes" + (", or a list of them" if takes_list else "")
@@ -148,13 +163,13 @@ class Input(Section):
     def _fits_together(self) -> Self:
         if self.counter_bits and not self.cumulative:
             raise ValueError("counter_bits is the width of running totals, so it needs cumulative = true")
-        if self.cumulative and (self.expected_counts or any(ours.endswith("error_rate") for ours in self.names)):
-            raise ValueError(
-                "running totals must be whole counts, so cumulative = true takes no expected_counts or error_rate"
-            )
+        if self.cumulative and any(ours.endswith("error_rate") for ours in self.names):
+            raise ValueError("running totals must be whole counts, so cumulative = true takes no error_rate")
         if self.axes and (len(set(self.axes)) < len(self.axes) or set(self.axes) - {"record", "basis", "intensity"}):
             raise ValueError('axes takes "record", "basis" and "intensity", each at most once')
-        for prefix, (one, other) in product(("X.", "Z.", ""), (("detections", "correct"), ("errors", "error_rate"))):
+        for prefix, (one, other) in product(
+            (*in_each_basis(""), ""), (("detections", "correct"), ("errors", "error_rate"))
+        ):
             if {prefix + one, prefix + other} <= self.names.keys():
                 raise ValueError(f"names takes {prefix}{one} or {prefix}{other}, not both")
         return self

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
+from qkdpost.core.inputs import Pulses, Range, Settings, Terms
 from qkdpost.support.validation import Number, Numbers, Section, plain, shown
 
 log = logging.getLogger(__name__)
@@ -19,6 +20,15 @@ FAINT_SHARE = 0.05
 """Below this share of the brightest, the weakest intensity is only an upper limit. It is then a modulator's leak, which
 labs know poorly, and taking it as exact would credit dark counts to single photons."""
 _DEFAULT_LABELS = {2: ["signal", "decoy"], 3: ["signal", "decoy", "vacuum"]}
+
+
+def other_basis(basis: Basis) -> Basis:
+    return BASES[1 - BASES.index(basis)]
+
+
+def basis_of(name: str) -> Basis:
+    """The basis of a counter's full name, such as "X.errors"."""
+    return BASES[name[0] == BASES[1]]
 
 
 def _checked_intensities(values: list[float]) -> list[float]:
@@ -65,7 +75,6 @@ def _checked_range(ends: list[float]) -> list[float]:
     return ends
 
 
-Range = tuple[float, float]
 Tolerance = Annotated[Number, BeforeValidator(_checked_tolerances)]
 Tolerances = Annotated[Number | list[Number], BeforeValidator(_checked_tolerances)]
 Ranges = Annotated[list[Annotated[Numbers, AfterValidator(_checked_range)]], BeforeValidator(plain)]
@@ -132,7 +141,7 @@ class Protocol(Section):
                 )
             if len(intensities) != len(probabilities):
                 raise ValueError(f"{len(intensities)} intensities but {len(probabilities)} probabilities in {basis}")
-        if len(self.intensities_of("X")) != len(self.intensities_of("Z")):
+        if len(self.intensities_of(BASES[0])) != len(self.intensities_of(BASES[1])):
             raise ValueError("X and Z must have the same number of intensities")
         if self.labels is not None:
             distinct = {label.strip().casefold() for label in self.labels}
@@ -166,7 +175,7 @@ class Protocol(Section):
 
     def ranges_of(self, basis: Basis) -> list[Range]:
         """The least and the most that each intensity may be, before `power_tolerance`, as `renyi` takes them."""
-        own = self.X if basis == "X" else self.Z
+        own: BasisSettings | None = getattr(self, basis)
         section = own if own and (own.intensity_ranges or own.intensity_tolerance is not None) else self
         if section.intensity_ranges:
             return [(least, most) for least, most in section.intensity_ranges]
@@ -192,17 +201,17 @@ class Protocol(Section):
         return self.model_copy(update={**exact, **bases, "power_tolerance": None})
 
     def intensities_of(self, basis: Basis) -> list[float]:
-        own = self.X if basis == "X" else self.Z
+        own: BasisSettings | None = getattr(self, basis)
         return (own.intensities if own else None) or self.intensities or []
 
     def probabilities_of(self, basis: Basis) -> list[float]:
-        own = self.X if basis == "X" else self.Z
+        own: BasisSettings | None = getattr(self, basis)
         return (own.probabilities if own else None) or self.probabilities or []
 
     @property
     def size(self) -> int:
         """The number of intensities, k."""
-        return len(self.intensities_of("X"))
+        return len(self.intensities_of(BASES[0]))
 
     @property
     def key_bases(self) -> tuple[Basis, ...]:
@@ -216,7 +225,7 @@ class Protocol(Section):
 
     @property
     def test_basis(self) -> Basis:
-        return "Z" if self.key == "X" else "X"
+        return other_basis(self.key)
 
     @property
     def two_keys(self) -> bool:
@@ -229,6 +238,14 @@ class Protocol(Section):
         if share and basis != self.key:
             share = 1 - share
         return self.model_copy(update={"key_basis": basis, "paired": self.two_keys, "receiver_key_probability": share})
+
+    def plain(self, terms: Terms) -> Settings:
+        """The settings of one key, as the core takes them."""
+        key, test = (
+            Pulses(tuple(self.intensities_of(b)), tuple(self.probabilities_of(b)), tuple(self.ranges_of(b)))
+            for b in (self.key, self.test_basis)
+        )
+        return Settings(key, test, self.power_tolerance or 0.0, self.two_keys, terms)
 
     def labels_of(self, basis: Basis) -> list[str] | None:
         """The intensities' names in record order, or None when there are over three and none were given."""

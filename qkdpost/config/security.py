@@ -4,11 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, model_validator
 
+from qkdpost.core.inputs import BoundName as BoundName
+from qkdpost.core.inputs import Terms
 from qkdpost.support.validation import Number, Section
 
-BoundName = Literal[
-    "mcdiarmid", "kl", "renyi", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff", "rusca2018"
-]
 HashFamily = Literal["toeplitz", "modified-toeplitz"]
 Epsilon = Annotated[Number, Field(ge=1e-300, lt=1)]
 
@@ -31,9 +30,9 @@ class Security(Section):
     leakage_model: Literal["pooled", "per-intensity"] = "pooled"
     """Whether that limit is for all key bits together, or the sum over intensities, as in the paper."""
     on_inconsistent: Literal["refuse", "warn"] = "refuse"
-    """What to do when no photon-number distribution explains the counts."""
+    """What to do when the counts contradict the source's settings, or an error counter seems dead."""
     allow_low_leakage: StrictBool = False
-    """Give key although the measured leakage is far below the Shannon limit, as when the syndrome is encrypted."""
+    """Give key although the measured leakage is below the Shannon limit, as when the syndrome is encrypted."""
     vacuum_key: StrictBool | None = None
     """Whether detections of empty pulses give key, which limits what error correction may announce. Left out, it is
     false for renyi, and true for the other bounds, as in their publications."""
@@ -44,6 +43,21 @@ class Security(Section):
     def has_vacuum_key(self) -> bool:
         """`vacuum_key`, or the bound's default for it."""
         return self.bound != "renyi" if self.vacuum_key is None else self.vacuum_key
+
+    def plain(self) -> Terms:
+        """These settings as the core takes them."""
+        return Terms(
+            bound=self.bound,
+            eps_sec=self.eps_sec,
+            kappa=self.kappa,
+            eps_cor=self.eps_cor,
+            variable_length=self.accounting == "variable-length",
+            vacuum_key=self.has_vacuum_key,
+            ec_efficiency=self.ec_efficiency,
+            pooled_leakage=self.leakage_model == "pooled",
+            allow_unexplained_counts=self.on_inconsistent == "warn",
+            allow_low_leakage=self.allow_low_leakage,
+        )
 
     def under(self, bound: BoundName) -> "Security":
         """The same settings for another bound. renyi has its own accounting, which covers both of the others."""

@@ -19,6 +19,7 @@ from qkdpost.inspection.row_names import guess_rows, label_columns, record_colum
 from qkdpost.inspection.samples import Samples, is_vector
 from qkdpost.inspection.serials import serial_column
 from qkdpost.inspection.wide_names import guess_wide
+from qkdpost.inspection.windows import window_names
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
@@ -181,7 +182,7 @@ def _fit(
 
 
 def _is_renamed(ours: str, theirs: str | list[str]) -> bool:
-    return isinstance(theirs, list) or plain_name(theirs) != plain_name(ours)
+    return isinstance(theirs, list) or ours == "duration" or plain_name(theirs) != plain_name(ours)
 
 
 def _add_optional_names(
@@ -194,6 +195,9 @@ def _add_optional_names(
     times = [name for name in free if "time" in roles_of(name) and set(meaning_of(name).rest) <= _TIME_WORDS]
     if times and "time" not in present and "/" not in times[0].replace(" / ", ""):
         names["time"] = times[0]
+    time = names.get("time") or next((name for name in free if plain_name(name) == "time"), None)
+    for ours, name in window_names(free, time if isinstance(time, str) else None, samples).items():
+        names[ours], proposal.remarks[ours] = name, "so that intervals which overlap will show"
     for ours, parts in leakage_names(free | dict(outside), samples).items():
         names[ours] = parts if len(parts) > 1 else parts[0]
         proposal.remarks[ours] = "added up, and in bits" if len(parts) > 1 else "in bits"

@@ -1,20 +1,17 @@
 """A column that numbers the records. As their seq, it makes a lost or a repeated one show."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from qkdpost.inspection.meanings import roles_of
 from qkdpost.inspection.samples import Samples, is_vector
-from qkdpost.model.batch import ABSENT, Batch
 from qkdpost.model.table import Column, plain_name
 from qkdpost.model.vocabulary import names_leakage, statement_in, words_of
 
 _ROW_NUMBERS = frozenset("index column unnamed row line".split())
 """A writer adds these as it saves, so a record that was saved twice has two of them."""
 _SERIALS = frozenset("seq sequence serial id counter packet message msg cycle shot tick".split())
-_REMEMBERED = 2**17
 _LEAST_STEPS = 4
 """For a column whose name says nothing."""
 
@@ -39,23 +36,3 @@ def serial_column(names: Mapping[str, str | list[str]], columns: Mapping[str, Co
         if counts_up and numbers[0] == numbers.min() >= 0 and not (numbers % 1).any():
             found.append((not named, name))
     return min(found)[1] if found else None
-
-
-@dataclass
-class Serials:
-    """Whether no seq among the first has come with two different sets of counts."""
-
-    distinct: bool = True
-    seen: dict[tuple[str | None, int], bytes] = field(default_factory=dict)
-
-    def new_in(self, batch: Batch) -> Batch:
-        """The batch less its repeats."""
-        if batch.seq is None or len(self.seen) > _REMEMBERED:
-            return batch
-        counts, new = batch.side_by_side(), np.ones(len(batch), bool)
-        for source, rows in batch.by_source():
-            for row, seq in zip(rows.tolist(), batch.seq[rows].tolist(), strict=True):
-                earlier, own = self.seen.get((source, seq)), counts[row].tobytes()
-                self.distinct &= seq != ABSENT and earlier in (None, own)
-                new[row], self.seen[source, seq] = earlier != own or seq == ABSENT, own
-        return batch if new.all() else batch[new]

@@ -25,7 +25,7 @@ from qkdpost.intake.layouts.found import listed
 from qkdpost.model.table import Column, Table
 from qkdpost.readers import opening
 from qkdpost.readers.folders import data_files
-from qkdpost.readers.source import naming
+from qkdpost.readers.open_file import naming
 from qkdpost.support.errors import InputError
 
 MOST_LISTED = 200

@@ -1,9 +1,7 @@
 """Reading a table under a proposal, and amending the proposal by what that shows."""
 
 import math
-import re
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -12,16 +10,21 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config import Config, Protocol
-from qkdpost.config.input import SUMMARY_ADVICE, Input
+from qkdpost.config.fields import TIMES, label_of
+from qkdpost.config.input import WINDOW, Input
+from qkdpost.core.reasons import Finding, Reason
+from qkdpost.explain.records import sentence
 from qkdpost.inspection.proposal import Proposal
-from qkdpost.inspection.rising_counts import holds_totals, rising_counts_are
-from qkdpost.inspection.serials import Serials
+from qkdpost.inspection.totals import are_plain_totals
 from qkdpost.intake import Memory, read_table
 from qkdpost.intake.guards.leftovers import Contradicted, NearMiss
-from qkdpost.intake.guards.undeclared_totals import RunningTotals, refuse_running_totals
-from qkdpost.model.batch import Batch, Events, Invalid, Item
-from qkdpost.model.record import NOT_RATES
+from qkdpost.model.batch import ABSENT, Batch, Invalid, Item
+from qkdpost.model.remarks import Remark
 from qkdpost.model.table import Array, Table
+from qkdpost.pipeline.accumulator import Accumulator
+from qkdpost.pipeline.ledger import Admitted
+from qkdpost.runs.feeding import feed
+from qkdpost.support.causes import Cause, Kind, cause_of
 from qkdpost.support.errors import InputError
 from qkdpost.support.logs import quietly
 
@@ -34,9 +37,13 @@ _MOST_INVALID = 1000
 _MOST_AMENDMENTS = 30
 _ANY_EFFICIENCY = {"ec_efficiency": 100}
 """A stated efficiency has no bearing on [input]. `process` holds it against the config."""
-_PARTLY_TOTALS = (
-    "some rows or columns rise as running totals do, and others do not. If they are totals, correct the file, since "
-    "adding them up would inflate the key. Only if each row has its own interval's counts, set:"
+_MAY_BE_TOTALS = (
+    "the counts rise from row to row, and are too few or too smooth to tell. Set true if they are running totals, "
+    "which would otherwise inflate the key. If each row has its own interval's counts, as on a satellite's pass, set:"
+)
+_MADE_UP = (
+    "the records repeat, or lack the shot noise of a measurement. If they are copies, sliding windows or averages, or "
+    "if they are running totals in part or newest first, correct the file. Only if a model gave the counts, set:"
 )
 
 
@@ -55,32 +62,36 @@ class Trial:
     invalid: list[Invalid] = field(default_factory=list)
     stop: InputError | None = None
     first: list[Batch] = field(default_factory=list)
-    serials: Serials = field(default_factory=Serials)
+    breach: Reason | None = None
+    """How the records that counted break one of the three rules."""
+    remarks: Sequence[str] = ()
 
     @property
-    def fault(self) -> str | None:
+    def fault(self) -> Cause | None:
         """Why the proposal cannot work, if it cannot."""
         if self.stop:
-            return str(self.stop)
+            return cause_of(self.stop)
         if sum(item.count for item in self.invalid) > self.records + self.events:
-            return self.invalid[0].message
-        return None if self.records or self.events else "it holds no records"
+            return cause_of(self.invalid[0].message)
+        return None if self.records or self.events else Cause("it holds no records")
 
-    def add(self, item: Item) -> None:
-        if isinstance(item, Invalid):
-            self.invalid.append(item)
-        elif isinstance(item, Events):
-            cells = np.bincount(item.cells, minlength=self.totals.size + 1)[:-1].reshape(2, -1, 2)
-            self.totals += np.stack([cells.sum(axis=2), cells[..., 1]], axis=1)
-            self.events, self.leaked_bits = self.events + len(item.cells), None
-        elif len(item := self.serials.new_in(item)):
-            self.totals += item.side_by_side().sum(axis=0, dtype=np.float64).reshape(self.totals.shape)
-            self.first += [item] if self.records < _KEPT_RECORDS else []
-            self.records += len(item)
-            if self.leaked_bits is None or item.leaked_bits is None or item.leaked_bits.min() < 0:
-                self.leaked_bits = None
-            else:
-                self.leaked_bits += float(item.leaked_bits.sum(dtype=np.float64))
+    def causes(self, *kinds: Kind) -> list[Cause]:
+        """The complaints of some kinds."""
+        complaints = map(cause_of, [self.stop, *(item.message for item in self.invalid)])
+        return [cause for cause in complaints if cause.kind in kinds]
+
+    def add(self, admitted: Admitted) -> None:
+        batch = admitted.batch
+        self.totals += batch.side_by_side().sum(axis=0, dtype=np.float64).reshape(self.totals.shape)
+        self.first += [batch] if self.records < _KEPT_RECORDS else []
+        if batch.extent is None:
+            self.records += len(batch)
+        else:
+            self.events += int(batch.extent.sum())
+        if self.leaked_bits is None or batch.leaked_bits is None or batch.leaked_bits.min() == ABSENT:
+            self.leaked_bits = None
+        else:
+            self.leaked_bits += float(batch.leaked_bits.sum(dtype=np.float64))
 
 
 def _run(tables: Sequence[OpenTable], protocol: Protocol, settings: dict[str, Any]) -> Trial:
@@ -92,14 +103,24 @@ def _run(tables: Sequence[OpenTable], protocol: Protocol, settings: dict[str, An
             with open_table(config.input) as table:
                 yield from read_table(table, config, memory)
 
+    sections = {"protocol": protocol.without_tolerances(), "security": _ANY_EFFICIENCY, "block": {"whole_run": True}}
     try:
         with quietly():
-            sections = {"protocol": protocol, "security": _ANY_EFFICIENCY, "input": {"cumulative": False} | settings}
-            for item in items(Config.parse(sections)):
-                trial.add(item)
-                if time.process_time() > deadline or len(trial.invalid) > _MOST_INVALID:
-                    trial.whole = False
-                    break
+            # The settings that a file states are held against the tolerances, which the default bound does not take.
+            config = Config.parse(sections | {"input": settings})
+            counting = Accumulator(config, None, None, watch=True)
+            counting.on_counted = trial.add
+            try:
+                for item in items(config.model_copy(update={"protocol": protocol})):
+                    for _ in feed(counting, item, trial.invalid.append):
+                        if time.process_time() > deadline or len(trial.invalid) > _MOST_INVALID:
+                            break
+                    if time.process_time() > deadline or len(trial.invalid) > _MOST_INVALID:
+                        trial.whole = False
+                        break
+            finally:
+                counting.end_doubts()
+                trial.breach, trial.remarks = counting.fault and counting.fault[0], counting.block.remarks
     except InputError as error:
         trial.stop = error
     return trial
@@ -109,17 +130,32 @@ def try_out(
     tables: Sequence[OpenTable], protocol: Protocol, proposal: Proposal, unchecked: Sequence[str] = ()
 ) -> Trial:
     """Read a run's tables, amending the proposal until nothing more helps. `unchecked` names are ignored meanwhile."""
-    for _ in range(_MOST_AMENDMENTS):
+
+    def attempt(*left_out: str) -> Trial:
         settings = proposal.values(chosen=True)
-        trial = _run(tables, protocol, settings | {"ignore": [*settings.get("ignore", ()), *unchecked]})
-        amendments = (_near_miss, _unsafe_seq, _running_totals, _wraps, _numbers, _extra_rows)
+        names = {ours: theirs for ours, theirs in settings["names"].items() if ours not in left_out}
+        return _run(tables, protocol, settings | {"names": names, "ignore": [*settings.get("ignore", ()), *unchecked]})
+
+    def unsafe_seq(proposal: Proposal, trial: Trial) -> bool:
+        """A number that wraps, starts again in each file or is no count does not tell records apart."""
+        if "seq" not in proposal.names or not (trial.stop or trial.invalid):
+            return False
+        without = attempt("seq")
+        if trial.causes(Kind.SEQ_CLASH) or (bool(without.stop), len(without.invalid)) < (
+            bool(trial.stop),
+            len(trial.invalid),
+        ):
+            del proposal.names["seq"]
+        return "seq" not in proposal.names
+
+    for _ in range(_MOST_AMENDMENTS):
+        trial = attempt()
+        amendments = (_near_miss, unsafe_seq, _running_totals, _wraps, _numbers, _extra_rows, _made_up)
         if not any(amend(proposal, trial) for amend in amendments):
             break
+    if trial.breach and not trial.stop:
+        trial.stop = InputError(sentence(Finding(trial.breach), protocol))
     return trial
-
-
-def _complaints(trial: Trial) -> list[str]:
-    return [*([str(trial.stop)] if trial.stop else []), *(item.message for item in trial.invalid)]
 
 
 def _near_miss(proposal: Proposal, trial: Trial) -> bool:
@@ -145,75 +181,36 @@ def _near_miss(proposal: Proposal, trial: Trial) -> bool:
     return True
 
 
-def _unsafe_seq(proposal: Proposal, trial: Trial) -> bool:
-    """A number that wraps, or starts again in each file, does not tell records apart."""
-    if (theirs := proposal.names.get("seq")) is None:
-        return False
-    blames = re.compile(rf"\bseq\b|(^|[ /]){re.escape(str(theirs))}(: | has [\d,]+\.)")
-    if trial.serials.distinct and not any(blames.search(text) for text in _complaints(trial)):
-        return False
-    del proposal.names["seq"]
-    return True
-
-
 def _running_totals(proposal: Proposal, trial: Trial) -> bool:
-    if "cumulative" in proposal.values(chosen=True) or not trial.first:
+    made, like_totals = proposal.values(chosen=True), trial.breach in (Reason.NO_SHOT_NOISE, Reason.RUNNING_TOTALS)
+    if "cumulative" in made or not trial.records or not (like_totals or Remark.TOO_FEW_TO_TELL in trial.remarks):
         return False
-    sources = _detections_by_source(trial.first)
-    try:
-        list(refuse_running_totals(iter(trial.first), live=False))
-    except RunningTotals:
-        pass
-    else:
-        if not any(holds_totals(basis) for own in sources for basis in np.hsplit(own, 2)):
-            return False
-        proposal.choices["cumulative"] = False, _PARTLY_TOTALS
-        proposal.unenforced.add("cumulative")
-        return True
-    verdicts = {rising_counts_are(own) for own in sources if len(own) > 1}
-    inexact = (
-        proposal.values(chosen=True).get("expected_counts") or trial.first[0].counters["X"].error_slack is not None
-    )
-    if verdicts == {"totals"} and not inexact:
+    if like_totals and Remark.ROUNDED_RATES not in trial.remarks and are_plain_totals(trial.first):
         proposal.settings["cumulative"] = True, "guess: the counts rise from row to row, as running totals do"
         proposal.settings.pop("skip_summaries", None)
-    elif verdicts == {"intervals"}:
-        proposal.settings["cumulative"] = False, "guess: the counts rise, but in each basis also fall as totals cannot"
-    else:
-        proposal.choices["cumulative"] = (
-            False,
-            "the counts rise from row to row. Set true if they are running totals, which would otherwise inflate the "
-            "key. If only some rows or columns are, correct the file. If each row has its own interval's counts, as on "
-            "a satellite's pass, set:",
-        )
-    return True
-
-
-def _detections_by_source(batches: Sequence[Batch]) -> list[Array]:
-    """For each source, a row with the detections of both bases for each record."""
-    parts: dict[str | None, list[Array]] = defaultdict(list)
-    for batch in batches:
-        detections = np.hstack([own.detections for own in batch.counters.values()])
-        for source, rows in batch.by_source():
-            parts[source].append(detections[rows])
-    return [np.vstack(own) for own in parts.values()]
+    elif trial.breach != Reason.NO_SHOT_NOISE:
+        proposal.choices["cumulative"] = False, _MAY_BE_TOTALS
+        proposal.unenforced |= set() if like_totals else {"cumulative"}
+    return "cumulative" in proposal.values(chosen=True)
 
 
 def _wraps(proposal: Proposal, trial: Trial) -> bool:
-    fall = re.search(r"decreases from ([\d,]+).*give \[input\] counter_bits", str(trial.stop))
-    if not fall or "counter_bits" in proposal.settings:
+    if not (falls := trial.causes(Kind.FALLING_TOTAL)) or "counter_bits" in proposal.settings:
         return False
-    bits = 8 * math.ceil(int(fall[1].replace(",", "")).bit_length() / 8)
+    bits = 8 * math.ceil(falls[0].detail.bit_length() / 8)
     proposal.settings["counter_bits"] = bits, "guess: a total falls, as one of this width does when it wraps"
     return True
 
 
 def _numbers(proposal: Proposal, trial: Trial) -> bool:
     made = proposal.values(chosen=True)
-    if (number := re.search(r"\d([.,])\d+' may mean .*\[input\] decimal", str(trial.stop))) and "decimal" not in made:
-        other = "." if number[1] == "," else ","
-        proposal.choices["decimal"] = other, f'if "{number[1]}" separates thousands in the counts, set:'
-    elif trial.fault and NOT_RATES in trial.fault and "expected_counts" not in made and not made.get("cumulative"):
+    if (unclear := trial.causes(Kind.AMBIGUOUS_MARK)) and "decimal" not in made:
+        mark = unclear[0].detail
+        proposal.choices["decimal"] = (
+            "." if mark == "," else ",",
+            f'if "{mark}" separates thousands in the counts, set:',
+        )
+    elif cause_of(trial.fault).kind == Kind.NOT_WHOLE and "expected_counts" not in made and not made.get("cumulative"):
         question = "the counts are not whole. Rates give no key. If they are a simulator's expected counts, set:"
         proposal.choices["expected_counts"] = True, question
     else:
@@ -223,24 +220,29 @@ def _numbers(proposal: Proposal, trial: Trial) -> bool:
 
 def _extra_rows(proposal: Proposal, trial: Trial) -> bool:
     """Pass over summaries, and give up an optional name that does not fit the records."""
-    sums = sum(SUMMARY_ADVICE in complaint for complaint in _complaints(trial))
-    if sums and "skip_summaries" not in proposal.settings:
+    if (sums := len(trial.causes(Kind.SUMMARY))) and "skip_summaries" not in proposal.settings:
         why = (
             "1 row sums up the others, and is left out" if sums == 1 else f"{sums} rows sum up others, and are left out"
         )
         proposal.settings["skip_summaries"] = True, f"guess: {why}"
         return True
-    fault = trial.fault or ""
-    misfit = re.search(r"rows but (.*) has [\d,]+\. If the file is still", fault)
-    for ours, theirs in list(proposal.names.items()):
-        named = misfit is not None and any(misfit[1].endswith(n.lstrip("/")) for n in np.ravel(theirs).tolist())
-        if (ours.endswith("sent") and ("pulses sent" in fault or named)) or (
-            ours.endswith(("time", "leaked_bits")) and named
-        ):
+    fault = cause_of(trial.fault)
+    role, name = fault.detail if fault.kind == Kind.UNEQUAL_ROWS else ("", "")
+    for ours in proposal.names:
+        misfit = ours == role and label_of(ours) in ("sent", "leaked_bits", *TIMES, *WINDOW)
+        if misfit or (label_of(ours) == "sent" and fault.kind == Kind.MORE_THAN_SENT):
             del proposal.names[ours]
             return True
-    name = misfit[1].rpartition("/")[2] if misfit else ""
-    if name.casefold() in ("time", "seq", "source") and name not in proposal.values().get("ignore", ()):
+    name = name.rpartition("/")[2]
+    if role in ("seq", "source", *TIMES) and name not in proposal.values().get("ignore", ()):
         proposal.ignore(name, "guess: it is no record's own")
         return True
     return False
+
+
+def _made_up(proposal: Proposal, trial: Trial) -> bool:
+    repeats = cause_of(trial.fault).kind == Kind.COPY or trial.breach in (Reason.NO_SHOT_NOISE, Reason.COPIED_RECORDS)
+    if not repeats or "expected_counts" in proposal.values(chosen=True):
+        return False
+    proposal.choices["expected_counts"] = True, _MADE_UP
+    return True

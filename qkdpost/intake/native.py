@@ -8,19 +8,21 @@ from pydantic_core import SchemaValidator, ValidationError
 from pydantic_core import core_schema as schema
 
 from qkdpost.config import BASES, Config
+from qkdpost.config.fields import OPTIONAL, SINGLE, TIMES
 from qkdpost.config.input import Input
-from qkdpost.model.batch import Batch, Counters, Invalid
+from qkdpost.model.batch import Batch, Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
 from qkdpost.model.stated import refuse_worse_efficiency
 from qkdpost.model.table import AlikeRows, DocumentTable, Parsed, Table, plain_name
 from qkdpost.model.vocabulary import bears_on_length, counter_in, fields_of
+from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.validation import shown
 
-_NUMBERS = ("seq", "time", "leaked_bits")
+_NUMBERS = ("seq", *TIMES, "leaked_bits")
 
 
 def holds_records(table: Table, settings: Input) -> bool:
@@ -35,7 +37,7 @@ def holds_records(table: Table, settings: Input) -> bool:
         for basis in BASES
     ):
         return False
-    return any(len(path) > 1 and plain_name(path[0]) in ("x", "z") for path in paths)
+    return any(len(path) > 1 and plain_name(path[0]).upper() in BASES for path in paths)
 
 
 def read_native(table: DocumentTable, config: Config) -> Iterator[Batch | Invalid]:
@@ -68,18 +70,10 @@ def _alike_records(first: dict[str, Any], rows: AlikeRows) -> Batch | None:
         return None
     if (numbers := rows.read(ours)) is None or len(numbers) < len(ours):
         return None
-    if any(values.dtype.kind == "f" for path, values in numbers.items() if path != ("time",)):
+    if any(values.dtype.kind == "f" for path, values in numbers.items() if path[0] not in TIMES):
         return None
-    flat = {path: values[:, 0] if path[-1] in _NUMBERS else values for path, values in numbers.items()}
-    return Batch(
-        {basis: Counters(**{name: flat[basis, name] for name in first[basis]}) for basis in BASES},
-        seq=flat.get(("seq",)),
-        time=flat.get(("time",)),
-        leaked_bits=flat.get(("leaked_bits",)),
-        sources=[first.get("source")],
-        numbers=rows.numbers,
-        progress=rows.progress,
-    )
+    columns = {".".join(path): v[:, 0] if path[-1] in (*_NUMBERS, *SINGLE) else v for path, v in numbers.items()}
+    return Batch.of_columns(columns, sources=[first.get("source")], numbers=rows.numbers, progress=rows.progress)
 
 
 class RecordParser:
@@ -97,7 +91,7 @@ class RecordParser:
         except ValidationError:
             return None
         # The validator keeps the last of two equal keys. A repeat shows as quotes that no string accounts for.
-        strings = len(record) + len(record["X"]) + len(record["Z"]) + ("source" in record)
+        strings = len(record) + len(record[BASES[0]]) + len(record[BASES[1]]) + ("source" in record)
         return record if raw.count(b'"') == 2 * strings else None
 
     def general(self, data: Any) -> list[dict[str, Any]]:
@@ -109,7 +103,7 @@ class RecordParser:
             try:
                 records.append(self._record(item))
             except InputError as error:
-                raise InputError(f"record {index} of the array: {error}") from None
+                raise InputError(reworded(f"record {index} of the array: {error}", error)) from None
         return records
 
     def _record(self, data: Any) -> dict[str, Any]:
@@ -119,7 +113,7 @@ class RecordParser:
             check_format(stamp.get("format"))
         data = {key: value for key, value in data.items() if key != STAMP_KEY}
         record = Record.parse(data := self._less_ignored(data), self._protocol)
-        if record.leaked_bits is None and record.X.leaked_bits is None and record.Z.leaked_bits is None:
+        if record.leaked_bits is None and all(getattr(record, basis).leaked_bits is None for basis in BASES):
             refuse_worse_efficiency(dict(fields_of(data)), self._efficiency)
         return record.model_dump(exclude_none=True)
 
@@ -151,13 +145,15 @@ def _usual_record(size: int, settings: Input) -> schema.CoreSchema:
         return schema.typed_dict_schema(fields, extra_behavior="forbid")
 
     def basis(name: str) -> schema.CoreSchema:
-        own = {} if settings.ignores(f"{name}/leaked_bits") else {"leaked_bits": integer(MAX_COUNT)}
-        return table({"detections": counts(MAX_COUNT), "errors": counts(MAX_COUNT)}, sent=counts(MAX_SENT), **own)
+        labels = [label for label in OPTIONAL if not settings.ignores(f"{name}/{label}")]
+        most = {label: MAX_SENT if label == "sent" else MAX_COUNT for label in labels}
+        optional = {label: (integer if label in SINGLE else counts)(most[label]) for label in labels}
+        return table({"detections": counts(MAX_COUNT), "errors": counts(MAX_COUNT)}, **optional)
 
     return table(
         {name: basis(name) for name in BASES},
         source=schema.str_schema(min_length=1, max_length=MAX_SOURCE_LENGTH),
         seq=integer(MAX_SEQ),
-        time=schema.float_schema(ge=-MAX_TIME, le=MAX_TIME, allow_inf_nan=False, strict=True),
         leaked_bits=integer(MAX_COUNT),
+        **dict.fromkeys(TIMES, schema.float_schema(ge=-MAX_TIME, le=MAX_TIME, allow_inf_nan=False, strict=True)),
     )

@@ -8,15 +8,10 @@ from functools import partial
 from qkdpost.config import Config
 from qkdpost.config.input import Input
 from qkdpost.intake.guards.ceilings import PileUps
-from qkdpost.intake.guards.chance import doubted
-from qkdpost.intake.guards.copies import Copies
 from qkdpost.intake.guards.event_copies import EventCopies
 from qkdpost.intake.guards.leftovers import leakage_of_no_record, refuse_late_field
-from qkdpost.intake.guards.numbering import first_after_gap, out_of_order
-from qkdpost.intake.guards.repeats import CopiedGroups, Repeats
+from qkdpost.intake.guards.numbering import first_after_gap
 from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
-from qkdpost.intake.guards.sum_rows import SumRows
-from qkdpost.intake.guards.undeclared_totals import refuse_running_totals
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.expected import Remainders
 from qkdpost.intake.layouts.labels import with_labels_in_names
@@ -24,9 +19,11 @@ from qkdpost.intake.layouts.names import Found, Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
-from qkdpost.model.batch import Batch, FixedCounters, Invalid, Item
+from qkdpost.model.batch import Batch, Invalid, Item
+from qkdpost.model.remarks import Remark
 from qkdpost.model.table import Column, DocumentTable, Table
 from qkdpost.model.vocabulary import names_leakage
+from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
 
 
@@ -40,10 +37,7 @@ class Memory:
     """
 
     totals: Totals = field(default_factory=Totals)
-    repeats: Repeats = field(default_factory=Repeats)
-    copies: Copies = field(default_factory=Copies)
     events: EventCopies = field(default_factory=EventCopies)
-    sums: SumRows = field(default_factory=SumRows)
     remainders: Remainders = field(default_factory=dict)
 
 
@@ -91,19 +85,18 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
         config = config.model_copy(update={"input": Input(cumulative=False, transpose=False)})
     settings = config.input
     if isinstance(table, DocumentTable) and holds_records(table, settings):
-        batches = _without_sums(read_native(table, config), config, memory)
+        batches = PileUps().refuse(read_native(table, config))
     else:
         parts = recognise_parts(table, config)
         if len({found.layout == "events" for found in parts}) > 1:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":
             for found in parts:
-                yield from memory.events.refuse(table.ahead(read_events(table, found, config)), _place(found))
+                yield from memory.events.refuse(read_events(table, found, config), _place(found))
             return
         batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
-    if settings.cumulative is None:
-        batches = refuse_running_totals(batches, table.live)
-    yield from memory.copies.refuse(memory.repeats.refuse(batches, table.name, live=table.live))
+    for item in batches:
+        yield replace(item, holds="unknown") if isinstance(item, Batch) and settings.cumulative is None else item
 
 
 def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
@@ -111,28 +104,17 @@ def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch |
     rows = read_rows(table, found, config, memory.remainders)
     if config.input.cumulative:
         rows = rows._replace(slabs=intervals(rows.slabs, table, rows.unit, config, memory.totals, rows.source))
-    items = _with_totals_doubts(found.doubts.mark(screened(table, rows, config)), memory.totals)
-    return _without_sums(table.ahead(map(_fixed, items)), config, memory)
+    items = _with_first_totals_marked(found.doubts.mark(screened(table, rows, config)), memory.totals)
+    return PileUps().refuse(items)
 
 
-def _fixed(item: Batch | Invalid) -> Batch | Invalid:
-    if isinstance(item, Invalid):
-        return item
-    return replace(item, counters={basis: FixedCounters.of(counts) for basis, counts in item.counters.items()})
-
-
-def _with_totals_doubts(items: Iterator[Batch | Invalid], totals: Totals) -> Iterator[Batch | Invalid]:
+def _with_first_totals_marked(items: Iterator[Batch | Invalid], totals: Totals) -> Iterator[Batch | Invalid]:
     for item in items:
-        if isinstance(item, Batch) and totals.doubt:
-            doubt, totals.doubt = totals.doubt, None
-            yield from (part for part in (doubted(item[:1], doubt), item[1:]) if len(part))
+        if isinstance(item, Batch) and totals.not_from_zero:
+            totals.not_from_zero = False
+            yield from item.remarked(Remark.TOTALS_NOT_FROM_ZERO, 0)
         else:
             yield item
-
-
-def _without_sums(items: Iterator[Batch | Invalid], config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
-    """The guards that take each group of a file as a table of its own."""
-    return memory.sums.refuse(PileUps().refuse(items), skip=config.input.skip_summaries)
 
 
 def _place(found: Found) -> str:
@@ -142,17 +124,19 @@ def _place(found: Found) -> str:
 
 def _read_parts(parts: Sequence[Found], config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
     """Groups one after another, as the files of a run are. Messages name the group."""
-    copies, gap = CopiedGroups(), first_after_gap(["/".join(found.scope) for found in parts])
+    gap = first_after_gap(["/".join(found.scope) for found in parts])
     for number, found in enumerate(parts):
         name, group, place = found.table.name, "/".join(found.scope), _place(found)
         try:
             for index, item in enumerate(_read_part(found, config, memory)):
                 if isinstance(item, Invalid):
-                    yield replace(item, message=item.message.replace(name, place, 1))
+                    yield replace(item, message=reworded(item.message.replace(name, place, 1), item.message))
                     continue
-                if index == 0 and item.seq is None and not config.input.cumulative:
-                    copies.refuse(item, group)
                 batch = replace(item, origin=item.origin.replace(name, place, 1), progress=(number + 1) / len(parts))
-                yield from out_of_order(batch, 0) if (number, index) == (gap, 0) and batch.seq is None else [batch]
+                yield from (
+                    batch.remarked(Remark.OUT_OF_ORDER, 0)
+                    if (number, index) == (gap, 0) and batch.seq is None
+                    else [batch]
+                )
         except InputError as error:
-            raise type(error)(f"{group}: {error}") from None
+            raise type(error)(reworded(f"{group}: {error}", error)) from None

@@ -3,26 +3,28 @@
 import math
 import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config.protocol import BASES, Basis
-from qkdpost.support.sums import ColumnSums
+from qkdpost.config.fields import OUTCOMES, TIMES, label_of
+from qkdpost.config.protocol import BASES, Basis, other_basis
+from qkdpost.model.remarks import Remark
+from qkdpost.support.causes import reworded
 
 Integers = NDArray[np.int64]
 ABSENT = -1
-"""Stands for seq, leaked_bits or a row of sent that one record lacks and others in its batch have."""
+"""Stands for seq or an optional counter that one record lacks and others in its batch have."""
 Holds = Literal["intervals", "totals", "totals from zero", "unknown"]
 """What a record's counters are: its own interval's counts, running totals, or either."""
+_OF_RECORDS = ("seq", *TIMES, "leaked_bits")
 
 
 @dataclass(frozen=True)
 class Counters:
-    """One basis's counts, shaped (records, intensities)."""
+    """One basis's counts, shaped (records, intensities), or (records,) for a label in `fields.SINGLE`."""
 
     detections: Integers
     errors: Integers
@@ -30,46 +32,24 @@ class Counters:
     error_slack: Integers | None = None
     """By how many `errors` may be too high, where they come from a rounded rate."""
     leaked_bits: Integers | None = None
-    """What correcting this basis alone disclosed: one value a record."""
+    """What correcting this basis alone disclosed."""
+    outcomes: Mapping[str, Integers] = field(default_factory=dict)
+    """Those of `fields.OUTCOMES` that it has."""
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Counters":
-        return Counters(**{name: values[rows] for name, values in self.arrays().items()})
-
-    def arrays(self) -> dict[str, Integers]:
-        """Those that it has, by their names."""
-        return {name: values for name in self.__match_args__ if (values := getattr(self, name)) is not None}
-
-    @cached_property
-    def most_detections(self) -> int:
-        """Of int64 counts, for the screen and the guards. As unsigned, a negative number is a huge one."""
-        return int(self.detections.view(np.uint64).max())
-
-    def sums(self, name: Literal["detections", "errors", "sent"]) -> ColumnSums:
-        """Of counts that have passed the screen. If any row of `sent` is ABSENT, their `most` is huge."""
-        values = getattr(self, name)
-        return ColumnSums(values, int(values.view(np.uint64).max()) if name == "sent" else self.most_detections)
-
-
-class FixedCounters(Counters):
-    """Counts that nothing will write to, so the guards and the tally can share their sums.
-
-    Only the intake makes them, since a caller may refill its own arrays. A slice is a plain `Counters` again.
-    """
+        return Counters.of({label: values[rows] for label, values in self.arrays().items()})
 
     @classmethod
-    def of(cls, counts: Counters) -> "FixedCounters":
-        fixed = cls(**counts.arrays())
-        vars(fixed).update(vars(counts))  # with `most_detections`, if that is known
-        return fixed
+    def of(cls, arrays: Mapping[str, Integers]) -> "Counters":
+        """The inverse of `arrays`."""
+        others = {label: values for label, values in arrays.items() if label not in OUTCOMES}
+        return cls(**others, outcomes={label: arrays[label] for label in OUTCOMES if label in arrays})
 
-    @cached_property
-    def _sums(self) -> dict[str, ColumnSums]:
-        return {}
-
-    def sums(self, name: Literal["detections", "errors", "sent"]) -> ColumnSums:
-        if name not in self._sums:
-            self._sums[name] = super().sums(name)
-        return self._sums[name]
+    def arrays(self) -> dict[str, Integers]:
+        """Those that it has, by label."""
+        own = {label: values for label, values in vars(self).items() if values is not None}
+        outcomes = own.pop("outcomes")
+        return {**own, **outcomes}
 
 
 @dataclass(frozen=True)
@@ -79,7 +59,7 @@ class Batch:
     counters: Mapping[Basis, Counters]
     seq: Integers | None = None
     time: NDArray[np.float64] | None = None
-    """NaN where a record has none."""
+    """NaN where a record has none. So it is in `start` and `end`."""
     leaked_bits: Integers | None = None
     sources: Sequence[str | None] = (None,)
     source_index: Integers | None = None
@@ -93,16 +73,44 @@ class Batch:
     progress: float | None = None
     """The fraction of the file that has been read."""
     holds: Holds = "intervals"
-    remarks: tuple[str, ...] = ()
-    """Warnings for the result of every block that holds one of these records."""
+    remarks: tuple[Remark, ...] = ()
+    """They hold for each of these records, and reach the result of its block."""
+    start: NDArray[np.float64] | None = None
+    end: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
-        return len(self.counters["X"].detections)
+        return len(self.counters[BASES[0]].detections)
 
     def __getitem__(self, rows: slice | NDArray[Any]) -> "Batch":
-        columns = ("seq", "time", "leaked_bits", "source_index", "numbers", "extent")
+        columns = (*_OF_RECORDS, "source_index", "numbers", "extent")
         taken = {name: column[rows] for name in columns if (column := getattr(self, name)) is not None}
         return replace(self, counters={basis: counts[rows] for basis, counts in self.counters.items()}, **taken)
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The records' own fields that it has, by their full names, such as "X.errors" and "seq"."""
+        counts = {f"{b}.{label}": values for b, own in self.counters.items() for label, values in own.arrays().items()}
+        return counts | {name: values for name in _OF_RECORDS if (values := getattr(self, name)) is not None}
+
+    @classmethod
+    def of_columns(cls, columns: Mapping[str, NDArray[Any]], **details: Any) -> "Batch":
+        """The inverse of `columns`."""
+        counters = {
+            basis: Counters.of({label_of(name): v for name, v in columns.items() if name.startswith(f"{basis}.")})
+            for basis in BASES
+        }
+        details |= {name: columns[name] for name in _OF_RECORDS if name in columns}
+        return cls(counters, **details)
+
+    def with_columns(self, columns: Mapping[str, NDArray[Any]], **changes: Any) -> "Batch":
+        """The same records with these fields in place of all their own."""
+        details = {name: value for name, value in vars(self).items() if name not in (*_OF_RECORDS, "counters")}
+        return Batch.of_columns(columns, **details | changes)
+
+    def remarked(self, remark: Remark, row: int | None = None) -> Iterator["Batch"]:
+        """The batch with a remark. If that is on one row alone, the batch comes in parts."""
+        start, stop = (0, len(self)) if row is None else (row, row + 1)
+        parts = self[:start], replace(self[start:stop], remarks=(*self.remarks, remark)), self[stop:]
+        return (part for part in parts if len(part))
 
     def side_by_side(self) -> Integers:
         """A row for each record: X's detections and errors, and then Z's."""
@@ -114,7 +122,7 @@ class Batch:
         The figure that belongs to neither basis is charged too, unless it is plainly the total of their own. It stands
         for all of a record's leakage only where neither basis has one.
         """
-        figures = *(self.counters[name].leaked_bits for name in (basis, *{*BASES} - {basis})), self.leaked_bits
+        figures = *(self.counters[name].leaked_bits for name in (basis, other_basis(basis))), self.leaked_bits
         if figures[0] is None and figures[1] is None:
             return None if figures[2] is None else (np.maximum(figures[2], 0), figures[2] == ABSENT)
         own, other, shared = (np.full(len(self), ABSENT) if bits is None else bits for bits in figures)
@@ -124,7 +132,7 @@ class Batch:
 
     def blame(self, row: int, cause: str) -> str:
         """A message that names where a record came from."""
-        return cause if self.numbers is None else f"{self.origin} {self.numbers[row]}: {cause}"
+        return cause if self.numbers is None else reworded(f"{self.origin} {self.numbers[row]}: {cause}", cause)
 
     def by_source(self) -> Iterator[tuple[str | None, Integers]]:
         """Each source with its rows, in order of first appearance."""
@@ -139,7 +147,7 @@ class Batch:
     @classmethod
     def of(cls, records: Sequence[Mapping[str, Any]], **details: Any) -> "Batch":
         """Gather records given as plain data of the right types and lengths, as `RecordParser` returns them."""
-        builder = BatchBuilder(len(records[0]["X"]["detections"]))
+        builder = BatchBuilder(len(records[0][BASES[0]]["detections"]))
         for record in records:
             builder.add(record)
         return builder.build(**details)
@@ -149,47 +157,64 @@ class Batch:
         """Consecutive batches as one."""
         if len(batches) == 1:
             return batches[0]
-        whole = cls.of([record for batch in batches for record in batch.records()], holds=batches[0].holds)
-        counters = dict(whole.counters)
-        for basis in BASES:
-            parts = [batch.counters[basis] for batch in batches]
-            if any(part.error_slack is not None for part in parts):
-                slack = [0 * part.errors if part.error_slack is None else part.error_slack for part in parts]
-                counters[basis] = replace(counters[basis], error_slack=np.vstack(slack))
-        return replace(whole, counters=counters, remarks=tuple({r: 0 for batch in batches for r in batch.remarks}))
+        parts, names = [batch.columns() for batch in batches], [name for batch in batches for name in batch.names()]
+        examples = {name: values for part in parts for name, values in part.items()}
+        columns = {
+            name: np.concatenate(
+                [p.get(name, lacking(name, like, len(b))) for p, b in zip(parts, batches, strict=True)]
+            )
+            for name, like in examples.items()
+        }
+        remarks = tuple(dict.fromkeys(remark for batch in batches for remark in batch.remarks))
+        return cls.of_columns(columns, holds=batches[0].holds, remarks=remarks, **indexed_sources(names))
+
+    def names(self) -> list[str | None]:
+        """Each record's source."""
+        index = [0] * len(self) if self.source_index is None else self.source_index.tolist()
+        return [self.sources[place] for place in index]
 
     def records(self) -> Iterator[dict[str, Any]]:
         """The records as plain data: the inverse of `of`."""
-        for row in range(len(self)):
-            record: dict[str, Any] = {}
-            if source := self.sources[0 if self.source_index is None else self.source_index[row]]:
-                record["source"] = source
-            for name, column in (("seq", self.seq), ("leaked_bits", self.leaked_bits)):
-                if column is not None and column[row] != ABSENT:
-                    record[name] = int(column[row])
-            if self.time is not None and not np.isnan(self.time[row]):
-                record["time"] = float(self.time[row])
-            for basis, counts in self.counters.items():
-                record[basis] = {"detections": counts.detections[row].tolist(), "errors": counts.errors[row].tolist()}
-                if counts.sent is not None and counts.sent[row, 0] != ABSENT:
-                    record[basis]["sent"] = counts.sent[row].tolist()
-                if counts.leaked_bits is not None and counts.leaked_bits[row] != ABSENT:
-                    record[basis]["leaked_bits"] = int(counts.leaked_bits[row])
-            yield record
+        columns = {name: values for name, values in self.columns().items() if label_of(name) != "error_slack"}
+        for row, source in enumerate(self.names()):
+            own: dict[str, Any] = {"source": source} if source else {}
+            counts: dict[str, dict[str, Any]] = {basis: {} for basis in BASES}
+            for name, values in columns.items():
+                value, (basis, _, label) = values[row].tolist(), name.rpartition(".")
+                if not (math.isnan(value) if name in TIMES else values[row].flat[0] == ABSENT):
+                    (counts[basis] if basis else own)[label] = value
+            yield own | counts
+
+
+def lacking(name: str, like: NDArray[Any], records: int) -> NDArray[Any]:
+    """What stands in a column for so many records that lack it."""
+    fill = math.nan if name in TIMES else 0 if label_of(name) == "error_slack" else ABSENT
+    return np.full((records, *like.shape[1:]), fill, like.dtype)
+
+
+def indexed_sources(names: Sequence[str | None]) -> dict[str, Any]:
+    """A batch's `sources` and `source_index`, from each record's source."""
+    places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+    index = np.array(list(map(places.__getitem__, names))) if len(places) > 1 else None
+    return {"sources": list(places), "source_index": index}
 
 
 class BatchBuilder:
     """Packs records as they come. Holding on to their dicts and lists costs as much again as parsing them."""
 
+    _PACKED = frozenset(("source", "seq", "time", "leaked_bits", *BASES, "detections", "errors", "sent"))
+
     def __init__(self, size: int) -> None:
         self._size, self._unsent = size, [ABSENT] * size
         self._packed, self._pack = bytearray(), struct.Struct(f"=5qd{6 * size}q").pack
         self._sources: dict[str | None, int] = {}
+        self._others: dict[str, dict[int, Any]] = {}
+        """The rarer fields, by name and then by row."""
         self.count = 0
 
     def add(self, record: Mapping[str, Any]) -> None:
         """Take a record as plain data, in which an optional field is missing and never None."""
-        x, z, unsent, get = record["X"], record["Z"], self._unsent, record.get
+        x, z, unsent, get, usual = record[BASES[0]], record[BASES[1]], self._unsent, record.get, self._PACKED.issuperset
         source = self._sources.setdefault(get("source"), len(self._sources))
         self._packed += self._pack(
             source,
@@ -205,30 +230,31 @@ class BatchBuilder:
             *z["errors"],
             *z.get("sent", unsent),
         )
+        if not (usual(record) and usual(x) and usual(z)):
+            for prefix, fields in (("", record), *((f"{basis}.", record[basis]) for basis in BASES)):
+                for label in fields.keys() - self._PACKED:
+                    self._others.setdefault(prefix + label, {})[self.count] = fields[label]
         self.count += 1
 
     def build(self, **details: Any) -> Batch:
         """The batch of at least one record."""
-
-        def optional(values: Integers) -> Integers | None:
-            return None if values.max() == ABSENT else values
-
         table = np.frombuffer(self._packed, np.int64).reshape(self.count, -1)
-        time = table[:, 5].copy().view(np.float64)
         source_index, seq, leaked_bits, *own_leakage = table[:, :5].T.copy()
         counts = table[:, 6:].reshape(self.count, 2, 3, self._size).transpose(1, 2, 0, 3).copy()
-        return Batch(
-            {
-                basis: Counters(n, m, optional(sent), leaked_bits=optional(leaked))
-                for basis, (n, m, sent), leaked in zip(BASES, counts, own_leakage, strict=True)
-            },
-            seq=optional(seq),
-            time=None if np.isnan(time).all() else time,
-            leaked_bits=optional(leaked_bits),
-            sources=list(self._sources),
-            source_index=source_index if len(self._sources) > 1 else None,
-            **details,
-        )
+        columns: dict[str, NDArray[Any]] = {}
+        optional = {"seq": seq, "leaked_bits": leaked_bits}
+        for basis, (detections, errors, sent), leaked in zip(BASES, counts, own_leakage, strict=True):
+            columns |= {f"{basis}.detections": detections, f"{basis}.errors": errors}
+            optional |= {f"{basis}.sent": sent, f"{basis}.leaked_bits": leaked}
+        columns |= {name: values for name, values in optional.items() if values.max() != ABSENT}
+        if not np.isnan(time := table[:, 5].copy().view(np.float64)).all():
+            columns["time"] = time
+        for name, by_row in self._others.items():
+            given = np.array(list(by_row.values()), np.float64 if name in TIMES else np.int64)
+            columns[name] = lacking(name, given, self.count)
+            columns[name][list(by_row)] = given
+        index = source_index if len(self._sources) > 1 else None
+        return Batch.of_columns(columns, sources=list(self._sources), source_index=index, **details)
 
 
 @dataclass(frozen=True)
@@ -258,6 +284,8 @@ class Invalid:
     message: str
     """Names the file, the place and the cause."""
     count: int = 1
+    left_out: bool = False
+    """Whether it only marks where `convert` was told to skip some, so that no run stops at it again."""
 
 
 Item = Batch | Events | Invalid

@@ -1,10 +1,13 @@
 """The proof that travels with a result of the renyi bound. docs/renyi.md defines each term.
 
-These classes fix only its shape. `bounds.renyi.checker` decides whether it proves anything.
+These classes fix only its shape. `core.renyi.checker` decides whether it proves anything.
 """
+
+from functools import lru_cache
 
 from pydantic import BaseModel, ConfigDict
 
+from qkdpost.core.renyi import certificate as plain
 from qkdpost.support.docstrings import describe_fields
 
 
@@ -54,3 +57,29 @@ class Certificate(_Part):
     main: Bet
     high: Bet
     low: Bet | None
+
+    @classmethod
+    def of(cls, given: plain.Certificate) -> "Certificate":
+        """From the core's form."""
+        return cls(
+            ranges=Ranges(key=given.ranges.key, test=given.ranges.test),
+            power_tolerance=given.power_tolerance,
+            odds_range=given.odds_range,
+            main=_stored(given.main),
+            high=_stored(given.high),
+            low=_stored(given.low) if given.low else None,
+        )
+
+    def plain(self) -> plain.Certificate:
+        """In the core's form."""
+        bets = _plain(self.main), _plain(self.high), _plain(self.low) if self.low else None
+        return plain.Certificate(plain.Ranges(**dict(self.ranges)), self.power_tolerance, self.odds_range, *bets)
+
+
+@lru_cache(maxsize=256)  # a steady link has the same few bets in every block
+def _stored(bet: plain.Bet) -> Bet:
+    return Bet.model_validate(bet._asdict() | {"weights": bet.weights._asdict()})
+
+
+def _plain(bet: Bet) -> plain.Bet:
+    return plain.Bet(bet.design, bet.prior, bet.order, bet.phase, bet.odds, plain.Weights(**dict(bet.weights)))

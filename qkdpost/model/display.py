@@ -45,6 +45,7 @@ def counters(result: Result) -> dict[str, Any]:
         f"{basis}_{name}_{index}": values and values[index]
         for basis in BASES
         for name, values in result.observed[basis]
+        if name != "outcomes"
         for index in range(result.settings.protocol.size)
     }
 

@@ -2,12 +2,14 @@
 
 import logging
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
+from qkdpost.config.fields import OUTCOMES, SINGLE
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
 from qkdpost.model.stated import as_floats, refuse_other_fields
 from qkdpost.model.vocabulary import counter_in, fields_of, names_leakage, restates_leakage
@@ -26,7 +28,7 @@ MAX_TIME = 1e19
 """Room for a clock in nanoseconds, though rates per second assume seconds."""
 NOT_RATES = "These must be counts, not rates or probabilities. For a simulator's, set [input] expected_counts = true."
 
-_NAMES = ("X", "Z", "source", "seq", "time", "leaked_bits", "sent", "detections", "errors")
+_NAMES = (*BASES, "source", "seq", "time", "leaked_bits", "sent", "detections", "errors")
 _reported_fields: set[str] = set()
 
 
@@ -55,9 +57,20 @@ def _seconds(value: Any) -> Any:
     return value
 
 
+def _seconds_or_nothing(value: Any) -> Any:
+    """A `start` or an `end` that is no time is a field of the lab's own."""
+    with suppress(ValueError):
+        if type(value := plain(_seconds(value))) in (int, float) and abs(value) <= MAX_TIME:
+            return value
+    return None
+
+
 Count = Annotated[int, Field(ge=0, le=MAX_COUNT), _count(MAX_COUNT)]
 Pulses = Annotated[int, Field(ge=0, le=MAX_SENT), _count(MAX_SENT)]
 _PER_INTENSITY = Field(min_length=2, max_length=MOST_INTENSITIES)
+_Row = Annotated[list[Count], _PER_INTENSITY, BeforeValidator(plain)]
+_IF_GIVEN = Field(exclude_if=lambda value: value is None)
+_Seconds = Annotated[Number, Field(ge=-MAX_TIME, le=MAX_TIME)]
 
 
 def excess(part: str, count: int, whole_name: str, limit: int, place: str) -> str:
@@ -72,7 +85,7 @@ def _amounts(values: Iterable[Any]) -> list[float]:
 def _refuse_rivals(fields: dict[str, Any]) -> None:
     """Raise a ValueError for a field that may be leakage that is not counted, or the detections after sifting."""
     leaks = {path: value for path, value in fields.items() if names_leakage(path)}
-    used = [leaks.pop(path) for path in ("leaked_bits", "X/leaked_bits", "Z/leaked_bits") if path in leaks]
+    used = [leaks.pop(path) for path in ("leaked_bits", *(f"{basis}/leaked_bits" for basis in BASES)) if path in leaks]
     if leaks and not (used and restates_leakage(_amounts(used), _amounts(leaks.values()))):
         question = (
             "Is it a part of 'leaked_bits'? If so, add it to that. Then"
@@ -100,7 +113,7 @@ class _Document(BaseModel):
         if cls is not Counts and isinstance(data, Mapping):
             _refuse_rivals({path: value for path, value in fields_of(data) if value is not None})
         for name in data.keys() - cls.model_fields.keys() if isinstance(data, dict) else ():
-            if name in _NAMES:
+            if name in (*_NAMES, *OUTCOMES):
                 home = "inside X and Z" if name in Counts.model_fields else "beside X and Z"
                 raise ValueError(f"{name!r} belongs {home}")
             if name in _reported_fields:
@@ -118,11 +131,19 @@ class Counts(_Document):
 
     sent: Annotated[list[Pulses], _PER_INTENSITY, BeforeValidator(plain)] | None = None
     """Pulses prepared in this basis."""
-    detections: Annotated[list[Count], _PER_INTENSITY, BeforeValidator(plain)]
+    detections: _Row
     """Sifted detections, errors included."""
-    errors: Annotated[list[Count], _PER_INTENSITY, BeforeValidator(plain)]
+    errors: _Row
     leaked_bits: Count | None = None
     """Bits that error correction disclosed about this basis's bits alone."""
+    cross_clicks: Annotated[_Row | None, _IF_GIVEN] = None
+    """Pulses sent in this basis on which both arms of a passive receiver clicked. They are no detections."""
+    plus_clicks: Annotated[_Row | None, _IF_GIVEN] = None
+    """Pulses sent in this basis, and detected in the other as its bit 0."""
+    minus_clicks: Annotated[_Row | None, _IF_GIVEN] = None
+    """Pulses sent in this basis, and detected in the other as its bit 1."""
+    followed: Annotated[Count | None, _IF_GIVEN] = None
+    """This basis's detections after which any detector clicked within the hold-off."""
 
     @model_validator(mode="after")
     def _nested(self) -> Self:
@@ -135,6 +156,13 @@ class Counts(_Document):
             for index, (count, limit) in enumerate(zip(counts, limits, strict=True)):
                 if count > limit:
                     raise ValueError(excess(part, count, name, limit, f"intensity index {index}"))
+        for label in OUTCOMES:
+            if label not in SINGLE and len(row := getattr(self, label) or self.errors) != len(self.errors):
+                raise ValueError(f"{len(row)} values for {label} but {len(self.errors)} for detections")
+        if (self.followed or 0) > sum(self.detections):
+            raise ValueError(
+                excess("followed", self.followed or 0, "detections", sum(self.detections), "all intensities")
+            )
         return self
 
 
@@ -146,7 +174,7 @@ class Record(_Document):
 
     Attributes:
         X: The X basis's `detections` and `errors`, each a count for each intensity. It may also have `sent`, the pulses
-            prepared, and `leaked_bits`, for this basis's key alone.
+            prepared, `leaked_bits`, for this basis's key alone, and the further outcomes of docs/records.md.
         Z: The same for the Z basis.
 
     Example:
@@ -160,8 +188,12 @@ class Record(_Document):
     """Names one unbroken run of the acquisition."""
     seq: Annotated[int, Field(ge=0, le=MAX_SEQ), _count(MAX_SEQ)] | None = None
     """Counts up by one within a source. The same source and seq are counted once."""
-    time: Annotated[Number, Field(ge=-MAX_TIME, le=MAX_TIME), BeforeValidator(_seconds)] | None = None
+    time: Annotated[_Seconds, BeforeValidator(_seconds)] | None = None
     """Seconds, usually since 1970."""
+    start: Annotated[_Seconds | None, BeforeValidator(_seconds_or_nothing), _IF_GIVEN] = None
+    """When its interval began, in seconds. The intervals of one source must not overlap."""
+    end: Annotated[_Seconds | None, BeforeValidator(_seconds_or_nothing), _IF_GIVEN] = None
+    """When its interval ended."""
     leaked_bits: Count | None = None
     """Bits that error correction disclosed about this record's key bits. If both bases give key, each pays it all."""
     X: Counts
@@ -188,8 +220,8 @@ class Record(_Document):
         if protocol is not None:
             if not isinstance(data, Record):
                 refuse_other_fields(fields_of(data), protocol)
-            for basis, counts in zip(BASES, (record.X, record.Z), strict=True):
-                if len(counts.detections) != protocol.size:
+            for basis in BASES:
+                if len((counts := getattr(record, basis)).detections) != protocol.size:
                     raise InputError(
                         f"{basis} has counts for {len(counts.detections)} intensities, "
                         f"but [protocol] lists {protocol.size}"

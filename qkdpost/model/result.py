@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import operator
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -9,13 +10,13 @@ from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationErr
 
 from qkdpost.config.protocol import BASES, Basis, Protocol
 from qkdpost.config.security import HashFamily, Security
+from qkdpost.core.reasons import Reason, Status
 from qkdpost.model.certificate import Certificate
 from qkdpost.support.docstrings import describe_fields
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import describe, shown
 
-RESULT_FORMAT = 1
-Status = Literal["key", "no_key", "inconsistent"]
+RESULT_FORMAT = 2
 
 
 class _Part(BaseModel):
@@ -44,6 +45,8 @@ class Observed(_Part):
     """Q: detections over the pulses sent and measured in this basis. Null where it is undefined."""
     error_rate: list[float | None]
     """E: errors over detections. Null without detections."""
+    outcomes: Annotated[dict[str, list[NonNegativeInt]], Field(exclude_if=operator.not_)] = {}
+    """The sums of each further outcome that every record gave, by its label. `followed` is a list of one."""
 
 
 class Estimates(_Part):
@@ -159,13 +162,15 @@ class Result(_Part):
         True
     """
 
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1
     block: NonNegativeInt
     id: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
     """SHA-256 of the settings, the counts and the records covered."""
     status: Status
     reason: str | None
     """Why there is no key."""
+    reason_code: Reason | None = None
+    """The same for programs, since the sentence may be reworded. Format 1 has none."""
     warnings: list[str]
     advice: str | None = None
     """For a block with key, how future runs could give much more. It weakens nothing, and so is not a warning."""
@@ -234,7 +239,7 @@ class Result(_Part):
     def partner(self) -> int | None:
         """Under key_basis = "both", the number of the other basis's result for the same records. Otherwise None."""
         protocol = self.settings.protocol
-        return self.block + (1 if protocol.key == "X" else -1) if protocol.paired else None
+        return self.block + (1 if protocol.key == BASES[0] else -1) if protocol.paired else None
 
     def __repr__(self) -> str:
         outcome = f"{self.secure_length:,} secure bits" if self.secure_length else self.status
@@ -257,7 +262,7 @@ class Result(_Part):
 
 
 def result_id(canonical_settings: str, result: Mapping[str, Any]) -> str:
-    """Hash the inputs of a result, given as plain data. The recipe is part of result format 1."""
+    """Hash the inputs of a result, given as plain data. The recipe is part of the result's format."""
     leakage, unreported = result["leakage"], result["leakage"]["unreported"]
     inputs = [
         [[result["observed"][basis][name] for name in ("sent", "detections", "errors")] for basis in BASES],
@@ -265,8 +270,10 @@ def result_id(canonical_settings: str, result: Mapping[str, Any]) -> str:
         [[[span["source"], span["first"], span["last"]] for span in result[name]] for name in ("records", "gaps")],
         [result["block"], result["skipped"], result["sifted_offset"], result["sifted_offset_exact"]],
     ]
-    if result.get("withheld"):
-        inputs.append([result["withheld"]])
+    if any(outcomes := [result["observed"][basis].get("outcomes", {}) for basis in BASES]):
+        inputs.append([sorted(own.items()) for own in outcomes])
+    if result.get("withheld"):  # format 1 has no code, and hashes the sentence
+        inputs.append([result["withheld" if result["format"] == 1 else "reason_code"]])
     return hashlib.sha256((canonical_settings + _compact_json(inputs)).encode()).hexdigest()
 
 

@@ -1,17 +1,16 @@
 """The checks of `Record`, on whole arrays at once."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config.protocol import Protocol
-from qkdpost.model.batch import ABSENT, Batch, Counters, Invalid, split_around
+from qkdpost.config.fields import OPTIONAL, TIMES, label_of
+from qkdpost.config.protocol import Protocol, basis_of
+from qkdpost.model.batch import ABSENT, Batch, Invalid, split_around
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, excess
-
-_LONG = 256
+from qkdpost.support.causes import Cause, Kind
 
 
 def screen(
@@ -24,16 +23,23 @@ def screen(
     With `wrapped`, the counts are running totals that may have wrapped, so none need be below another.
     """
     bad = np.zeros(len(raw), bool)
-    unsure = {basis: counts for basis, counts in raw.counters.items() if wrapped or not _plainly_sound(counts)}
-    for _, values, most, optional in _columns(replace(raw, counters=unsure) if len(unsure) < 2 else raw, wrapped):
-        _mark(bad, _not_counts(values, most, optional and absences))
-    if raw.time is not None:
-        _mark(bad, np.abs(raw.time) > MAX_TIME)
-    for counts in () if wrapped else unsure.values():
+    for name, values, most, optional in _counts(raw, wrapped):
+        if name.endswith(" sent") and values.dtype == np.int64 and not wrapped:
+            continue  # it cannot overflow, and if it is negative the detections exceed it
+        _mark(bad, faults := _not_counts(values, most, optional and absences))
+        if faults is not None and optional and absences and values.ndim == 2:
+            _mark(bad, _is_blank(values) != _is_blank(values[:, :1]))
+    for name in TIMES:
+        if (seconds := getattr(raw, name)) is not None:
+            _mark(bad, np.abs(seconds) > MAX_TIME)
+    if raw.start is not None and raw.end is not None:
+        _mark(bad, raw.end < raw.start)
+    for counts in () if wrapped else raw.counters.values():
         _mark(bad, counts.errors > counts.detections)
-        if counts.sent is not None:
-            over = counts.detections > counts.sent
+        if counts.sent is not None and (over := counts.detections > counts.sent).any():
             _mark(bad, over & ~_is_blank(counts.sent).all(axis=1, keepdims=True) if absences else over)
+        if "followed" in counts.outcomes:
+            _mark(bad, counts.outcomes["followed"] > counts.detections.sum(axis=1, dtype=float))
 
     def message(row: int) -> str:
         return raw.blame(row, _fault(raw[row : row + 1], protocol, absences, wrapped))
@@ -42,38 +48,17 @@ def screen(
         yield part if isinstance(part, Invalid) else _as_integers(part)
 
 
-def _plainly_sound(counts: Counters) -> bool:
-    """Settles a long batch's usual case in few passes. As unsigned, a negative number is a huge one."""
-    detections, errors, sent = counts.detections, counts.errors, counts.sent
-    if len(detections) < _LONG or counts.leaked_bits is not None:
-        return False
-    if any(values is not None and values.dtype != np.int64 for values in (detections, errors, sent)):
-        return False
-    return bool(
-        counts.most_detections <= MAX_COUNT
-        and (errors.view(np.uint64) <= detections.view(np.uint64)).all()
-        and (sent is None or (detections <= sent).all())
-    )
+def _is_blank(values: NDArray[Any]) -> NDArray[np.bool_]:
+    return np.asarray(values == np.int64(ABSENT))
 
 
-def _is_blank(sent: NDArray[Any]) -> NDArray[np.bool_]:
-    return np.asarray(sent == np.int64(ABSENT))
-
-
-def _columns(batch: Batch, wrapped: bool) -> Iterator[tuple[str, NDArray[Any], int, bool]]:
-    """Each array of counts with its name, its limit and whether it is optional."""
-    most = MAX_SENT if wrapped else MAX_COUNT
-    for basis, counts in batch.counters.items():
-        yield f"{basis} detections", counts.detections, most, False
-        yield f"{basis} errors", counts.errors, most, False
-        if counts.sent is not None:
-            yield f"{basis} sent", counts.sent, MAX_SENT, True
-        if counts.leaked_bits is not None:
-            yield f"{basis} leaked_bits", counts.leaked_bits, most, True
-    if batch.seq is not None:
-        yield "seq", batch.seq, MAX_SEQ, True
-    if batch.leaked_bits is not None:
-        yield "leaked_bits", batch.leaked_bits, most, True
+def _counts(batch: Batch, wrapped: bool) -> Iterator[tuple[str, NDArray[Any], int, bool]]:
+    """Each array of counts with its name in a message, its limit and whether it is optional."""
+    limits = {"sent": MAX_SENT, "seq": MAX_SEQ}
+    for name, values in batch.columns().items():
+        if (label := label_of(name)) not in (*TIMES, "error_slack"):
+            most = limits.get(label, MAX_SENT if wrapped else MAX_COUNT)
+            yield name.replace(".", " "), values, most, label in (*OPTIONAL, "seq")
 
 
 def _exact_up_to(values: NDArray[Any], most: int) -> int:
@@ -98,27 +83,17 @@ def _mark(bad: NDArray[np.bool_], faults: NDArray[np.bool_] | None) -> None:
 
 
 def _as_integers(raw: Batch) -> Batch:
-    def cast(values: Any, kind: type = np.int64) -> Any:
-        return None if values is None else np.ascontiguousarray(values, kind)
-
-    counters = {
-        basis: counts
-        if all(values.dtype == np.int64 and values.flags.c_contiguous for values in counts.arrays().values())
-        else Counters(**{name: cast(values) for name, values in counts.arrays().items()})
-        for basis, counts in raw.counters.items()
-    }
-    return replace(
-        raw, counters=counters, seq=cast(raw.seq), leaked_bits=cast(raw.leaked_bits), time=cast(raw.time, np.float64)
-    )
+    kinds = dict.fromkeys(TIMES, np.float64)
+    return raw.with_columns({n: np.ascontiguousarray(v, kinds.get(n, np.int64)) for n, v in raw.columns().items()})
 
 
 def _fault(record: Batch, protocol: Protocol, absences: bool, wrapped: bool) -> str:
     """What is wrong with a batch of one record that failed the screen."""
 
     def place(name: str, index: int) -> str:
-        return f"intensity {protocol.intensities_of('X' if name[0] == 'X' else 'Z')[index]:g}"
+        return f"intensity {protocol.intensities_of(basis_of(name))[index]:g}"
 
-    for name, values, most, optional in _columns(record, wrapped):
+    for name, values, most, optional in _counts(record, wrapped):
         for index, value in enumerate(values.ravel().tolist()):
             if value == ABSENT and optional and absences:
                 continue
@@ -127,17 +102,25 @@ def _fault(record: Batch, protocol: Protocol, absences: bool, wrapped: bool) -> 
                 checked_count(value, most)
             except ValueError as error:
                 rate = values.ndim == 2 and 0 < value < most and value % 1
-                return f"{where}: {error}" + (f". {NOT_RATES}" if rate else "")
+                return Cause(f"{where}: {error}. {NOT_RATES}", Kind.NOT_WHOLE) if rate else f"{where}: {error}"
             if value > _exact_up_to(values, most):
                 return f"{where}: {value:.0f} overflows the digits of {values.dtype.name}. Save counts as integers."
+        if optional and 0 < _is_blank(values).sum() < values.size:
+            return f"{name.replace(' ', '.')} is empty for some intensities"
     for basis, counts in () if wrapped else record.counters.items():
-        if counts.sent is not None and 0 < _is_blank(counts.sent).sum() < counts.sent.size:
-            return f"{basis}.sent is empty for some intensities"
         detections, errors = counts.detections[0].tolist(), counts.errors[0].tolist()
         for index, (detected, wrong) in enumerate(zip(detections, errors, strict=True)):
             if wrong > detected:
                 complaint = excess(f"{basis} errors", int(wrong), "detections", int(detected), place(basis, index))
                 return f'{complaint}. If that column counts only correct detections, map it to "{basis}.correct".'
             if counts.sent is not None and ABSENT != (sent := int(counts.sent[0, index])) < detected:
-                return excess(f"{basis} detections", int(detected), "pulses sent", sent, place(basis, index))
+                complaint = excess(f"{basis} detections", int(detected), "pulses sent", sent, place(basis, index))
+                return Cause(complaint, Kind.MORE_THAN_SENT)
+        if (followed := int(counts.outcomes.get("followed", [0])[0])) > sum(detections):
+            return excess(f"{basis} followed", followed, "detections", int(sum(detections)), "all intensities")
+    if record.start is not None and record.end is not None and record.end[0] < record.start[0]:
+        return (
+            f"its interval ends ({record.end[0]:.15g}) before it starts ({record.start[0]:.15g}). If start and end "
+            "are not its interval, list them in [input] ignore."
+        )
     return f"time is beyond {MAX_TIME:g} seconds"

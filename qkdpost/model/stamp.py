@@ -10,6 +10,8 @@ from qkdpost.support.validation import plain, shown
 KIND, FORMAT, CONFIG = "qkdpost_kind", "qkdpost_format", "qkdpost_config"
 """The root attributes of an HDF5 file."""
 FILE_FORMAT = 1
+CONVERTED_FORMAT = 2
+"""That of the HDF5 files which `convert` writes."""
 STAMP_KEY = "qkdpost"
 """The key under which the first record of JSON Lines has its format and config."""
 RESULTS = "it holds results, not counts. `qkdpost report` shows them."
@@ -25,9 +27,9 @@ def refuse_results(line: dict[str, Any]) -> None:
         raise InputError(RESULTS)
 
 
-def check_format(version: Any) -> None:
+def check_format(version: Any, latest: int = FILE_FORMAT) -> None:
     version = plain(version)
-    if type(version) not in (int, float) or version not in range(1, FILE_FORMAT + 1):  # MATLAB saves 1 as 1.0
+    if type(version) not in (int, float) or version not in range(1, latest + 1):  # MATLAB saves 1 as 1.0
         raise InputError(
-            f"it is in format {shown(version)}, but this qkdpost reads up to format {FILE_FORMAT}. Upgrade qkdpost."
+            f"it is in format {shown(version)}, but this qkdpost reads up to format {latest}. Upgrade qkdpost."
         )

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Basis, Protocol
 from qkdpost.model.vocabulary import Statement, names_efficiency, statement_in
+from qkdpost.support.causes import Cause, Kind
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 
@@ -74,16 +75,18 @@ def _configured(protocol: Protocol, setting: str, basis: Basis) -> list[float]:
     return protocol.intensities_of(basis) if setting == "intensities" else protocol.probabilities_of(basis)
 
 
-def contradiction(name: str, setting: str, stated: Iterable[float], protocol: Protocol, basis: Basis | None) -> str:
-    """The complaint that a name gives other settings than the config."""
-    noted, own = (", ".join(f"{v:g}" for v in vs) for vs in (stated, _configured(protocol, setting, basis or "X")))
+def contradiction(
+    name: str, setting: str, stated: Iterable[float], protocol: Protocol, basis: Basis | None, ignore: str
+) -> InputError:
+    """The refusal of a name that gives other settings than the config. `ignore` would leave it out."""
+    configured = _configured(protocol, setting, basis or BASES[0])
+    noted, own = (", ".join(f"{value:g}" for value in values) for values in (stated, configured))
     noun = setting if ", " in noted else setting.removesuffix("ies") + "y"
-    return f"{name} gives the {noun} {noted}, but [protocol] has {own}. Correct the config"
-
-
-def is_contradiction(complaint: str) -> bool:
-    """Whether counts were refused because they were taken under other settings, and not because they are garbled."""
-    return any(words in complaint for words in ("but [protocol] has", "Correct [protocol]", "] ec_efficiency"))
+    complaint = (
+        f"{name} gives the {noun} {noted}, but [protocol] has {own}. Correct the config, or if it has the calibrated "
+        f'values set [input] ignore = ["{ignore}"].'
+    )
+    return InputError(Cause(complaint, Kind.OTHER_SETTINGS))
 
 
 def refuse_other_settings(stated: Mapping[str, Floats], protocol: Protocol) -> None:
@@ -104,8 +107,7 @@ def refuse_other_settings(stated: Mapping[str, Floats], protocol: Protocol) -> N
                         fitting[:, column] |= agrees(values[:, column], protocol, statement.setting, basis, index)
                 sound |= fitting.all(axis=1)
         if not sound.all():
-            complaint = contradiction(name, statement.setting, values[sound.argmin()], protocol, statement.basis)
-            raise InputError(f'{complaint}, or if it has the calibrated values set [input] ignore = ["{name}"].')
+            raise contradiction(name, statement.setting, values[sound.argmin()], protocol, statement.basis, name)
 
 
 def _readings(
@@ -142,10 +144,11 @@ def refuse_worse_efficiency(stated: Mapping[str, Any], configured: float) -> Non
         if names_efficiency(name):
             given = as_floats(values)
             if (worst := given[given < _BRIGHTEST].max(initial=0)) > configured * (1 + RELATIVE_TOLERANCE):
-                raise InputError(
+                complaint = (
                     f"{name} gives the efficiency {worst:g}, but [security] ec_efficiency is {configured:g}. Raise "
                     f'that, or give leaked_bits. If it means something else, set [input] ignore = ["{name}"].'
                 )
+                raise InputError(Cause(complaint, Kind.OTHER_SETTINGS))
 
 
 def refuse_other_fields(fields: Iterable[tuple[str, Any]], protocol: Protocol) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.model.batch import Integers, Invalid, split_around
+from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import plain_name as plain_name
 
@@ -133,8 +134,12 @@ class Slab:
 
     def sound_parts(self, origin: str) -> Iterator["Slab | Invalid"]:
         """The stretches without a fault, and an Invalid in the place of each other row."""
+
+        def message(row: int) -> str:
+            return reworded(f"{origin} {self.numbers[row]}: {self.faults[row]}", self.faults[row])
+
         sound = Slab(self.values, self.numbers, self.progress)
-        return split_around(sound, sorted(self.faults), lambda row: f"{origin} {self.numbers[row]}: {self.faults[row]}")
+        return split_around(sound, sorted(self.faults), message)
 
 
 class Table(ABC):
@@ -161,10 +166,6 @@ class Table(ABC):
     @abstractmethod
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         """The rows of some columns, in order."""
-
-    def ahead(self, items: Iterator[Made]) -> Iterator[Made]:
-        """Items that are made from its slabs. A second thread may make them, so they must share no state."""
-        return items
 
     def holder(self, column: Column) -> "Table":
         """The table whose `slabs` give a column's rows."""

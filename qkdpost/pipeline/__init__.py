@@ -1,7 +1,17 @@
-"""The one path from records to results."""
+"""From batches of records to results: count each record once, close blocks, and have the core judge them."""
 
-from qkdpost.pipeline.files import FileRun, process_file
-from qkdpost.pipeline.one_block import secure_length
-from qkdpost.pipeline.processor import Processor
+from typing import Any
 
-__all__ = ["FileRun", "Processor", "process_file", "secure_length"]
+from qkdpost.support.lazy import load
+
+_HOMES = {
+    "FileRun": "runs.files",
+    "Processor": "runs.processor",
+    "process_file": "runs.files",
+    "secure_length": "pipeline.one_block",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    return load(__name__, name, _HOMES)

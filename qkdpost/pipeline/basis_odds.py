@@ -14,7 +14,8 @@ from itertools import chain, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config import Basis
+from qkdpost.config.protocol import Basis, other_basis
+from qkdpost.core.reasons import Finding, Reason
 from qkdpost.model.batch import Batch
 
 Floats = NDArray[np.float64]
@@ -23,16 +24,11 @@ _SINGLY = {0: 1, 256: 17, 8192: 257}
 several sources that take turns."""
 _STRETCH = {0: 16, 1024: 128, 16384: 1024}
 """The same for the length of a stretch."""
-_A_SERIES = 20
 _SIGMAS = 7
 _UNDERSTATED = 1.1
 """A smaller gap between the two rates is left alone: real links' efficiencies drift a little."""
 _MISSED, _UNTESTED_SHARE = 40, 0.01
 """A stretch that should have so many test detections does not lack them by chance. Such a share of the key matters."""
-_REMEDY = (
-    "Every bound needs steady basis probabilities, so process each setting's records apart. A biased beam splitter or "
-    "unequal dark counts look the same when the loss changes, and are outside the proofs too."
-)
 
 
 @dataclass
@@ -40,8 +36,6 @@ class BasisOdds:
     """Sums over a block's records, for each key basis. As JSON, it is part of the journal's format."""
 
     seen: int = 0
-    rows: int = 0
-    """The rows of input that those records sum up."""
     singly: dict[Basis, list[float]] = field(default_factory=dict)
     stretches: dict[Basis, list[float]] = field(default_factory=dict)
     """Each as `_terms` gives them."""
@@ -51,12 +45,11 @@ class BasisOdds:
     def add(self, batch: Batch, start: int, stop: int, key_bases: Sequence[Basis]) -> None:
         """Take the block's next records."""
         first, self.seen = self.seen, self.seen + stop - start
-        self.rows += stop - start if batch.extent is None else int(batch.extent[start:stop].sum())
         single = _places(first, self.seen, _SINGLY) + start - first
         edges = _places(first + 1, self.seen + 1, _STRETCH) - first
         starts = np.append(0, edges[edges < stop - start])
         for basis in key_bases:
-            key, test = batch.counters[basis], batch.counters["Z" if basis == "X" else "X"]
+            key, test = batch.counters[basis], batch.counters[other_basis(basis)]
             counts, size = (key.detections, test.detections, test.errors), key.detections.shape[1]
             if len(single):
                 records = np.array([values.take(single, axis=0) for values in counts], float) @ np.ones(size)
@@ -68,12 +61,7 @@ class BasisOdds:
             if len(edges):
                 self.stretches[basis] = (_terms(sums[:, : len(edges)]) + self.stretches.get(basis, 0.0)).tolist()
 
-    @property
-    def conclusive(self) -> bool:
-        """Whether a complaint costs the key. A few records may be one total that was cut up, and no series in time."""
-        return self.rows >= _A_SERIES
-
-    def complaint(self, basis: Basis) -> str | None:
+    def finding(self, basis: Basis) -> Finding | None:
         """Why the test basis is no fair sample of this basis's key, if the records show that beyond chance."""
         if self.seen < 2:
             return None
@@ -83,7 +71,7 @@ class BasisOdds:
             _untested(stretches.tolist()),
             _hidden_errors(self.singly.get(basis)),
         )
-        return next((f"{cause} {_REMEDY}" for cause in causes if cause), None)
+        return next(filter(None, causes), None)
 
 
 def _places(first: int, end: int, steps: dict[int, int]) -> NDArray[np.int64]:
@@ -105,7 +93,7 @@ def _terms(parts: Floats) -> Floats:
     return np.asarray(np.array(terms).sum(axis=1))
 
 
-def _hidden_errors(sums: list[float] | None) -> str | None:
+def _hidden_errors(sums: list[float] | None) -> Finding | None:
     parts, x, z, m, squares, weights, weighted_errors, weighted_squares, _ = sums or [0.0] * 9
     if parts < 2 or not weights or not m:
         return None
@@ -115,14 +103,11 @@ def _hidden_errors(sums: list[float] | None) -> str | None:
     changes = scatter > parts + _SIGMAS * math.sqrt(2 * parts) + _SIGMAS**2
     if not changes or weighted <= max(_UNDERSTATED * pooled, pooled + _SIGMAS * noise):
         return None
-    return (
-        f"The key basis's share of the detections changes within this block, and hides errors: the test error rate is "
-        f"{pooled:.2%} overall, but {weighted:.2%} where the key bits came from."
-    )
+    return Finding(Reason.HIDDEN_ERRORS, "key", (pooled, weighted))
 
 
-def _untested(sums: list[float]) -> str | None:
+def _untested(sums: list[float]) -> Finding | None:
     _, x, z, _, _, tested, _, _, squares = sums
     if (untested := x - tested) <= _UNTESTED_SHARE * x or squares / untested * z / x < _MISSED:
         return None
-    return f"{untested / x:.0%} of the key bits come from stretches of this block that have no test detections at all."
+    return Finding(Reason.UNTESTED_BITS, "key", (untested / x,))

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import Basis, Config, Protocol
+from qkdpost.core.reasons import Reason
 from qkdpost.model.batch import ABSENT
+from qkdpost.model.remarks import Remark
 from qkdpost.pipeline.basis_odds import BasisOdds
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.ledger import Admitted
@@ -40,10 +42,10 @@ class OpenBlock:
     clock_set_back: bool = False
     """Whether time ran backwards among its own records."""
     remarks: list[str] = field(default_factory=list)
-    """Warnings that came with its records."""
+    """The codes of the remarks that came with its records."""
     doubted: list[str] = field(default_factory=list)
-    """Its sources whose records may be running totals."""
-    withheld: str | None = None
+    """Its sources whose records may be running totals or sliding windows."""
+    withheld: Reason | None = None
     """Why it must give no key, whatever its counts are."""
     odds: BasisOdds = field(default_factory=BasisOdds)
 
@@ -52,7 +54,9 @@ class OpenBlock:
         """The inverse of `json.dumps(block, default=vars)`."""
         coverage = {source: Coverage(**fields) for source, fields in data["coverage"].items()}
         parts: dict[str, Any] = {"tally": Tally.from_data(data["tally"], key_basis), "coverage": coverage}
-        parts["odds"] = BasisOdds(**data.get("odds", {}))
+        parts["odds"] = BasisOdds(**{name: sums for name, sums in data.get("odds", {}).items() if name != "rows"})
+        if withheld := data.get("withheld"):  # journal format 2 has a sentence here, always about running totals
+            parts["withheld"] = Reason(withheld) if withheld in tuple(Reason) else Reason.RUNNING_TOTALS
         if data.pop("interleaved", False) or len(coverage) > 1:  # journal format 1 let one source follow another
             parts["offset_exact"] = False
         return cls(**data | parts)
@@ -71,12 +75,28 @@ class OpenBlock:
         """Whether every record from the start of the run up to now is there, in order."""
         return self.offset_exact and self._whole
 
-    def settle(self, source: str | None = None, *, withheld: str | None = None) -> None:
+    def settle(self, source: str | None = None, *, withheld: Reason | None = None) -> None:
         """End the doubt about one source, or about all. If there was any, `withheld` takes the key."""
         left = [name for name in self.doubted if source is not None and name != source]
         if left != self.doubted:
             self.withheld = self.withheld or withheld
             self.doubted = [] if self.withheld else left
+
+    def withhold(self, reason: Reason) -> None:
+        """Give no key, for the first reason that was found. No doubt is then worth waiting for."""
+        self.withheld, self.doubted = self.withheld or reason, []
+
+    def see_verdict(self, source: str, verdict: Reason | bool) -> None:
+        """Take in that it holds records of a source which must get no key, is in doubt, or is clear."""
+        if isinstance(verdict, Reason):
+            self.withhold(verdict)
+        elif verdict and not self.withheld and source not in self.doubted:
+            self.doubted.append(source)
+
+    def add_remarks(self, remarks: Iterable[Remark]) -> None:
+        for remark in remarks:
+            self.offset_exact &= remark != Remark.OUT_OF_ORDER
+            self.remarks += [remark] * (remark not in self.remarks)
 
     def cover(self, admitted: Admitted, rows: slice, lowest: int) -> int:
         """Enter which records these are, and return how many numbers they pass over.

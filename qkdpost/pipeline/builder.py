@@ -4,14 +4,16 @@ import math
 from functools import lru_cache
 from typing import Any
 
-from qkdpost.bounds import Judge
-from qkdpost.bounds.advice import Advisor
-from qkdpost.bounds.assessment import late_leakage, zero_leakage
 from qkdpost.config import BASES, Basis, Block, Config
+from qkdpost.core.reasons import Finding, Reason
+from qkdpost.explain import records as words
+from qkdpost.explain.advice import Advisor
+from qkdpost.explain.judge import Judge
 from qkdpost.model import Result, Settings
-from qkdpost.model.result import result_id, seed_length
+from qkdpost.model.result import RESULT_FORMAT, result_id, seed_length
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.coverage import MOST_GAPS
+from qkdpost.pipeline.doubts import doubts
 from qkdpost.pipeline.judging import arguments, at_worst, error_ranges
 from qkdpost.pipeline.tally import Tally
 
@@ -25,14 +27,13 @@ class ResultBuilder:
         self._advisor = Advisor(settings.protocol, settings.security)
         self._canonical = settings.canonical()
         self._key = settings.protocol.key
-        self._probabilities = {basis: settings.protocol.probabilities_of(basis) for basis in BASES}
 
     @staticmethod
     def of(config: Config, basis: Basis | None = None) -> "ResultBuilder":
         """For one key: by default a block's first."""
         protocol = config.protocol
         if protocol.key_basis == "both":
-            protocol = protocol.for_key(basis or "X")
+            protocol = protocol.for_key(basis or BASES[0])
         return _builder(protocol.model_dump_json(), config.security.model_dump_json())
 
     def observed(self, tally: Tally) -> dict[Basis, dict[str, Any]]:
@@ -55,20 +56,22 @@ class ResultBuilder:
                 "errors": errors,
                 "gain": gain,
                 "error_rate": rates,
+                "outcomes": tally.outcomes.get(basis, {}),
             }
         return observed
 
-    def build(self, block: OpenBlock, rule: Block) -> Result:
+    def build(self, block: OpenBlock, config: Config) -> Result:
         tally, security = at_worst(block.tally, self.judge), self.settings.security
         key, _, reported_bits, unreported = counts = arguments(tally, self.judge)
-        withheld, warnings = block.withheld, self._warnings(block, rule)
-        if unfair := block.odds.complaint(self._key):
-            if withheld or security.on_inconsistent == "warn" or not block.odds.conclusive:
-                warnings.append(unfair)
-            else:
-                withheld = unfair
-        verdict = self._advisor.advised(self.judge.assess(*counts, withheld=withheld), *counts)
-        sifted, length, pulses = sum(key[0]), verdict.length, tally.pulses
+        protocol = self.settings.protocol
+        found = [(Finding(block.withheld), False)] if block.withheld else []
+        found += doubts(block, counts, protocol, config)
+        fault = next((finding for finding, allowed in found if not allowed), None)
+        withheld, code = (words.sentence(fault, protocol), fault.reason) if fault else (None, Reason.WITHHELD)
+        warnings = [words.sentence(finding, protocol) for finding, _ in found if finding is not fault]
+        warnings += [*self._warnings(block, config.block), *filter(None, map(words.remark, block.remarks))]
+        verdict = self._advisor.advised(self.judge.assess(*counts, withheld=withheld, withheld_code=code), *counts)
+        sifted, length, pulses = round(sum(key[0])), verdict.length, tally.pulses
         hashing = {
             "family": security.hash_family,
             "input_length": sifted,
@@ -76,11 +79,13 @@ class ResultBuilder:
             "seed_length": seed_length(security.hash_family, sifted, length),
         }
         seconds = tally.duration if block.continuous else 0.0
-        second = self.settings.protocol.paired and self._key == "Z"
+        second = self.settings.protocol.paired and self._key == BASES[1]
         data = {
+            "format": RESULT_FORMAT,
             "block": block.number + second,
             "status": verdict.status,
             "reason": verdict.reason,
+            "reason_code": verdict.reason_code,
             "warnings": verdict.warnings + warnings,
             "advice": verdict.advice,
             "secure_length": length,
@@ -117,15 +122,6 @@ class ResultBuilder:
 
     def _warnings(self, block: OpenBlock, rule: Block) -> list[str]:
         warnings = []
-        for basis in BASES:
-            if complaint := _sent_against_probabilities(basis, block.tally.sent[basis], self._probabilities[basis]):
-                warnings.append(complaint)
-        key, _, reported_bits, unreported = arguments(block.tally, self.judge)
-        leak = block.tally.leaks[self._key]
-        if doubt := zero_leakage(key, reported_bits, unreported, leak.zeros) or late_leakage(
-            reported_bits, leak.last_zeros
-        ):
-            warnings.append(doubt)
         caveat = "The bound holds only if an adversary could not choose which."
         if missing := sum(coverage.missing for coverage in block.coverage.values()):
             warnings.append(f"Records are missing from this block: {missing:,}, listed in gaps. {caveat}")
@@ -144,20 +140,3 @@ class ResultBuilder:
 @lru_cache(maxsize=32)
 def _builder(protocol: str, security: str) -> ResultBuilder:
     return ResultBuilder(Settings.model_validate_json(f'{{"protocol":{protocol},"security":{security}}}'))
-
-
-def _sent_against_probabilities(basis: Basis, sent: list[int] | None, probabilities: list[float]) -> str | None:
-    total = sum(sent or ())
-    if not sent or not total:
-        return None
-    for count, probability in zip(sent, probabilities, strict=True):
-        expected = total * probability
-        if abs(count - expected) > 6.5 * math.sqrt(expected) + 0.005 * expected + 10:  # chance, and rounding
-            fractions, configured = (
-                ", ".join(f"{p:.4g}" for p in ps) for ps in ([s / total for s in sent], probabilities)
-            )
-            return (
-                f"The pulses sent in {basis} are shared as {fractions}, which contradicts the configured "
-                f"probabilities {configured}. The length uses the configured ones, and is wrong if they are."
-            )
-    return None

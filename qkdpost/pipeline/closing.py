@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES, Config
-from qkdpost.model.batch import Batch
+from qkdpost.pipeline.batch_sums import BatchSums
 from qkdpost.pipeline.tally import Tally
 from qkdpost.support.sums import STRETCH, ColumnSums
 
@@ -21,24 +21,24 @@ def filled(tally: Tally, config: Config) -> int:
     return tally.pulses or 0 if config.block.pulses else tally.sifted(config.protocol.key_bases)
 
 
-def block_ends(batch: Batch, tally: Tally, config: Config) -> set[int]:
+def block_ends(sums: BatchSums, tally: Tally, config: Config) -> set[int]:
     """How many of a batch's records lie before each end of a block, given the open block's tally."""
-    rule = config.block
+    rule, batch = config.block, sums.batch
     if rule.seconds:
         assert batch.time is not None
         return set(ends_by_clock(batch.time, tally.period[0] if tally.period else None, rule.seconds))
     if rule.whole_run:
         return set()
     if rule.pulses:
-        counted = [batch.counters[basis].sums("sent") for basis in BASES]
+        counted = [sums[f"{basis}.sent"] for basis in BASES]
     else:
-        counted = [batch.counters[basis].sums("detections") for basis in config.protocol.key_bases]
+        counted = [sums[f"{basis}.detections"] for basis in config.protocol.key_bases]
     goal, ends = rule.threshold - filled(tally, config), set()
     for start, total in _stretches(counted):
         if total is not None and total < goal:
             goal -= total
             continue
-        running = np.cumsum(sum(np.einsum("rk->r", sums.values[start : start + STRETCH]) for sums in counted))
+        running = np.cumsum(sum(np.einsum("rk->r", own.values[start : start + STRETCH]) for own in counted))
         while goal <= running[-1]:
             row = int(running.searchsorted(goal))
             ends.add(start + row + 1)

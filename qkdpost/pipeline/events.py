@@ -40,10 +40,6 @@ def summed(events: Events, config: Config, filled: int, opened: float | None = N
 
 def _count(cells: NDArray[np.uint8], size: int) -> Integers:
     """Counts by basis, intensity and error."""
-    kinds, paired = 4 * size + 1, len(cells) // _CHUNK * _CHUNK
-    counts = np.bincount(cells[paired:], minlength=kinds)
-    if paired:  # counting two neighbours as one 16-bit number halves the work
-        pairs = np.ascontiguousarray(cells[:paired]).view(np.uint16).reshape(-1, _CHUNK // 2)
-        both = np.sum([np.bincount(chunk, minlength=256 * kinds) for chunk in pairs], axis=0).reshape(kinds, 256)
-        counts += both.sum(axis=1) + both.sum(axis=0)[:kinds]
+    chunks = (cells[start : start + _CHUNK] for start in range(0, max(len(cells), 1), _CHUNK))
+    counts: Integers = np.sum([np.bincount(chunk, minlength=4 * size + 1) for chunk in chunks], axis=0)
     return counts[:-1].reshape(2, size, 2)

@@ -6,14 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES
+from qkdpost.config.fields import OUTCOMES
 from qkdpost.model.batch import Batch
 
 EXTRA_BITS = 24
 _FACTORS = np.frombuffer(hashlib.shake_128(b"qkdpost ledger 1").digest(8 * 70), "<u8").reshape(7, 10) | np.uint64(1)
+_OUTCOME_FACTORS = {
+    (basis, label): np.frombuffer(hashlib.shake_128(f"{basis}.{label}".encode()).digest(80), "<u8") | np.uint64(1)
+    for basis in BASES
+    for label in OUTCOMES
+}
 
 
 def fingerprints(batch: Batch) -> NDArray[np.uint64]:
-    """64 bits for each record: 40 from its detections and errors, then 24 from its sent and leaked_bits.
+    """64 bits for each record: 40 from its detections and errors, then 24 from its other counts.
 
     Multiply-shift hashing. A collision drops or refuses a record, so it can never lengthen a key.
     """
@@ -28,6 +34,9 @@ def fingerprints(batch: Batch) -> NDArray[np.uint64]:
             extra += factors[2].sum()
         if counts.leaked_bits is not None:
             extra += (counts.leaked_bits + 1).view(np.uint64) * _FACTORS[6, 1 + index]
+        for label, values in counts.outcomes.items():
+            rows = (values + 1).reshape(len(batch), -1).view(np.uint64)
+            extra += rows @ _OUTCOME_FACTORS[basis, label][: rows.shape[1]]
     if batch.leaked_bits is not None:
         extra += (batch.leaked_bits + 1).view(np.uint64) * _FACTORS[6, 0]
     return np.asarray((core >> EXTRA_BITS << EXTRA_BITS) | (extra >> (64 - EXTRA_BITS)), np.uint64)

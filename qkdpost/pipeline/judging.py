@@ -1,19 +1,20 @@
 """Handing a tally to a judge, at the least favourable of the error counts that it allows."""
 
-from qkdpost.bounds import Assessment, Judge
-from qkdpost.bounds.comparison import reassess
-from qkdpost.bounds.method import Tally as Counts
 from qkdpost.config import BASES, Basis
+from qkdpost.core.inputs import Counts
+from qkdpost.core.reasons import Reason
+from qkdpost.explain.comparison import reassess
+from qkdpost.explain.judge import Assessment, Judge
 from qkdpost.model import Result
 from qkdpost.pipeline.rounded_errors import least_favourable
 from qkdpost.pipeline.tally import Leak, Tally
 
 
-def arguments(tally: Tally, judge: Judge) -> tuple[Counts, Counts, int, Counts | None]:
+def arguments(tally: Tally, judge: Judge) -> Counts:
     """The positional arguments of `Judge.assess` for a tally."""
     key, test = judge.protocol.key, judge.protocol.test_basis
     leak = tally.leaks[key]
-    return (
+    return Counts(
         (tally.detections[key], tally.errors[key]),
         (tally.detections[test], tally.errors[test]),
         leak.reported_bits,
@@ -62,4 +63,8 @@ def under_another_judge(result: Result, judge: Judge) -> Assessment:
         leaks={key: Leak(result.leakage.reported_bits, unreported)},
         error_slack={basis: [most - fewest for fewest, most in row] for basis, row in ranges.items()},
     )
-    return judge.assess(*arguments(at_worst(tally, judge), judge), withheld=result.withheld)
+    return judge.assess(
+        *arguments(at_worst(tally, judge), judge),
+        withheld=result.withheld,
+        withheld_code=result.reason_code or Reason.WITHHELD,
+    )

@@ -5,6 +5,7 @@ The ledger lives in SQLite, in a temporary file or in the service's journal, so 
 
 import logging
 import sqlite3
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from numpy.typing import NDArray
 from qkdpost.model.batch import ABSENT, Batch, Integers
 from qkdpost.pipeline import ledger_tables
 from qkdpost.pipeline.fingerprints import EXTRA_BITS, fingerprints
-from qkdpost.pipeline.ledger_tables import FIRST, Earlier, Source
+from qkdpost.pipeline.ledger_tables import FIRST, Earlier, Numbering
+from qkdpost.support.causes import Cause, Kind
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -47,7 +49,8 @@ class Ledger:
     """With `restarts`, a seq that comes again with other counts begins a new acquisition. Otherwise it is refused."""
 
     def __init__(self, database: sqlite3.Connection | None = None, *, restarts: bool = False) -> None:
-        self._own = database is None
+        self.lasting = database is not None
+        """Whether the database is a journal, and not a temporary one of its own."""
         if database is None:  # SQLite keeps this one in memory until it outgrows its cache
             database = sqlite3.connect("", check_same_thread=False)
             database.execute("PRAGMA journal_mode = OFF")
@@ -55,11 +58,13 @@ class Ledger:
                 database.execute(statement)
         self.database = database
         self.restarts = restarts
-        self._live = restarts or not self._own
+        self._live = restarts or self.lasting
         self._at_file_start = False
+        self.forgetful = False
+        """Whether rising numbers are entered as if they had been pruned. One that comes again is then refused."""
 
     def __del__(self) -> None:
-        if self._own:
+        if not self.lasting:
             self.database.close()
 
     def begin_file(self) -> None:
@@ -78,8 +83,21 @@ class Ledger:
 
     def admit(self, batch: Batch) -> Admitted:
         """Enter a batch's new records and drop its repeats. If one is refused, nothing is entered."""
-        size = len(batch)
-        seq = batch.seq
+        admitted, enter = self.check(batch)
+        enter()
+        return admitted
+
+    def check(self, batch: Batch) -> tuple[Admitted, Callable[[], None]]:
+        """The same in two steps: a batch's new records, and a function that enters them."""
+        size, seq = len(batch), batch.seq
+        if self.forgetful and seq is not None and size and batch.source_index is None and batch.extent is None:
+            source = ledger_tables.load_source(self.database, batch.sources[0] or "")
+            before = np.concatenate(([source.high], seq[:-1]))
+            if not source.epoch and (seq > before).all():
+                source.low, source.high = int(seq[0]) if source.low == FIRST else source.low, int(seq[-1])
+                source.pruned_from, source.pruned_to = source.low, source.high
+                admitted = Admitted(batch, seq, seq, before, np.ones(size, bool), int(seq[-1] - seq[0]) == size - 1)
+                return admitted, lambda: ledger_tables.store(self.database, [source], [])
         prints = None if seq is None else fingerprints(batch)
         first, before = np.empty((2, size), np.int64)
         extent = np.ones(size, np.int64) if batch.extent is None else batch.extent
@@ -98,21 +116,24 @@ class Ledger:
                 first[numbered] = seq[numbered]
                 before[numbered], new[numbered], entries = self._enter(source, seq[numbered], prints[numbered])
                 pages += entries
-        ledger_tables.store(self.database, sources, pages)
-        # Empty records match by chance, so repeats of those leave open whether the file restarts.
-        self._at_file_start &= prints is not None and not new.any() and not (prints >> EXTRA_BITS).any()
         last = first if batch.extent is None else first + extent - 1
         if new.all():
             admitted = Admitted(batch, first, last, before, new)
         else:
             admitted = Admitted(batch[new], first[new], last[new], before[new], new)
-        for row in np.flatnonzero(admitted.highest_before == RESTART).tolist():
-            message = f"seq started again at {admitted.first[row]} with other counts: counting a restarted acquisition."
-            log.warning("%s", admitted.batch.blame(row, message))
-        return admitted
+
+        def enter() -> None:
+            ledger_tables.store(self.database, sources, pages)
+            # Empty records match by chance, so repeats of those leave open whether the file restarts.
+            self._at_file_start &= prints is not None and not new.any() and not (prints >> EXTRA_BITS).any()
+            for row in np.flatnonzero(admitted.highest_before == RESTART).tolist():
+                restart = f"seq started again at {admitted.first[row]} with other counts"
+                log.warning("%s", admitted.batch.blame(row, f"{restart}: counting a restarted acquisition."))
+
+        return admitted, enter
 
     def _enter(
-        self, source: Source, seq: Integers, prints: NDArray[np.uint64]
+        self, source: Numbering, seq: Integers, prints: NDArray[np.uint64]
     ) -> tuple[Any, Any, list[ledger_tables.Row]]:
         """For one source's records: the highest seq before each, whether each is new, and the rows to store."""
         first, last = int(seq[0]), int(seq[-1])
@@ -126,7 +147,7 @@ class Ledger:
         return before, True, ledger_tables.rows_for(source, seq, prints, singly=False)
 
     def _enter_one_by_one(
-        self, source: Source, numbers: list[int], prints: list[int]
+        self, source: Numbering, numbers: list[int], prints: list[int]
     ) -> tuple[Any, Any, list[ledger_tables.Row]]:
         pages: dict[int, dict[int, Earlier]] = {}
         before, new, rows = [], [], []
@@ -167,16 +188,16 @@ class Ledger:
         return before, new, rows
 
 
-def _clashes(source: Source, seq: int, fingerprint: int, earlier: Earlier, may_restart: bool) -> list[int]:
+def _clashes(source: Numbering, seq: int, fingerprint: int, earlier: Earlier, may_restart: bool) -> list[int]:
     """The present acquisition's epochs that have other counts under this seq. Raises if the record cannot count."""
     if any(fingerprint >> EXTRA_BITS == other >> EXTRA_BITS != 0 for _, other in earlier):
-        raise InputError(
-            f"seq {seq} of {source} was already counted with the same detections but other sent or leaked_bits. "
-            f"{_ADVICE}"
-        )
+        clash = "was already counted with the same detections but other sent, leaked_bits or outcomes"
+        raise InputError(Cause(f"seq {seq} of {source} {clash}. {_ADVICE}", Kind.SEQ_CLASH))
     clashes = [epoch for epoch, _ in earlier if epoch >= source.proven]
     if source.epoch in clashes and not may_restart:
-        raise InputError(f"seq {seq} of {source} was already counted, with other counts. {_ADVICE}")
+        raise InputError(
+            Cause(f"seq {seq} of {source} was already counted, with other counts. {_ADVICE}", Kind.SEQ_CLASH)
+        )
     if not clashes and source.pruned_to is not None and (source.pruned_from or 0) <= seq <= source.pruned_to:
         raise PrunedError(f"seq {seq} of {source} was pruned from the journal, so it may be a repeat. {_ADVICE}")
     return clashes

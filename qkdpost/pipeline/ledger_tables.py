@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from qkdpost.model.batch import Integers
 from qkdpost.pipeline.fingerprints import EXTRA_BITS
+from qkdpost.pipeline.rules import intervals, marks
 from qkdpost.support.validation import shown
 
 TABLES_OF_FORMAT_2 = (
@@ -25,6 +26,7 @@ TABLES_OF_FORMAT_2 = (
     """CREATE TABLE unnumbered (source TEXT NOT NULL, print INTEGER NOT NULL, stored REAL NOT NULL,
         PRIMARY KEY (source, print)) WITHOUT ROWID""",
 )
+TABLES_OF_FORMAT_3 = (marks.TABLE, *intervals.TABLES)
 TABLES = (
     """CREATE TABLE sources (name TEXT PRIMARY KEY, position INTEGER NOT NULL, epoch INTEGER NOT NULL,
         low INTEGER NOT NULL, high INTEGER NOT NULL, proven INTEGER NOT NULL, pruned_from INTEGER, pruned_to INTEGER)
@@ -35,6 +37,7 @@ TABLES = (
     "CREATE INDEX seen_by_page ON seen (source, page, epoch)",
     "CREATE INDEX seen_by_print ON seen (source, page, prints) WHERE page < 0",
     *TABLES_OF_FORMAT_2,
+    *TABLES_OF_FORMAT_3,
 )
 FIRST = -1
 """In place of a seq, before a source has had any."""
@@ -48,8 +51,8 @@ Earlier = list[tuple[int, int]]
 
 
 @dataclass
-class Source:
-    """A row of `sources`."""
+class Numbering:
+    """How one source has numbered its records: a row of `sources`."""
 
     name: str
     position: int = 0
@@ -68,12 +71,12 @@ class Source:
         return f"source {shown(self.name)}" if self.name else "the unnamed source"
 
 
-def load_source(database: sqlite3.Connection, name: str) -> Source:
+def load_source(database: sqlite3.Connection, name: str) -> Numbering:
     row = database.execute("SELECT * FROM sources WHERE name = ?", (name,)).fetchone()
-    return Source(*row) if row else Source(name)
+    return Numbering(*row) if row else Numbering(name)
 
 
-def store(database: sqlite3.Connection, sources: list[Source], rows: list[Row]) -> None:
+def store(database: sqlite3.Connection, sources: list[Numbering], rows: list[Row]) -> None:
     database.executemany("INSERT INTO seen VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", rows)
     values = [tuple(vars(source).values()) for source in sources]
     database.executemany("REPLACE INTO sources VALUES (?, ?, ?, ?, ?, ?, ?, ?)", values)
@@ -92,7 +95,7 @@ def store_state(database: sqlite3.Connection, kind: str, source: str | None, sta
     )
 
 
-def rows_for(source: Source, seq: Integers, prints: NDArray[np.uint64], singly: bool) -> list[Row]:
+def rows_for(source: Numbering, seq: Integers, prints: NDArray[np.uint64], singly: bool) -> list[Row]:
     """Rows of `seen` for increasing sequence numbers in the source's present epoch."""
     if not len(seq):
         return []
@@ -115,7 +118,7 @@ def rows_for(source: Source, seq: Integers, prints: NDArray[np.uint64], singly: 
     ]
 
 
-def in_earlier_epochs(database: sqlite3.Connection, source: Source, first: int, last: int) -> bool:
+def in_earlier_epochs(database: sqlite3.Connection, source: Numbering, first: int, last: int) -> bool:
     """Whether an earlier epoch has a page in this range."""
     query = "SELECT 1 FROM seen WHERE source = ? AND page BETWEEN ? AND ? AND epoch < ? LIMIT 1"
     return bool(database.execute(query, (source.name, first // PAGE, last // PAGE, source.epoch)).fetchone())
@@ -152,6 +155,7 @@ def prune(database: sqlite3.Connection, before: float, most_rows: int) -> int | 
     forgotten = database.execute(
         f"DELETE FROM unnumbered WHERE (source, print) IN ({old})", (before, most_rows)
     ).rowcount
+    intervals.prune(database, before)
     for rowid, name, epoch, first, last, records in rows:
         if first % PAGE:
             database.execute("DELETE FROM seen WHERE rowid = ?", (rowid,))

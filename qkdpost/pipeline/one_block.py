@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from qkdpost.config import Basis, Config, ConfigLike
+from qkdpost.config import BASES, Basis, Config, ConfigLike
 from qkdpost.model import Record, Result
 from qkdpost.model.batch import Batch
 from qkdpost.pipeline.block import OpenBlock, first_seq
@@ -42,11 +42,11 @@ def secure_length(record: Record | Mapping[str, Any], config: ConfigLike, basis:
     if (key := basis or bases[0]) not in bases or (basis is None and len(bases) > 1):
         choices = " or ".join(f'basis="{name}"' for name in bases)
         raise ConfigError(f'key_basis is "{config.protocol.key_basis}", so give secure_length {choices}')
-    if record.X.leaked_bits is not None or record.Z.leaked_bits is not None:
+    if any(getattr(record, name).leaked_bits is not None for name in BASES):
         refuse_for_key_basis(Batch.of([record.model_dump(exclude_none=True)]), config.protocol)
     builder, tally = ResultBuilder.of(config, key), Tally.of_record(record, key)
     if objection := builder.judge.kappa_objection(sum(tally.detections[key])):
         raise ConfigError(objection)
     coverage = {record.source or "": Coverage([[record.seq or 0] * 2])}
     from_start = (record.seq or 0) <= first_seq(config, lossy=False)
-    return builder.build(OpenBlock(tally, coverage=coverage, offset_exact=from_start), config.block)
+    return builder.build(OpenBlock(tally, coverage=coverage, offset_exact=from_start), config)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES, Basis
-from qkdpost.model import Record
+from qkdpost.config.fields import OUTCOMES
+from qkdpost.model import Counts, Record
 from qkdpost.model.batch import ABSENT, Batch
-from qkdpost.model.record import MAX_SENT
+from qkdpost.pipeline.batch_sums import BatchSums
 from qkdpost.support.sums import summable
 
 Row = list[int]
@@ -52,6 +53,8 @@ class Tally:
     """How many records had a time, or in the place of a record of events, how many of those."""
     error_slack: dict[Basis, Row] = field(default_factory=dict)
     """By how many `errors` may be too high, for a basis whose errors come from rounded rates."""
+    outcomes: dict[Basis, dict[str, Row]] = field(default_factory=dict)
+    """The further outcomes that every record gave, by label."""
 
     @classmethod
     def empty(cls, size: int) -> Self:
@@ -60,16 +63,16 @@ class Tally:
 
     @classmethod
     def of_record(cls, record: Record, key_basis: Basis) -> "Tally":
-        x, z = record.X, record.Z
-        if x.leaked_bits is not None or z.leaked_bits is not None:
-            return tallies(Batch.of([record.model_dump(exclude_none=True)]), [0], [key_basis])[0]
-        key = x if key_basis == "X" else z
+        counts: dict[Basis, Counts] = {basis: getattr(record, basis) for basis in BASES}
+        if any(getattr(own, label) is not None for own in counts.values() for label in ("leaked_bits", *OUTCOMES)):
+            return tallies(BatchSums(Batch.of([record.model_dump(exclude_none=True)])), [0], [key_basis])[0]
+        key = counts[key_basis]
         unreported = [key.detections, key.errors] if record.leaked_bits is None else None
         return cls(
             1,
-            {"X": x.detections, "Z": z.detections},
-            {"X": x.errors, "Z": z.errors},
-            {"X": x.sent, "Z": z.sent},
+            {basis: own.detections for basis, own in counts.items()},
+            {basis: own.errors for basis, own in counts.items()},
+            {basis: own.sent for basis, own in counts.items()},
             {key_basis: Leak(record.leaked_bits or 0, unreported)},
             None if record.time is None else [record.time, record.time],
             record.time is not None,
@@ -95,10 +98,13 @@ class Tally:
 
     @property
     def pulses(self) -> int | None:
-        x, z = self.sent["X"], self.sent["Z"]
-        return None if x is None or z is None else sum(x) + sum(z)
+        return None if None in self.sent.values() else sum(sum(row or ()) for row in self.sent.values())
 
     def absorb(self, other: "Tally") -> None:
+        for basis in BASES:
+            kept, added = self.outcomes.get(basis, {}), other.outcomes.get(basis, {})
+            both = {label: _plus(row, added[label]) for label, row in kept.items() if label in added}
+            self.outcomes[basis] = both if self.records else added
         self.records += other.records
         for basis in BASES:
             self.detections[basis] = _plus(self.detections[basis], other.detections[basis])
@@ -123,9 +129,9 @@ def _either(first: Row | None, second: Row | None) -> Row | None:
     return _plus(first, second) if first and second else first or second
 
 
-def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> list[Tally]:
+def tallies(batch_sums: BatchSums, starts: Sequence[int], key_bases: Sequence[Basis]) -> list[Tally]:
     """The sums over each stretch of a batch, given where the stretches start."""
-
+    batch = batch_sums.batch
     sizes = np.diff([*starts, len(batch)]).tolist()
 
     def sums(values: NDArray[Any]) -> Any:
@@ -135,19 +141,16 @@ def tallies(batch: Batch, starts: Sequence[int], key_bases: Sequence[Basis]) -> 
         every: list[bool] = np.logical_and.reduceat(condition, starts).tolist()
         return every
 
-    parts = [Tally(size, {}, {}, {"X": None, "Z": None}) for size in sizes]
+    parts = [Tally(size, {}, {}, dict.fromkeys(BASES), outcomes={basis: {} for basis in BASES}) for size in sizes]
     for basis, counts in batch.counters.items():
-        both = counts.sums("detections").parts(starts), counts.sums("errors").parts(starts)
-        for part, detections, errors in zip(parts, *both, strict=True):
-            part.detections[basis], part.errors[basis] = detections, errors
-        if counts.error_slack is not None:
-            for part, slack in zip(parts, sums(counts.error_slack), strict=True):
-                part.error_slack[basis] = slack
-        if counts.sent is not None:
-            pulses = counts.sums("sent")
-            given = [True] * len(parts) if pulses.most <= MAX_SENT else each(counts.sent[:, 0] != ABSENT)
-            for part, sent, known in zip(parts, pulses.parts(starts), given, strict=True):
-                part.sent[basis] = sent if known else None
+        for label in counts.arrays().keys() - {"leaked_bits"}:
+            column = batch_sums[f"{basis}.{label}"]
+            given = each(column.values[:, 0] != ABSENT) if column.has_negatives else [True] * len(parts)
+            for part, row, known in zip(parts, column.parts(starts), given, strict=True):
+                if known and label in OUTCOMES:
+                    part.outcomes[basis][label] = row
+                elif known:
+                    getattr(part, label)[basis] = row
 
     for basis in key_bases:
         if (leakage := batch.leakage_of(basis)) is None:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from decimal import ROUND_DOWN, Context
 from typing import NamedTuple
 
-from qkdpost.bounds import Assessment, Judge
-from qkdpost.bounds.method import Tally
 from qkdpost.config import Basis, Block, Protocol, Security
+from qkdpost.core.inputs import Tally
+from qkdpost.explain.judge import Assessment, Judge
 from qkdpost.planning.link import Link, Rates, pulses_of
 from qkdpost.planning.space import Choice
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from qkdpost.bounds.decoy import Sample, decoy_weights
-from qkdpost.bounds.formulas import Formula
-from qkdpost.bounds.leakage import entropy, estimated_leakage
-from qkdpost.bounds.length import Estimate, estimate
-from qkdpost.bounds.sampling import Sampling, exact
 from qkdpost.config import Security
+from qkdpost.core.decoy import Sample, decoy_weights
+from qkdpost.core.formulas import Formula
+from qkdpost.core.leakage import entropy, estimated_leakage
+from qkdpost.core.length import Estimate, estimate
+from qkdpost.core.sampling import Sampling, exact
 from qkdpost.planning.expected import Scenario
 from qkdpost.planning.space import Choice
 
@@ -64,7 +64,7 @@ class Objective:
     def __init__(self, formula: Formula, security: Security, scenario: Scenario) -> None:
         step = smooth_tail if formula.sampling is exact else partial(_well_defined, formula.sampling)
         self._formula = replace(formula, sampling=step)
-        self._security, self._scenario = security, scenario
+        self._security, self._scenario = security.plain(), scenario
 
     def evidence(self, choice: Choice) -> float:
         """How near both bases are to proving any single photons, with fewer than half of them errors."""
@@ -99,7 +99,7 @@ class Objective:
 
     def _expected(self, choice: Choice) -> _Block | None:
         decoy = decoy_weights(choice.intensities, choice.probabilities)
-        if self._formula.objection(decoy):
+        if not self._formula.covers(decoy):
             return None
         pulses, in_key, in_test = self._scenario.counts(choice)
         key, test = Sample(decoy, *in_key), Sample(decoy, *in_test)

@@ -5,10 +5,10 @@ from bisect import bisect_left
 from itertools import pairwise
 from typing import Any
 
-from qkdpost.bounds import FORMULAS
-from qkdpost.bounds.renyi.method import UNREVIEWED
 from qkdpost.config import BASES, Block, Config, ConfigLike, PartialConfig
 from qkdpost.config.channel import Channel
+from qkdpost.core.formulas import FORMULAS
+from qkdpost.explain.settings import caveat
 from qkdpost.model.plan import Plan
 from qkdpost.planning.link import Link, Pulse, check_intensity, response
 from qkdpost.planning.passes import Pass
@@ -176,7 +176,7 @@ class Planner:
 
     def _warnings(self, found: Found) -> list[str]:
         bound = self._problem.security.bound
-        warnings = [UNREVIEWED if bound == "renyi" else FORMULAS[bound].warning, _redundancy(found.choice)]
+        warnings = [caveat(bound), _redundancy(found.choice)]
         if self._pass and not self._block.whole_run and self._block != Block():
             warnings.append(f"A pass is planned as one block, and not in [block]'s {self._block.unit}. Set whole_run.")
         for basis, verdict in found.outcome.verdicts.items():

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
-from qkdpost.bounds import FORMULAS
-from qkdpost.bounds.classical import formula_for, no_tolerances
-from qkdpost.bounds.decoy import decoy_weights
-from qkdpost.bounds.renyi.method import check_security
 from qkdpost.config import Block, PartialConfig, Protocol
 from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import overlap, ranges_around
+from qkdpost.core.decoy import decoy_weights
+from qkdpost.core.formulas import FORMULAS, formula_for
+from qkdpost.core.renyi.bound import check_terms
+from qkdpost.explain.settings import no_tolerances, refusing
 from qkdpost.planning.ascent import Point
 from qkdpost.planning.expected import Outcome, Scenario, expected_block
 from qkdpost.planning.link import Link
@@ -47,13 +47,15 @@ class Problem:
         self.space = space = _space(config, intensities)
         self.tolerances = Tolerances.of(config, space.size)
         if security.bound == "renyi":
-            check_security(security.model_copy(update={"kappa": None}))
+            with refusing(security.bound):
+                check_terms(security.plain()._replace(kappa=None))
         elif any(self.tolerances):
-            raise no_tolerances(security)
+            raise no_tolerances(security.bound)
         else:
             starts = [space.choice(start) for start in space.starts()]
             widest = max(starts, key=lambda start: start.intensities[0] - start.intensities[1])
-            formula_for(security, space.size, [decoy_weights(widest.intensities, widest.probabilities)])
+            with refusing(security.bound, space.size, [widest.intensities]):
+                formula_for(security.plain(), space.size, [decoy_weights(widest.intensities, widest.probabilities)])
 
     def best(self, link: Link, block: Block) -> Found | None:
         """From a cold start. With two keys, an even choice of bases and a biased one are separate peaks."""
@@ -134,7 +136,8 @@ def _space(config: PartialConfig, size: int | None) -> Space:
         usual = config.protocol.size if config.protocol else 3
         size = len(listed) if listed else sizes[0] if len(sizes) == 1 else usual
     if formula:
-        formula_for(config.security, size)
+        with refusing(config.security.bound, size):
+            formula_for(config.security.plain(), size)
     elif size not in sizes:
         raise ConfigError(f'bound = "renyi" needs {sizes[0]} to {sizes[-1]} intensities, not {size}.')
     if not pinned:

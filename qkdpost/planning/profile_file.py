@@ -17,8 +17,8 @@ from qkdpost.model.batch import Invalid
 from qkdpost.model.record import MAX_TIME
 from qkdpost.model.table import Column, Pick, Table
 from qkdpost.planning.profile import Array, Profile
+from qkdpost.readers.open_file import naming
 from qkdpost.readers.opening import open_table
-from qkdpost.readers.source import naming
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 from qkdpost.support.text import plain_name

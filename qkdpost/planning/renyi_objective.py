@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qkdpost.bounds.formulas import FORMULAS
-from qkdpost.bounds.leakage import estimated_leakage
-from qkdpost.bounds.renyi.checker import MAIN_SHARE, ODDS_SHARE, Counts, fixed_costs
 from qkdpost.bounds.renyi.interior_point import Solution, minimise
 from qkdpost.bounds.renyi.programs import GOAL, Conditions, Program, Role
-from qkdpost.bounds.renyi.source import source_of
 from qkdpost.config import Security
 from qkdpost.config.protocol import overlap, ranges_around
+from qkdpost.core.formulas import FORMULAS
+from qkdpost.core.inputs import Pulses
+from qkdpost.core.leakage import estimated_leakage
+from qkdpost.core.renyi.certificate import Labels
+from qkdpost.core.renyi.checker import MAIN_SHARE, ODDS_SHARE, fixed_costs
+from qkdpost.core.renyi.source import source_of
 from qkdpost.planning.expected import Scenario
 from qkdpost.planning.objective import Objective
 from qkdpost.planning.space import Choice
@@ -45,7 +47,7 @@ class RenyiObjective:
     precision = 2e-5
 
     def __init__(self, security: Security, scenario: Scenario, tolerances: Tolerances) -> None:
-        self._security, self._scenario, self._tolerances = security, scenario, tolerances
+        self._security, self._scenario, self._tolerances = security.plain(), scenario, tolerances
         self._plain = Objective(FORMULAS["kl"], security, scenario)
         self._solved_at: list[float] = []
         self._solutions: dict[Role, Solution] = {}
@@ -72,11 +74,11 @@ class RenyiObjective:
         ranges, security = ranges_around(choice.intensities, self._tolerances.intensity), self._security
         if overlap(ranges):
             return None
-        settings = tuple(choice.intensities), tuple(choice.probabilities), tuple(ranges)
-        source = source_of(settings, settings, self._tolerances.power or 0.0, security.has_vacuum_key)
+        settings = Pulses(tuple(choice.intensities), tuple(choice.probabilities), tuple(ranges))
+        source = source_of(settings, settings, self._tolerances.power or 0.0, security.vacuum_key)
         pulses, in_key, in_test = self._scenario.counts(choice)
         key, test = np.array(in_key), np.array(in_test)
-        counts = Counts(*([*(detections - errors).tolist(), *errors.tolist()] for detections, errors in (key, test)))
+        counts = Labels(*([*(detections - errors).tolist(), *errors.tolist()] for detections, errors in (key, test)))
         sifted = sum(counts.key)
         if min(sifted, sum(counts.test)) < 1:
             return None

@@ -137,7 +137,7 @@ def _batches(
         errors = erring.binomial(detections, mistaken)
         halves = zip(BASES, *(np.hsplit(counts, 2) for counts in (detections, errors, sent)), strict=True)
         yield Batch(
-            {basis: Counters(*map(np.ascontiguousarray, counts)) for basis, *counts in halves},
+            {basis: Counters(n.copy(), m.copy(), pulses.copy()) for basis, n, m, pulses in halves},
             seq=seq,
             time=times,
             sources=(f"simulated-{digest[:12]}",),

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from qkdpost.bounds.decoy import decoy_weights
 from qkdpost.config.plan import PlanLimits
+from qkdpost.core.decoy import decoy_weights
 from qkdpost.planning.ascent import Point
 from qkdpost.support.errors import ConfigError
 

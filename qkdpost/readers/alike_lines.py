@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from qkdpost.model.table import AlikeRows, Array, Where
-from qkdpost.readers.source import Lines
+from qkdpost.readers.open_file import Lines
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 

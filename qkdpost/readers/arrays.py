@@ -3,20 +3,19 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import pairwise
 
 import numpy as np
 
-from qkdpost.config.input import PER_RECORD
+from qkdpost.config.input import PER_RECORD, WINDOW
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
+from qkdpost.support.causes import Cause, Kind
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
 _RECORDS_A_SLAB = 3 * 2**16
-_OPENING_RECORDS = 2**13
-"""The guards search the first slab far more closely than the others."""
 _EVENTS_A_SLAB = 2**19
 _SLAB_BYTES = 2**25
 _TAIL_ROWS = 2**14
@@ -77,13 +76,16 @@ def _sum(picks: Sequence[Pick], start: int, stop: int) -> float:
 def common_length(picks: Sequence[Pick]) -> int:
     for pick in picks:
         if len(pick) != len(picks[0]):
-            advice = " If that is not one value for each record, list it in [input] ignore." * (pick.role in PER_RECORD)
+            advice = " If that is not one value for each record, list it in [input] ignore." * (
+                pick.role in (*PER_RECORD, *WINDOW)
+            )
             if pick.role == "leaked_bits" and len(pick) == 1:
                 advice += " A total for the run is then missing from the length: give it to `amplify --leaked-bits`."
-            raise InputError(
+            complaint = (
                 f"{picks[0].column.name} has {len(picks[0]):,} rows but {pick.column.name} has {len(pick):,}. "
                 f"If the file is still being written, use --follow.{advice}"
             )
+            raise InputError(Cause(complaint, Kind.UNEQUAL_ROWS, (pick.role, pick.column.name)))
     return len(picks[0])
 
 
@@ -105,8 +107,7 @@ def read_slabs(picks: Sequence[Pick], start: int, stop: int) -> Iterator[Slab]:
         return
     row_bytes = sum(max(pick.read(start, start + 1).nbytes, 1) for pick in picks)
     step = min(_EVENTS_A_SLAB if are_events(picks) else _RECORDS_A_SLAB, max(1, _SLAB_BYTES // row_bytes))
-    opening = step if are_events(picks) else min(step, _OPENING_RECORDS)
-    for first, last in pairwise(chain([start], range(start + opening, stop, step), [stop])):
+    for first, last in pairwise([*range(start, stop, step), stop]):
         yield Slab({pick: pick.read(first, last) for pick in picks}, range(first, last), last / stop)
 
 

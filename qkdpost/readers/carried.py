@@ -7,7 +7,7 @@ from pathlib import Path
 from qkdpost.config import Config
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
 from qkdpost.readers.hdf5_state import load_hdf5, superblock
-from qkdpost.readers.source import naming, open_source
+from qkdpost.readers.open_file import naming, open_file
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.text import encoding_of
@@ -34,7 +34,7 @@ def embedded_config(path: Path) -> Config | None:
     """
     if str(path) == "-" or (os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)):
         return None
-    with naming(path), open_source(path) as source:
+    with naming(path), open_file(path) as source:
         if not source.packed and superblock(path):
             load_hdf5()
             from qkdpost.readers.hdf5 import carried_config

@@ -26,8 +26,6 @@ OTHER_FILE = "in another file, which qkdpost never follows. Process that file, o
 
 _GLANCE = 4
 """A look at so few rows keeps no whole chunk in memory."""
-_MANY = 2**16
-"""For fewer values, the usual way of reading costs less."""
 _SECONDS = {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
 
 
@@ -147,7 +145,7 @@ class Stored:
                 raise InputError(f"{name} would have to be read in pieces over the limit of {MAX_READ_BYTES:,} bytes")
             self._kept = kept = None
             try:
-                block = self._block(axis, first, last, values)
+                block = self._block(axis, first, last)
             except HDF5_ERRORS as error:
                 raise self._damaged(error) from None
             if self._missing and (missing := np.isin(block, self._missing)).any():
@@ -155,12 +153,13 @@ class Stored:
             self._kept = kept = axis, first, last, block
         return np.asarray(kept[3][index_of(axis, start - kept[1], stop - kept[1])])
 
-    def _block(self, axis: int | None, start: int, stop: int, size: int) -> Array:
-        """h5py first clears the array that it reads into. Numbers that were all written need no such pass."""
+    def _block(self, axis: int | None, start: int, stop: int) -> Array:
+        """Rows of numbers are read in place. Only a dataset that was not all written needs that place cleared."""
         dtype = self.dataset.dtype
-        if axis is None or size < _MANY or dtype.kind not in "iuf" or not self._all_written:
+        if axis is None or start >= min(stop, self.shape[axis]) or 0 in self.shape or dtype.kind not in "iuf":
             return np.asarray(self.dataset[index_of(axis, start, stop)])
-        block = np.empty((*self.shape[:axis], stop - start, *self.shape[axis + 1 :]), dtype)
+        shape = (*self.shape[:axis], min(stop, self.shape[axis]) - start, *self.shape[axis + 1 :])
+        block = (np.empty if self._all_written else np.zeros)(shape, dtype)
         rows = self.dataset.id.get_space()
         rows.select_hyperslab(tuple(start * (each == axis) for each in range(block.ndim)), block.shape)
         self.dataset.id.read(h5py.h5s.create_simple(block.shape), rows, block)

@@ -8,7 +8,8 @@ from itertools import chain, islice
 
 import numpy as np
 
-from qkdpost.config.input import NAMES, STATES, SUMMARY_ADVICE, UNSIFTED, Input
+from qkdpost.config.fields import OUTCOMES
+from qkdpost.config.input import NAMES, STATES, SUMMARY_ADVICE, UNSIFTED, WINDOW, Input
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.model.batch import Invalid
 from qkdpost.model.stated import as_floats
@@ -27,7 +28,9 @@ from qkdpost.readers.header import (
     split,
 )
 from qkdpost.readers.notes import noted_values
-from qkdpost.readers.source import Lines, Source
+from qkdpost.readers.open_file import Lines, OpenFile
+from qkdpost.support.causes import Cause, reworded
+from qkdpost.support.causes import Kind as CauseKind
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import decimal_mark, is_number
 
@@ -37,7 +40,7 @@ _WIDE, _FEW_ROWS, _MANY, _CUT = 8, 3, 100, 5
 """In a table of 8 columns, a count that was above 100 in at least 3 rows does not fall to a fifth by chance."""
 LEAST_CLEAN_LINES = 32
 _CODES = ("basis", "intensity", "error", "sifted", *UNSIFTED, *STATES)
-_COUNTS = ("detections", "correct", "errors", "sent", "count", "leaked_bits", "seq", "record")
+_COUNTS = ("detections", "correct", "errors", "sent", "count", "leaked_bits", "seq", "record", *OUTCOMES)
 SECTION = "section"
 """The column that holds each row's title, where a file has the same header under several titles."""
 _PROSE = re.compile(r"[^\W\d]{2,}:?( [^\d\s,;|]+){2,}\s*")
@@ -50,7 +53,7 @@ class TextTable(Table):
 
     def __init__(
         self,
-        source: Source,
+        source: OpenFile,
         blocks: Iterator[Lines],
         settings: Input,
         *,
@@ -116,7 +119,7 @@ class TextTable(Table):
                     numbers.append(number)
                 else:
                     yield from slab()
-                    yield Invalid(f"{self.origin('')} {number}: {cells}")
+                    yield Invalid(reworded(f"{self.origin('')} {number}: {cells}", cells))
                     rows, numbers = [], []
             yield from slab()
         if self._open_cell:
@@ -208,7 +211,8 @@ class TextTable(Table):
         if _SUMMARY.fullmatch(first) and not self._is_label(cells.index(first), cells):
             if self._skip_summaries:
                 return None
-            return f"this row is a summary ({first.strip()}), which would count the others again. {SUMMARY_ADVICE}"
+            complaint = f"this row is a summary ({first.strip()}), which would count the others again."
+            return Cause(f"{complaint} {SUMMARY_ADVICE}", CauseKind.SUMMARY)
         if width > 2 and not others and len(cells) >= width and not cells[0].strip() and not is_number(first):
             return None  # a note beside an empty row
         if width > 2 and not others and _PROSE.fullmatch(first) and first == cells[0]:
@@ -231,7 +235,9 @@ def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None
         return "count"
     # A long table may tell its records apart by the time, and quotes it as it was written.
     is_long = not events and any(pick.role == "basis" for pick in picks)
-    return "seconds" if role == "time" and decimal == "." and not is_long else "count" if role == "time" else "text"
+    if role not in ("time", *WINDOW):
+        return "text"
+    return "seconds" if decimal == "." and not is_long else "count"
 
 
 def _title_in(line: str, separator: str) -> str | None:

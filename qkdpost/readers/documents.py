@@ -13,7 +13,7 @@ from qkdpost.model.table import Table
 from qkdpost.model.vocabulary import by_label, fields_of
 from qkdpost.readers.jsonl import JsonLines, holds_json
 from qkdpost.readers.mappings import Rows, table_of
-from qkdpost.readers.source import Lines, Source
+from qkdpost.readers.open_file import Lines, OpenFile
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 
@@ -74,7 +74,7 @@ def load_document(text: str) -> Any:
         raise
 
 
-def document_table(source: Source, text: str, settings: Input) -> Table:
+def document_table(source: OpenFile, text: str, settings: Input) -> Table:
     if sum(map(text.count, ",[{")) > MOST_VALUES:
         raise InputError(f"this JSON has over the limit of {MOST_VALUES:,} values. Write a record on each line.")
     text = _COMMENT.sub("", text)

@@ -4,7 +4,6 @@ import logging
 import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from threading import Event
@@ -12,12 +11,11 @@ from typing import Any
 
 from qkdpost.config.input import Input
 from qkdpost.model.batch import Invalid
-from qkdpost.model.table import Array, Made, Pick, Slab
+from qkdpost.model.table import Array, Pick, Slab
 from qkdpost.readers.arrays import ArrayTable, are_events, frontier, read_slabs, stored_rows, unused_tail
 from qkdpost.readers.hdf5 import hdf5_columns, is_stamped
 from qkdpost.readers.hdf5_state import LOCKED, Unavailable, is_locked, open_hdf5
-from qkdpost.readers.source import POLL_SECONDS
-from qkdpost.support.ahead import made_ahead
+from qkdpost.readers.open_file import POLL_SECONDS
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -25,7 +23,7 @@ log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 1.0
 """How long a file that will not open must stay unchanged, twice over, before that is put down to damage."""
 _STALL_SECONDS = 30.0
-_FROM_ZERO = ("seq", "time", "record")
+_FROM_ZERO = ("seq", "time", "record", "start")
 """These may rightly be 0 in the first row."""
 
 
@@ -45,7 +43,6 @@ class Hdf5Table(ArrayTable):
         self._path, self._follow, self.live = path, follow, follow is not None
         self._settings = settings
         self._file: Any = None
-        self._threads = ExitStack()
         self._swmr = self._unclosed = self._said_waiting = self._said_unclosed = self._looked_last = False
         self._reached, self._settled, self._taken = 0, 0, ""
         self._failed_at: object = None
@@ -58,11 +55,7 @@ class Hdf5Table(ArrayTable):
             self.close()
             raise
 
-    def ahead(self, items: Iterator[Made]) -> Iterator[Made]:
-        return items if self.live else self._threads.enter_context(closing(made_ahead(items)))
-
     def close(self) -> None:
-        self._threads.close()
         if self._file is not None:
             self._file.close()
         self._file = None

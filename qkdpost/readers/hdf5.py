@@ -34,7 +34,7 @@ def is_stamped(file: Any) -> bool:
         return False
     if kind == "results":
         raise InputError(RESULTS)
-    check_format(attribute(file, stamp.FORMAT))
+    check_format(attribute(file, stamp.FORMAT), stamp.CONVERTED_FORMAT)
     return True
 
 

@@ -28,7 +28,7 @@ from qkdpost.model.table import (
 from qkdpost.model.vocabulary import by_label
 from qkdpost.readers.alike_lines import alike_lines
 from qkdpost.readers.mappings import columns_of
-from qkdpost.readers.source import Lines, Source
+from qkdpost.readers.open_file import Lines, OpenFile
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.validation import shown
@@ -53,7 +53,7 @@ def is_json(lines: Sequence[str]) -> bool:
 class JsonLines(DocumentTable):
     container = "JSON Lines"
 
-    def __init__(self, source: Source, first: Lines, blocks: Iterator[Lines], settings: Input) -> None:
+    def __init__(self, source: OpenFile, first: Lines, blocks: Iterator[Lines], settings: Input) -> None:
         self.name, self.live, self._source = source.name, source.live, source
         self._blocks, self.decimal = chain([first], blocks), settings.decimal
         objects: list[dict[str, Any]] = []

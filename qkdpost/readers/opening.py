@@ -18,9 +18,9 @@ from qkdpost.readers.documents import document_table, is_record, load_document, 
 from qkdpost.readers.hdf5_state import SIGNATURE, load_hdf5, superblock
 from qkdpost.readers.jsonl import JsonLines, is_json
 from qkdpost.readers.matlab import mat5_columns
+from qkdpost.readers.open_file import Lines, OpenFile, open_file
 from qkdpost.readers.packed import ZIP, is_compressed, members, undamaged
 from qkdpost.readers.plugins import plugin_table
-from qkdpost.readers.source import Lines, Source, open_source
 from qkdpost.readers.workbooks import workbook_table
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import encoding_of
@@ -43,7 +43,7 @@ _LINES_TO_TELL_BY = 1000
 
 @contextmanager
 def open_table(path: Path, settings: Input, follow: Event | None = None) -> Iterator[Table]:
-    with open_source(path, follow) as source:
+    with open_file(path, follow) as source:
         if not source.head:
             raise InputError("it is empty")
         if source.packed or not source.is_file:
@@ -94,7 +94,7 @@ def _archive(path: Path, settings: Input) -> Table:
     raise InputError("this is a zip archive of several files. Unpack it, and give the folder.")
 
 
-def _text(source: Source, settings: Input) -> Table:
+def _text(source: OpenFile, settings: Input) -> Table:
     for magic, what in _OTHER_FORMATS.items():
         if source.head.startswith(magic):
             raise InputError(f"this is {what}")

@@ -18,8 +18,8 @@ from qkdpost.model.table import MOST_COLUMNS, Column, Sheets, Table
 from qkdpost.readers.delimited import TextTable
 from qkdpost.readers.header import HEAD_LINES
 from qkdpost.readers.notes import noted_values
+from qkdpost.readers.open_file import OpenFile
 from qkdpost.readers.packed import refuse_larger
-from qkdpost.readers.source import Source
 from qkdpost.support.errors import InputError
 
 MAX_WORKBOOK_BYTES = 2**26
@@ -39,7 +39,7 @@ def workbook_table(path: Path, archive: zipfile.ZipFile, settings: Input) -> Tab
     sheets: list[Table] = []
     noted: list[Column] = []
     for title, text in _sheet_texts(path):
-        source = Source(path, io.BytesIO(raw := text.encode("utf-8-sig", "replace")), len(raw), None)
+        source = OpenFile(path, io.BytesIO(raw := text.encode("utf-8-sig", "replace")), len(raw), None)
         source.name = f"{path}, sheet {title}"
         noted += filter(_is_note, noted_values(text.split("\n", HEAD_LINES)[:HEAD_LINES], "\t"))
         with suppress(InputError):  # a sheet of notes or charts has no table

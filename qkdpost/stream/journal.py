@@ -11,13 +11,15 @@ from pathlib import Path
 from typing import Any, Self
 
 from qkdpost.config import Config
+from qkdpost.core.reasons import Reason
 from qkdpost.intake.messages import Taken
 from qkdpost.intake.messages.gathering import Unfinished
 from qkdpost.model import Result
-from qkdpost.pipeline import Processor, ledger, ledger_tables
+from qkdpost.pipeline import ledger, ledger_tables
 from qkdpost.pipeline.block import OpenBlock
-from qkdpost.pipeline.holding import WERE_TOTALS, HeldBlocks
-from qkdpost.stream import archive
+from qkdpost.pipeline.holding import HeldBlocks
+from qkdpost.runs.processor import Processor
+from qkdpost.saved import journal as archive
 from qkdpost.support.errors import ConfigError, InputError, StreamError
 
 KEPT_REJECTS = 1000
@@ -133,14 +135,14 @@ class Journal:
         """Apply [input] cumulative, if it has been set, to the records that were added up without it."""
         processor, cumulative = self.processor, self.processor.config.input.cumulative
         with self.transaction():
-            if cumulative is not None:
-                processor.settle(withheld=WERE_TOTALS if cumulative else None)
             declared = self.database.execute("SELECT json FROM state WHERE name = 'cumulative'").fetchone()
             if declared != (json.dumps(cumulative),):
+                if cumulative is not None:
+                    processor.settle(withheld=Reason.RUNNING_TOTALS if cumulative else None)
                 block = processor.block
-                measured = all(processor.sources.test_of(name).lead < 0 for name in block.coverage)
+                measured = all(processor.rules.has_fallen(name) for name in block.coverage)
                 if cumulative and block.tally.records > 1 and not measured:
-                    block.withheld = block.withheld or WERE_TOTALS
+                    block.withhold(Reason.RUNNING_TOTALS)
                 if block.withheld:  # or it would take the key of the records to come
                     processor.close_block()
                 processor.sources.forget_totals()
@@ -182,17 +184,23 @@ class Journal:
         self._store("settings", config.model_dump(mode="json", include=set(_SECTIONS)))
 
     def _migrate(self) -> None:
-        """From format 1, whose service added up running totals with a warning in its results."""
-        if self.database.execute("PRAGMA user_version").fetchone() != (1,):
-            return
-        for statement in ledger_tables.TABLES_OF_FORMAT_2:
+        """Add the tables that an older format lacks. The three rules start afresh, and each doubt stands."""
+        (version,) = self.database.execute("PRAGMA user_version").fetchone()
+        added = {2: ledger_tables.TABLES_OF_FORMAT_2, 3: ledger_tables.TABLES_OF_FORMAT_3}
+        for statement in (statement for number in added if number > version for statement in added[number]):
             self.database.execute(statement)
         self.database.execute(f"PRAGMA user_version = {archive.JOURNAL_FORMAT}")
-        block = self.processor.block
-        if any(_FORMAT_1_WARNING in text for text in self.results_page(block.number - 2)):
+        block, rules = self.processor.block, self.processor.rules
+        # Format 1 added up running totals, and its results said so in words that can no longer change.
+        if version == 1 and any(_FORMAT_1_WARNING in text for text in self.results_page(block.number - 2)):
             block.doubted = list(block.coverage)
             for source in {*block.coverage, block.latest_source or ""}:
-                self.processor.sources.doubt(source)
+                rules.doubt(source, [])
+        query = "SELECT source, json FROM source_states WHERE kind = 'test'"
+        for source, text in self.database.execute(query).fetchall():
+            if (test := json.loads(text))["verdict"] in ("doubt", "totals"):
+                rules.doubt(source, test["rows"][-1:])
+        self.database.execute("DELETE FROM source_states WHERE kind = 'test'")
 
     def _leave_one_file(self) -> None:
         """Outside WAL mode, whoever may read the file can do so, and leaves nothing beside it."""

@@ -5,7 +5,7 @@ import time
 from contextlib import closing, suppress
 from pathlib import Path
 
-from qkdpost.stream import archive
+from qkdpost.saved import journal as archive
 from qkdpost.stream.journal import Journal, JournalInUse, snapshot
 from qkdpost.support.atomic import atomic_path
 from qkdpost.support.errors import InputError, StreamError

@@ -7,15 +7,16 @@ from typing import Any, get_args
 
 import numpy as np
 
-from qkdpost.config import Config
+from qkdpost.config import BASES, Config
 from qkdpost.intake.messages import Contents, MessageIntake, Taken, rows_in
 from qkdpost.intake.messages.gathering import Unfinished
 from qkdpost.intake.messages.intake import SEQ_MISSING
 from qkdpost.model.batch import Batch, BatchBuilder, Holds, Invalid
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
-from qkdpost.stream.archive import PAGE_RESULTS
+from qkdpost.saved.journal import PAGE_RESULTS
 from qkdpost.stream.decoding import Decoder
+from qkdpost.support.causes import cause_of
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import shown, whole
 
@@ -68,7 +69,7 @@ class MessageParser:
             try:
                 self._pack(message, [record], None, builder) if record else self._parse_unusual(message, builder)
             except InputError as error:
-                message.error = str(error)
+                message.error = cause_of(error)
         self._batch = builder.build() if builder.count else None
 
     def take(self, messages: list[Message], waiting: list[Unfinished]) -> Taken:
@@ -118,7 +119,7 @@ class MessageParser:
                 raise InputError(f"its records hold {shown(holds)}, which this qkdpost does not know. Upgrade qkdpost.")
         native = "totals" not in holds if holds else self._json and intake.is_native(data)
         # Trying the usual spelling first costs as much again when it fails, so go by the last message.
-        ours = native or (isinstance(data, dict) and "X" in data and "Z" in data)
+        ours = native or (isinstance(data, dict) and all(basis in data for basis in BASES))
         self._expect_usual = ours and self._json and intake.takes_usual
         if not native:
             message.contents = rows_in(data, self._config.input)

@@ -12,7 +12,7 @@ from typing import Self
 
 from qkdpost.config import ConfigLike, PartialConfig
 from qkdpost.model import Result
-from qkdpost.stream.archive import PAGE_RESULTS, is_journal, stored_results
+from qkdpost.saved.journal import PAGE_RESULTS, is_journal, stored_results
 from qkdpost.stream.connection import PATIENCE, Address, Connection, KeyFile, endpoint_or_config
 from qkdpost.support.errors import StreamError
 

@@ -66,7 +66,8 @@ class Sender:
 
         >>> def acquire():
         ...     with Sender("ipc://records", source="run-7") as sender:
-        ...         sender.send_many([{"X": counts, "Z": counts}] * 2)
+        ...         later = {"detections": [701_250, 60_480], "errors": [7_112, 603]}
+        ...         sender.send_many([{"X": later, "Z": counts}, {"X": counts, "Z": later}])
         ...     print(sender.acknowledged, "stored")
         ...     stop.set()
         >>> stop.clear()

@@ -12,10 +12,9 @@ from threading import Event
 from typing import Any, Self
 
 from qkdpost.config import Config, ConfigLike
+from qkdpost.explain.records import IN_DOUBT
 from qkdpost.model import Result
 from qkdpost.model.progress import Progress
-from qkdpost.model.stated import is_contradiction
-from qkdpost.pipeline.holding import MAY_BE_TOTALS
 from qkdpost.pipeline.ledger import PrunedError
 from qkdpost.stream.connection import PATIENT_PEER, WORKING
 from qkdpost.stream.inlet import GROUP_MESSAGES
@@ -23,6 +22,7 @@ from qkdpost.stream.journal import Journal
 from qkdpost.stream.maintenance import PruneRequest
 from qkdpost.stream.messages import Message, MessageParser, acknowledging
 from qkdpost.stream.sockets import POLL_MILLISECONDS, Sockets
+from qkdpost.support.causes import Kind, cause_of
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -160,7 +160,7 @@ class Service:
                 patience = min(6 * patience, now - heard + 3600)
             held_for = held_for + 1 if self._status[3] else 0
             if held_for == 2:  # on an ordinary link, the next record has freed it by now
-                log.warning("A result is held back until later records settle this. %s", MAY_BE_TOTALS)
+                log.warning("A result is held back until later records settle this. %s", IN_DOUBT)
         # Nobody resends to a pull or sub socket, so store what has already arrived.
         deadline = time.monotonic() + 2
         while time.monotonic() < deadline and inlet.socket.poll(20):
@@ -183,7 +183,7 @@ class Service:
         self._journal.processor.on_judged = self._signs_of_life(messages)
         with self._journal.transaction():
             # A message with other settings keeps its place, since it matters to the totals that follow it.
-            telling = (m for m in messages if m.kind or (m.error and is_contradiction(m.error)))
+            telling = (m for m in messages if m.kind or cause_of(m.error).kind == Kind.OTHER_SETTINGS)
             for kind, alike in groupby(telling, attrgetter("kind")):
                 if kind:
                     results += self._count(list(alike))
@@ -216,8 +216,8 @@ class Service:
             return self._journal.push(self._parser.take(messages, processor.waiting))
         except InputError as error:
             if len(messages) == 1:
-                messages[0].error = str(error)
-                processor.sources.see_refusal(str(error))
+                messages[0].error = cause_of(error)
+                processor.sources.see_refusal(error)
                 # Nobody sends it again, and without a seq, or after a restart, it leaves no gap.
                 unnumbered = processor.counted and not processor.ledger.numbers(processor.block.latest_source)
                 lost = isinstance(error, PrunedError) or unnumbered

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
+from qkdpost.support.causes import Cause, Kind
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import shown
 
@@ -49,9 +50,10 @@ def parse_number(text: str, decimal: str | None) -> int | float:
         return next(iter(readings.values()))
     if decimal is None:
         low, high = sorted(readings.values())
-        raise InputError(
+        complaint = (
             f'{shown(text.strip())} may mean {low} or {high}. Give the decimal mark as [input] decimal = "." or ",".'
         )
+        raise InputError(Cause(complaint, Kind.AMBIGUOUS_MARK, "," if "," in text else "."))
     return readings[decimal]
 
 

@@ -22,9 +22,10 @@ def summable(values: NDArray[np.int64]) -> NDArray[Any]:
 class ColumnSums:
     """Sums down an array's columns. One pass over a long array serves every later question."""
 
-    def __init__(self, values: NDArray[np.int64], most: int) -> None:
-        """No value may exceed `most`."""
-        self.most = most
+    def __init__(self, values: NDArray[np.int64], most: int | None = None) -> None:
+        """`most` is a bound on the values, if one is known. As unsigned, a negative number is a huge one."""
+        self.most = most = int(values.view(np.uint64).max()) if most is None else most
+        self.has_negatives = most >= 2**63
         self.values = values if most * values.size < 2**62 else summable(values)
 
     @cached_property
@@ -38,8 +39,6 @@ class ColumnSums:
 
     def parts(self, starts: Sequence[int]) -> list[list[int]]:
         """The sums from each of some rising rows to the next, and from the last to the end."""
-        if len(self.values) <= 2 * STRETCH * len(starts):
-            return list(np.add.reduceat(self.values, starts).tolist())
         above = map(self._above, [*starts, len(self.values)])
         return [list(map(sub, last, first)) for first, last in pairwise(above)]
 

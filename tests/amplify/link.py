@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from qkdpost.amplify import KeyStore, make_keys, match_keys
-from qkdpost.amplify.keys.messages import Ticket
+from qkdpost.keystore.messages import Ticket
 from tests.amplify.blocks import measured, results_of
 from tests.support import make_records
 

@@ -113,7 +113,7 @@ def test_real_leakage_can_give_key_where_the_estimate_gave_none(result):
 def test_no_leakage_rescues_inconsistent_counts():
     records = make_records(8)
     for record in records:
-        record["X"] = {name: counts[::-1] for name, counts in record["X"].items()}
+        record["X"] = {name: counts[::-1] for name, counts in record["X"].items() if name != "sent"}
     with pytest.raises(InputError, match="has no key: No photon-number distribution"):
         check_result(results_of(records)[0], leaked_bits=48_000)
 

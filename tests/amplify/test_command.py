@@ -7,7 +7,7 @@ import pytest
 
 from qkdpost import secure_length, toeplitz_hash
 from qkdpost.amplify import Amplification, read_bits
-from qkdpost.output.result_files import result_writer
+from qkdpost.saved.files import result_writer
 from tests.amplify.blocks import measured, one_block, results_of
 from tests.support import make_config, make_records
 

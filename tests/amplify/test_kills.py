@@ -15,8 +15,8 @@ import pytest
 
 from qkdpost import Sender
 from qkdpost.amplify import KeyStore, export_keys
-from qkdpost.amplify.keys.database import Database
-from qkdpost.amplify.keys.messages import Ticket
+from qkdpost.keystore.database import Database
+from qkdpost.keystore.messages import Ticket
 from tests.amplify.blocks import results_of
 from tests.amplify.link import Link, of_kind, run_of
 from tests.stream.running import wait_for

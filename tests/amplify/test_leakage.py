@@ -5,7 +5,7 @@ import pytest
 
 from qkdpost import InputError
 from qkdpost.amplify import BlockLeakage, KeyMaker, check_result, take_keys
-from qkdpost.amplify.keys.leakage import Leakages
+from qkdpost.keystore.leakage import Leakages
 from tests.amplify.blocks import results_of
 from tests.amplify.link import Link, of_kind, run_of, said
 from tests.support import make_records

@@ -5,7 +5,7 @@ import pytest
 
 from qkdpost import InputError, Processor, process_file, secure_length
 from qkdpost.amplify import BlockLeakage, check_result
-from qkdpost.amplify.keys.messages import Partner
+from qkdpost.keystore.messages import Partner
 from tests.amplify.link import Link, of_kind, said
 from tests.support import PROTOCOL, make_config, make_records
 

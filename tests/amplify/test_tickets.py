@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from qkdpost.amplify import BlockLeakage, KeyMatcher
-from qkdpost.amplify.keys import exchange
+from qkdpost.keystore import exchange
 from tests.amplify.blocks import edited, measured, results_of, with_length
 from tests.amplify.link import Link, of_kind, run_of, said
 from tests.support import PROTOCOL, make_config, make_records

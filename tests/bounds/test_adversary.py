@@ -8,9 +8,9 @@ import pytest
 from scipy.stats import binom
 
 from qkdpost.bounds import FORMULAS
-from qkdpost.bounds.decoy import decoy_weights
-from qkdpost.bounds.leakage import entropy
-from qkdpost.bounds.length import estimate
+from qkdpost.core.decoy import decoy_weights
+from qkdpost.core.leakage import entropy
+from qkdpost.core.length import estimate
 from qkdpost.model import Security
 from tests.bounds.links import protocol_of
 from tests.bounds.oracles import label_law
@@ -36,7 +36,7 @@ def failures(formula, size, attack):
         labelled = [rng.multinomial(part, laws).sum(axis=0) for part in (wrong, detections - wrong)]
         return decoy.sample(sum(labelled).tolist(), labelled[0].tolist())
 
-    trials = [estimate(formula, security, sample(), sample(), EPS_SEC) for _ in range(TRIALS)]
+    trials = [estimate(formula, security.plain(), sample(), sample(), EPS_SEC) for _ in range(TRIALS)]
     return [
         sum(bounds.single_photon_bits > detections[1] for bounds in trials),
         sum(bounds.single_photon_test_bits > detections[1] for bounds in trials),

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from qkdpost.bounds.binomial import TAIL, interval
-from qkdpost.bounds.decoy import decoy_weights
-from qkdpost.bounds.mixture import MOST_PHOTONS, Mixtures
+from qkdpost.core.binomial import TAIL, interval
+from qkdpost.core.decoy import decoy_weights
+from qkdpost.core.mixture import MOST_PHOTONS, Mixtures
 from tests.bounds.links import ONE_DECOY, counts, judged, protocol_of, record
 from tests.bounds.oracles import label_law, least_violation
 from tests.support import PROTOCOL
@@ -131,8 +131,10 @@ def test_warn_lets_unexplained_counts_through_but_never_impossible_bounds():
         assert complaint in result.reason
 
 
-def test_a_dead_error_counter_that_an_attack_could_explain_draws_a_warning():
-    honest, result = judged(record(1e7)), judged(spoiled("Z", "errors", lambda m: [m[0], 0, 0]))
+def test_a_dead_error_counter_that_an_attack_could_explain_costs_the_key_until_it_is_allowed():
+    dead = spoiled("Z", "errors", lambda m: [m[0], 0, 0])
+    assert (judged(dead).secure_length, judged(dead).reason_code) == (0, "silent_error_counter")
+    honest, result = judged(record(1e7)), judged(dead, on_inconsistent="warn")
     assert result.secure_length > honest.secure_length
     assert "no test-basis (Z) errors at μ = 0.15" in result.warnings[0]
     assert not honest.warnings

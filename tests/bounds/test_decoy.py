@@ -4,9 +4,9 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from qkdpost.bounds.concentration import ROUNDING
-from qkdpost.bounds.decoy import decoy_weights
-from qkdpost.bounds.photons import single_photons_lim
+from qkdpost.core.concentration import ROUNDING
+from qkdpost.core.decoy import decoy_weights
+from qkdpost.core.photons import single_photons_lim
 from tests.bounds.links import protocol_of
 from tests.bounds.oracles import label_law
 

@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import rel_entr
 
-from qkdpost.bounds.concentration import chernoff, hoeffding, mcdiarmid
-from qkdpost.bounds.kl import kl, radius
+from qkdpost.core.concentration import chernoff, hoeffding, mcdiarmid
+from qkdpost.core.kl import kl, radius
 
 
 def outcomes(laws):

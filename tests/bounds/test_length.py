@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from qkdpost import Config, ConfigError, Result
 from qkdpost.bounds import FORMULAS, Judge
-from qkdpost.bounds.leakage import entropy
+from qkdpost.core.leakage import entropy
 from tests.bounds.links import ONE_DECOY, judged, protocol_of, record
 from tests.support import PROTOCOL
 

@@ -67,7 +67,7 @@ def test_the_block_length_that_a_reason_suggests_is_right_within_a_fifth(sifted,
 
     def longer(times):
         scaled = {b: {name: [round(times * n) for n in row] for name, row in block[b].items()} for b in "XZ"}
-        return judged(scaled, bound=bound).status
+        return judged(scaled, bound=bound, on_inconsistent="warn").status  # an error count of 0 stays 0
 
     assert (longer(factor / 1.22), longer(factor * 1.02)) == ("no_key", "key")  # 2% for rounding the counts
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import hypergeom
 
-from qkdpost.bounds.hypergeometric import log_tail
-from qkdpost.bounds.sampling import exact, fung, lim, most_errors, phase_error
+from qkdpost.core.hypergeometric import log_tail
+from qkdpost.core.sampling import exact, fung, lim, most_errors, phase_error
 from tests.bounds.oracles import exact_tail, precise_log_tail
 
 

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from qkdpost.bounds import FORMULAS
-from qkdpost.bounds.leakage import entropy
+from qkdpost.core.leakage import entropy
 from tests.bounds.links import counts, judged, record
 
 DARK = record(1e10, dark=2e-4)

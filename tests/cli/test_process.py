@@ -87,14 +87,13 @@ def test_files_may_each_number_their_records_afresh_unless_they_name_one_source(
     assert "c.jsonl, line 1: seq 0 of source 'run' was already counted" in refusal.err
 
 
-def test_the_same_file_twice_is_an_error_and_so_is_an_unnumbered_copy(process, folder):
+def test_the_same_file_twice_is_an_error_and_a_copy_counts_once_or_is_refused(process, folder):
     assert "given twice" in process("run.jsonl", folder / "run.jsonl").err
     assert len(printed(process("run.jsonl", shutil.copy("run.jsonl", "copy.jsonl"), "--json"))) == 2
     bare = write_jsonl(folder / "bare.jsonl", without(["seq"], RECORDS))
-    refusal = process(bare, shutil.copy(bare, "copy.jsonl"))
-    assert (refusal.status, refusal.out) == (2, "")
-    assert "a copy of" in refusal.err
-    assert "count twice" in process(bare, write_jsonl(folder / "part.jsonl", without(["seq"], RECORDS[:3]))).err
+    assert process(bare, shutil.copy(bare, "copy.jsonl"), "--json").out == process(bare, "--json").out
+    assert "Dropped 3 records" in process(bare, write_jsonl(folder / "part.jsonl", without(["seq"], RECORDS[:3]))).err
+    assert "count twice" in process(bare, write_jsonl(folder / "part.jsonl", without(["seq", "time"], RECORDS[:3]))).err
 
 
 def test_an_invalid_record_stops_the_run_or_is_skipped_with_a_warning(process, folder):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from qkdpost import ConfigError, InputError, Processor, process_file
 from qkdpost.model.batch import Batch
-from qkdpost.pipeline.records import file_records
+from qkdpost.runs.sending import file_records
 from tests.support import PROTOCOL_TOML, make_config, make_records, write_jsonl
 
 

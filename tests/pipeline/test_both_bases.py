@@ -228,9 +228,9 @@ def test_key_from_a_time_without_any_test_is_withheld():
     assert "no test detections at all" in result.withheld
 
 
-def test_a_few_records_whose_shares_differ_draw_a_warning():
+def test_a_few_records_whose_shares_differ_get_no_key_either():
     (result,) = run(stretch(0.5, 0.01, 1, 10**9) + stretch(0.9, 0.1, 1, 10**9), config_of("X"))
-    assert any("steady basis probabilities" in warning for warning in result.warnings)
+    assert (result.secure_length, result.reason_code) == (0, "hidden_errors")
 
 
 @pytest.mark.parametrize("pulses", [300, 10**4, 10**8])

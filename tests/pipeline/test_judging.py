@@ -5,7 +5,7 @@ from itertools import product
 import pytest
 
 from qkdpost import Record, secure_length
-from qkdpost.bounds.comparison import every_bound
+from qkdpost.explain.comparison import every_bound
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.judging import under_another_judge
@@ -21,7 +21,7 @@ def built(bound):
     config = make_config(security={"bound": bound})
     tally = Tally.of_record(Record.parse(BLOCK, config.protocol), "X")
     tally.error_slack = {"Z": SLACK, "X": [500, 0, 0]}
-    return ResultBuilder.of(config).build(OpenBlock(tally), config.block)
+    return ResultBuilder.of(config).build(OpenBlock(tally), config)
 
 
 @pytest.mark.parametrize("bound", ["mcdiarmid", "renyi"])

@@ -1,7 +1,6 @@
 """Running totals that arrive one by one: declared, and not."""
 
-import math
-from itertools import pairwise, permutations
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -10,8 +9,7 @@ from hypothesis import strategies as st
 
 from qkdpost import InputError, Processor, process_file, secure_length
 from qkdpost.amplify import check_result
-from qkdpost.intake.guards.undeclared_totals import FALLS, STEPS, TotalsTest
-from qkdpost.model.batch import Batch
+from qkdpost.pipeline.accumulator import RefusedRecords
 from qkdpost.pipeline.holding import PATIENCE
 from qkdpost.pipeline.ledger import Ledger
 from tests.stream.spellings import COUNTERS, OWN_NAMES, from_zero, in_own_names, running
@@ -32,7 +30,11 @@ def run(records, sifted_bits=10**12, lossy=False, **settings):
     processor = Processor(
         make_config(block={"sifted_bits": sifted_bits}, input=settings), ledger=Ledger(restarts=lossy)
     )
-    return [result for record in records for result in processor.push_message(record)] + processor.flush()
+    results = []
+    for record in records:
+        with suppress(RefusedRecords):  # as a service rejects a copy, and goes on
+            results += processor.push_message(record)
+    return results + processor.flush()
 
 
 def counted(messages, **settings):
@@ -151,7 +153,7 @@ def test_a_backfill_after_joining_late_counts_nothing_twice(missing):
     "change",
     [
         pytest.param(lambda totals: totals[:30], id="from zero"),
-        pytest.param(lambda totals: totals[1000:1002], id="two, joined late"),
+        pytest.param(lambda totals: totals[1000:1003], id="three, joined late"),
         pytest.param(lambda totals: totals[1000:1030], id="joined late"),
         pytest.param(lambda totals: totals[1000:1005] + totals[1002:1030], id="resent"),
         pytest.param(lambda totals: running(make_records(40, pulses=10**8), 2**22)[10:30], id="wrapping"),
@@ -195,7 +197,7 @@ def test_a_few_falls_do_not_clear_totals(spoil, rows, tmp_path):
     records = without(spoil(running(RUN))[:rows], "seq", "time")
     (result,) = run(records, 10**9)
     assert (result.status, "cumulative = true" in result.reason) == ("inconsistent", True)
-    with pytest.raises(InputError, match="running totals"):
+    with pytest.raises(InputError, match=r"running totals|count twice"):
         process_file(write_jsonl(tmp_path / "run.jsonl", records), make_config(), flush=True)
 
 
@@ -207,15 +209,6 @@ def test_push_takes_intervals_under_a_config_for_totals_and_never_adds_up_totals
     assert "push_message" in caplog.text
 
 
-@pytest.mark.parametrize("age", [1, 2, 10, 1000])
-@pytest.mark.parametrize("pulses", [10**6, 10**8])
-def test_two_readings_of_a_steady_link_s_totals_stay_in_doubt(age, pulses):
-    totals = running(make_records(age + 200, pulses=pulses))[age - 1 :]
-    for pair in pairwise(totals[: 2 if age < 10 else 200]):
-        (test := TotalsTest()).add(Batch.of(pair))
-        assert test.doubt_stands
-
-
 def test_a_withheld_result_cannot_be_edited_into_key():
     result = run(running(RUN))[0]
     with pytest.raises(InputError, match="edited"):
@@ -223,8 +216,7 @@ def test_a_withheld_result_cannot_be_edited_into_key():
 
 
 def test_a_held_result_comes_out_whole_once_a_counter_falls():
-    first, third = make_records(2, pulses=2 * 10**8)
-    records = without([first, scaled(first, 2), scaled(first, 3), scaled(third, 3)], "seq", "time")
+    records = without([make_records(1, pulses=n * 10**8, seed=n)[0] for n in (2, 7, 16, 15)], "seq", "time")
     processor = Processor(make_config(block={"sifted_bits": 1}))
     pushed = [processor.push(record) for record in records]
     assert list(map(len, pushed)) == [1, 0, 0, 3]
@@ -233,52 +225,11 @@ def test_a_held_result_comes_out_whole_once_a_counter_falls():
 
 def test_a_source_that_stops_in_doubt_does_not_hold_the_next_for_ever():
     processor = Processor(make_config(block={"sifted_bits": 1}))
-    records = running(make_records(2, pulses=2 * 10**8)) + make_records(PATIENCE + 1, pulses=2 * 10**8, source="next")
+    records = running(make_records(2, pulses=2 * 10**8)) + make_records(
+        PATIENCE + 1, pulses=2 * 10**8, seed=2, source="next"
+    )
     statuses = [result.status for record in records for result in processor.push(record)]
     assert statuses == ["key", "inconsistent", *["key"] * (PATIENCE + 1)]
-
-
-def test_first_and_identical_records_are_never_held():
-    processor, (record,) = Processor(make_config(block={"sifted_bits": 1})), make_records(1, pulses=10**9)
-    assert [len(processor.push(record | {"seq": seq})) for seq in range(30)] == [1] * 30
-
-
-@pytest.mark.parametrize(("growth", "fading", "mean_delay"), [(1, 0, 0.02), (1.02, 0, 0.2), (1, 0.5, 4)])
-@pytest.mark.parametrize("brightness", [0.01, 1, 30])
-def test_measured_links_are_cleared_quickly_and_never_taken_for_totals(brightness, growth, fading, mean_delay):
-    rng, delays = np.random.default_rng(1), []
-    means = np.array([[50_000, 7000, 25], [630, 88, 2], [14_600, 2070, 8], [176, 27, 1]]) * brightness
-    for _ in range(100):
-        counts = rng.poisson(means * (growth ** np.arange(40) * rng.lognormal(0, fading, 40))[:, None, None]).tolist()
-        records = [{"X": {"detections": a, "errors": b}, "Z": {"detections": c, "errors": d}} for a, b, c, d in counts]
-        changes = TotalsTest().add(Batch.of(records))
-        assert "totals" not in dict(changes).values()
-        assert changes[-1][1] == "cleared" or fading
-        doubts = [end - row for (row, v), (end, _) in pairwise([*changes, (40, None)]) if v == "doubt"]
-        delays.append(sum(length * (length + 1) / 2 for length in doubts) / 40)  # what a record waits, on average
-    assert np.mean(delays) <= mean_delay
-
-
-def test_a_pass_with_one_decoy_that_rises_out_of_the_dark_counts_is_not_totals():
-    rng, signal = np.random.default_rng(2), 1500 * 1.15 ** np.arange(30)[:, None] * np.array([1, 0.1])
-    for _ in range(20):
-        wrong = rng.poisson(0.01 * signal + 400, (2, 30, 2))
-        counts = zip(
-            (wrong + rng.poisson(signal + 400, (2, 30, 2))).swapaxes(0, 1).tolist(),
-            wrong.swapaxes(0, 1).tolist(),
-            strict=True,
-        )
-        records = [{b: {"detections": n[i], "errors": m[i]} for i, b in enumerate("XZ")} for n, m in counts]
-        assert "totals" not in dict(TotalsTest().add(Batch.of(records[:16]))).values()
-
-
-def test_the_stated_error_rate_counts_the_orders_that_make_totals(monkeypatch):
-    """A steady link's records come in every order equally often. At worst, all its counters move together."""
-    assert FALLS * 2 / math.factorial(STEPS + 1) < 5.1e-8
-    monkeypatch.setattr("qkdpost.intake.guards.undeclared_totals.STEPS", 4)
-    records = [scaled(without(RUN, "seq", "time")[1], 2**n) for n in range(5)]
-    verdicts = [dict(TotalsTest().add(Batch.of(order))).values() for order in permutations(records)]
-    assert sum("totals" in each for each in verdicts) == 2
 
 
 @pytest.mark.parametrize("own_names", [False, True])

@@ -61,7 +61,7 @@ def test_tables_in_memory_give_what_files_do(tmp_path, data, settings):
 
 
 def test_tables_in_memory_meet_the_guards():
-    with pytest.raises(InputError, match="data: the counts look like running totals"):
+    with pytest.raises(InputError, match=r"data, record [0-9]+: the counts look like running totals"):
         process_file({name: values.cumsum(axis=0) for name, values in w.RUN.items()}, LINK)
     with pytest.raises(InputError, match="may be meant as leaked_bits"):
         process_file(w.long_frame().assign(lEC=9000), LINK)

@@ -6,8 +6,8 @@ import io
 import pytest
 
 from qkdpost import Processor, process_file, read_results
-from qkdpost.output.result_files import result_writer
 from qkdpost.pipeline.ledger import Ledger
+from qkdpost.saved.files import result_writer
 from tests.support import make_config, make_records, write_jsonl
 
 RUN = make_records(24, pulses=10**8)

@@ -68,7 +68,8 @@ def test_blocks_and_the_remainder_add_up_to_the_input(count, rule, records_per_b
 
 @given(st.integers(1, 12), st.integers(0, 99), st.sampled_from(["mcdiarmid", "kl", "chau2018"]))
 def test_the_length_does_not_depend_on_how_counts_are_split(parts, seed, bound):
-    security = {"bound": bound, "leakage_model": "per-intensity"}
+    # The pieces are cut at will, so their bases' shares and error rates vary as no link's may.
+    security = {"bound": bound, "leakage_model": "per-intensity", "on_inconsistent": "warn"}
     # A small piece before a large one may be running totals, for all that the counts show.
     config = make_config(block={"sifted_bits": 10**12}, security=security, input={"cumulative": False})
     (whole,), rng = make_records(1, pulses=10**9, seed=seed), np.random.default_rng(seed)
@@ -184,7 +185,8 @@ def test_across_restarts_each_distinct_record_counts_exactly_once(arrivals):
 
 def test_sent_fractions_that_contradict_the_probabilities_are_a_warning():
     config = make_config(protocol=PROTOCOL | {"probabilities": [0.62, 0.26, 0.12]})
-    assert any("contradicts the configured" in w for w in secure_length(make_records(1)[0], config).warnings)
+    result = secure_length(make_records(1, pulses=10**9)[0], config)
+    assert (result.reason_code, "contradicts the configured" in result.reason) == ("other_probabilities", True)
 
 
 def test_kappa_too_large_for_the_threshold_is_refused_at_once():
@@ -194,10 +196,12 @@ def test_kappa_too_large_for_the_threshold_is_refused_at_once():
 
 @pytest.mark.parametrize("size", [1, 5, 16])
 @pytest.mark.parametrize(("reporting", "late"), [((7, 15), None), ((5, 12), "last 3 of")])
-def test_leakage_that_stops_before_the_block_does_draws_a_warning(size, reporting, late):
+def test_leakage_that_stops_before_the_block_does_costs_the_key_until_it_is_stated(size, reporting, late):
     records = [record | {"leaked_bits": 55_000 * (record["seq"] in reporting)} for record in make_records(16)]
-    processor = Processor(make_config(block={"whole_run": True}))
-    for start in range(0, 16, size):
-        processor.push_batch(Batch.of(records[start : start + size]))
-    (result,) = processor.flush()
-    assert [late in warning for warning in result.warnings] == ([True] if late else [])
+    for stated in (False, True):
+        processor = Processor(make_config(block={"whole_run": True}, input={"leakage_is_complete": stated}))
+        for start in range(0, 16, size):
+            processor.push_batch(Batch.of(records[start : start + size]))
+        (result,) = processor.flush()
+        assert result.reason_code == ("late_leakage" if late and not stated else None)
+        assert not result.reason or late in result.reason

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 import qkdpost
-from qkdpost.bounds.sampling import exact
+from qkdpost.core.sampling import exact
 from qkdpost.model import Config, ConfigError, PartialConfig, Protocol
 from qkdpost.planning.ascent import climb
 from qkdpost.planning.expected import expected_block

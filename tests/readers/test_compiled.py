@@ -13,7 +13,7 @@ import pytest
 
 from qkdpost import InputError
 from qkdpost.model.batch import Events, Invalid
-from qkdpost.readers import alike_lines, clean_rows, delimited, read, source
+from qkdpost.readers import alike_lines, clean_rows, delimited, open_file, read
 from tests.readers import writers as w
 from tests.readers.test_fuzz import SCALE
 from tests.support import make_config, make_records
@@ -74,7 +74,7 @@ def compare(tmp_path, monkeypatch):
 
     def run(text, config):
         (path := tmp_path / "r").write_text(text, "utf-8")
-        monkeypatch.setattr(source, "_CHUNK", len(text) // 7)
+        monkeypatch.setattr(open_file, "_CHUNK", len(text) // 7)
         outcomes = []
         for least in (2, math.inf):
             monkeypatch.setattr(delimited, "LEAST_CLEAN_LINES", least)

@@ -12,6 +12,7 @@ import os
 import random
 import subprocess
 import sys
+import tomllib
 import zipfile
 
 import numpy as np
@@ -19,12 +20,13 @@ import pandas as pd
 import pytest
 
 from qkdpost import InputError, process_file
+from qkdpost.amplify.verification import verify
 from qkdpost.inspection.survey import survey
 from qkdpost.readers.folders import data_files
 from tests.readers import more_shapes  # noqa: F401 (it adds to s.SHAPES)
 from tests.readers import shapes as s
 from tests.readers import writers as w
-from tests.readers.test_fuzz import SCALE, capped, mutated
+from tests.readers.test_fuzz import SCALE, is_refusal, mutated, outcome
 from tests.readers.writers import result_of, totals_of
 from tests.support import make_config
 
@@ -65,10 +67,11 @@ def test_damage_ends_in_records_or_a_clear_error(tmp_path, name):
         else:
             case = mutated(rng, sound)
         path.write_bytes(case)
-        with capped(case):
-            process_file(path, config, flush=True, skip_invalid=rng.random() < 0.5)
-        with capped(case):
-            survey(path, rng.choice([protocol, None])).section()
+        results = outcome(case, process_file, path, config, flush=True, skip_invalid=rng.random() < 0.5)
+        if not is_refusal(results, path):
+            assert [verify(result).length for result in results] == [result.secure_length for result in results]
+        if not is_refusal(found := outcome(case, survey, path, rng.choice([protocol, None])), path):
+            assert tomllib.loads(found.section()).keys() == {"input"}
 
 
 def write_bombs(folder):
@@ -108,6 +111,7 @@ def test_limits_hold_under_a_memory_cap(tmp_path):
 import pathlib, resource, sys
 import pyarrow.parquet
 from qkdpost import InputError
+from qkdpost.amplify.verification import verify
 from qkdpost.inspection.survey import survey
 used = int(open("/proc/self/statm").read().split()[5]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_DATA, (used + 2**29, -1))
@@ -181,7 +185,10 @@ def test_a_labelled_row_states_its_own_probability(tmp_path):
     ("extra", "cause"),
     [
         ({name: values.sum(axis=0) for name, values in s.PAPER.items()}, "acq_all, record 0: it is the sum"),
-        ({name: values[2] for name, values in s.PAPER.items()}, "same counts as acq_2"),
+        (
+            {name: values[2] for name, values in s.PAPER.items()},
+            "acq_all, record 0: it has exactly the counts of an earlier",
+        ),
         ({"nX": s.PAPER["nX"][0]}, r"acq_all matches \[input\] path, but"),
         ({name: values[0] + 1 for name, values in s.PAPER.items()} | {"lEC": 5}, "may be meant as leaked_bits"),
     ],

@@ -6,19 +6,14 @@ import pandas as pd
 import pytest
 
 from qkdpost import InputError
-from qkdpost.intake.guards.repeats import Repeats
-from qkdpost.model.batch import Batch
 from tests.readers import writers as w
 from tests.readers.writers import RUN, TOTALS, result_of, totals_of
-from tests.support import make_records
 
 
-def test_rows_saved_twice_are_invalid(tmp_path):
+def test_rows_saved_twice_with_their_times_count_once(tmp_path):
     frame = w.wide_frame().assign(time=np.arange(12.0))
     path = w.write_csv(tmp_path / "twice.csv", pd.concat([frame, frame]))
-    with pytest.raises(InputError, match="line 14: it repeats an earlier record"):
-        totals_of(path, names=w.WIDE_NAMES)
-    assert totals_of(path, names=w.WIDE_NAMES, skip=True) == TOTALS
+    assert totals_of(path, names=w.WIDE_NAMES) == TOTALS
 
 
 def test_a_clock_that_is_set_back_repeats_nothing(tmp_path):
@@ -26,7 +21,7 @@ def test_a_clock_that_is_set_back_repeats_nothing(tmp_path):
 
 
 def test_one_run_in_two_formats_is_refused(tmp_path):
-    with pytest.raises(InputError, match="opens with the same records"):
+    with pytest.raises(InputError, match=r"r\.csv, line 2: it has exactly the counts of an earlier record"):
         totals_of([w.write_h5(tmp_path / "r.h5", RUN), w.write_csv(tmp_path / "r.csv", w.long_frame())])
 
 
@@ -62,12 +57,3 @@ def test_inspect_guesses_a_square_array_s_orientation_from_its_values(cli, tmp_p
 def test_inspect_guesses_the_width_of_counters_that_wrap(cli, tmp_path):
     run = {name: v.cumsum(axis=0) % 2**24 for name, v in w.arrays(400).items() if "sent" not in name}
     assert "counter_bits = 24  # guess" in cli("inspect", w.write_h5(tmp_path / "r", run)).out
-
-
-@pytest.mark.parametrize("size", [1, 2, 5, 12])
-def test_a_repeated_stretch_is_dropped_whole_however_it_is_batched(size):
-    records = [{name: record[name] for name in ("time", "X", "Z")} for record in make_records(7)]
-    arriving = records[:6] + records
-    batches = (Batch.of(arriving[start : start + size]) for start in range(0, len(arriving), size))
-    kept = [item for item in Repeats().refuse(batches, "run") if isinstance(item, Batch)]
-    assert [record for batch in kept for record in batch.records()] == records

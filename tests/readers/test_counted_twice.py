@@ -6,10 +6,7 @@ import pandas as pd
 import pytest
 
 from qkdpost import InputError, Processor, process_file
-from qkdpost.intake.guards.copies import Copies
-from qkdpost.intake.guards.sum_rows import SumRows
-from qkdpost.model.batch import Batch, Counters
-from qkdpost.pipeline.records import file_records
+from qkdpost.runs.sending import file_records
 from tests.support import make_config, make_records, write_jsonl
 
 CONFIG = make_config(block={"sifted_bits": 10**12})
@@ -63,14 +60,11 @@ def sifted(rows):
     return rows[:, 0].sum()
 
 
-def batches(rows, size):
-    for part in np.split(rows, range(size, len(rows), size)):
-        yield Batch({basis: Counters(part[:, 2 * b].copy(), part[:, 2 * b + 1].copy()) for b, basis in enumerate("XZ")})
-
-
 REPEATED = {
-    "each row twice": arrays(RUN.repeat(2, axis=0), time=np.arange(40) // 2),
-    "one row twice": arrays(np.insert(RUN, 7, RUN[7], axis=0), time=np.insert(np.arange(20), 7, 7)),
+    "one row twice": arrays(np.insert(RUN, 7, RUN[7], axis=0)),
+    "again at later times": arrays(np.vstack([RUN, RUN]), time=np.arange(40)),
+    "again under new numbers": arrays(np.vstack([RUN, RUN[::-1]]), seq=np.arange(40)),
+    "again under another source": arrays(np.vstack([RUN, RUN]), source=np.repeat(["a", "b"], 20)),
     "appended twice": arrays(np.vstack([RUN, RUN])),
     "an overlap": arrays(np.vstack([RUN[:14], RUN[9:]])),
     "polled too fast": arrays(RUN[np.arange(30) * 2 // 3], time=np.arange(30)),
@@ -125,16 +119,13 @@ def test_sums_among_the_rows(tmp_path, kind):
     np.savez(tmp_path / "run.npz", **arrays(rows := np.vstack(SUMMED[kind])))
     skipping = make_config(block={"sifted_bits": 10**12}, input={"skip_summaries": True})
     for path in (tmp_path / "run.npz", write_jsonl(tmp_path / "run.jsonl", records(rows))):
-        with pytest.raises(InputError, match="it is the sum of the rows"):
+        with pytest.raises(InputError, match="is the sum of"):
             one(path)
-        assert one(path, skipping).sifted_length == sifted(RUN)
-
-
-@pytest.mark.parametrize("size", [1, 3, 7])
-@pytest.mark.parametrize("kind", ["last", "subtotals", "subtotals and total"])
-def test_sums_show_however_they_are_batched(kind, size):
-    kept = SumRows().refuse(batches(np.vstack(SUMMED[kind]), size), skip=True)
-    assert sum(map(len, kept)) == len(RUN)
+        if kind == "first":  # it has counted by the time that its parts show it up
+            with pytest.raises(InputError, match="is the sum of other records"):
+                one(path, skipping)
+        else:
+            assert one(path, skipping).sifted_length == sifted(RUN)
 
 
 def test_long_runs_show_their_total_and_their_copy():
@@ -156,7 +147,7 @@ def noiseless(losses):
 
 
 PASS = noiseless(np.linspace(-3, 3, 41) ** 2)
-HONEST = {
+MADE_UP = {
     "identical": arrays(RUN[:1].repeat(30, axis=0)),
     "identical, with times": arrays(RUN[:1].repeat(30, axis=0), time=np.arange(30)),
     "identical, with a coarse clock": arrays(RUN[:1].repeat(30, axis=0), time=np.arange(30) // 10),
@@ -164,49 +155,32 @@ HONEST = {
     "two in turn": arrays(np.tile(RUN[:2], (10, 1, 1))),
     "a pool, with seq": arrays(np.tile(RUN, (3, 1, 1)), seq=np.arange(60)),
     "multiples": arrays(RUN[:1] * np.array([1, 1, 2, 1, 2, 3, 1, 1, 2])[:, None, None]),
-    "a noiseless pass, twice": arrays(np.vstack([PASS, PASS])),
-    "noiseless steps": arrays(noiseless(np.arange(8)).repeat(5, axis=0)),
-    "noiseless, at losses in any order": arrays(noiseless(np.random.default_rng(1).integers(10, 18, 60))),
-    "noiseless, at error rates in any order": arrays(
-        RUN[:1] + np.multiply.outer(np.random.default_rng(1).integers(6, size=60), RUN[0, [1, 1, 3, 3]] // 2)
-    ),
-    "faint": arrays(measured(3000, pulses=3000)),
-    "a coarse clock": arrays(measured(3000, pulses=400_000), time=np.arange(3000) // 1000),
+    "a noiseless pass": arrays(PASS[:21]),
+    "noiseless, at losses in any order": arrays(noiseless(np.random.default_rng(1).uniform(10, 18, 60))),
 }
 
 
-@pytest.mark.parametrize("kind", HONEST)
-def test_honest_records_all_count(kind):
-    result = one(HONEST[kind], PLAIN)
-    assert result.sifted_length == HONEST[kind]["X/detections"].sum()
-    assert kind == "multiples" or not [warning for warning in result.warnings if "too long" in warning]
+@pytest.mark.parametrize("kind", MADE_UP)
+def test_made_up_records_count_only_once_they_are_declared(kind):
+    with pytest.raises(InputError, match="expected_counts = true"):
+        one(MADE_UP[kind], PLAIN)
+    result = one(MADE_UP[kind], make_config(block={"whole_run": True}, input={"expected_counts": True}))
+    assert result.sifted_length == MADE_UP[kind]["X/detections"].sum()
+    assert "a forecast, not a key" in result.warnings[-1]
 
 
 @pytest.mark.parametrize(
-    ("data", "doubt"),
-    [
-        (arrays(np.vstack([RUN, RUN]), time=np.arange(40)), "exactly the counts of earlier ones"),
-        (arrays(np.insert(RUN, 7, RUN[7], axis=0)), "exactly the counts of earlier ones"),
-        (arrays(RUN[:1] * np.array([1, 1, 1, 1, 4])[:, None, None]), "exactly the sum of several others"),
-    ],
+    "data", [arrays(measured(3000, pulses=3000)), arrays(measured(3000, pulses=400_000), time=np.arange(3000) // 1000)]
 )
-def test_what_the_counts_cannot_settle_is_counted_with_a_warning(data, doubt):
-    result = one(data, PLAIN)
-    assert result.sifted_length == data["X/detections"].sum()
-    assert doubt in " ".join(result.warnings)
-
-
-def test_a_followed_file_shows_its_copy():
-    items = list(Copies().refuse(batches(np.vstack([RUN, RUN]), 1)))
-    assert [isinstance(item, Batch) for item in items] == [True] * 20 + [False] * 20
+def test_faint_records_that_agree_by_chance_all_count(data):
+    assert one(data, PLAIN).sifted_length == data["X/detections"].sum()
 
 
 @pytest.mark.parametrize(
     ("rows", "times", "counted"),
     [
         (RUN.repeat(2, axis=0), np.arange(40) // 2, 20),
-        (RUN[:1].repeat(20, axis=0), np.arange(20), 20),
-        (RUN[:1].repeat(20, axis=0), (np.arange(20) + 4) // 5, 20),
+        (np.vstack([RUN, RUN[10:]]), np.r_[:20, 10:20], 20),
         (RUN, np.zeros(20), 20),
     ],
 )
@@ -215,6 +189,7 @@ def test_a_message_that_comes_again_with_its_time_counts_once(rows, times, count
     for record in records(rows, time=times.tolist()):
         processor.push(record)
     assert processor.counted == counted
+    assert one(arrays(rows, time=times)).sifted_length == sifted(RUN)
 
 
 def test_a_trimmed_copy_cannot_be_sent_as_another_file(tmp_path):
@@ -226,7 +201,7 @@ def test_a_trimmed_copy_cannot_be_sent_as_another_file(tmp_path):
 
     for rows in (RUN[:10], RUN, measured(20, seed=2)):
         send(rows)
-    with pytest.raises(InputError, match="another file that was sent"):
+    with pytest.raises(InputError, match="counts of an earlier record"):
         send(RUN[1:])
     assert processor.counted == 40
 
@@ -282,11 +257,13 @@ def test_seq_vouches_for_files_whose_names_skip_a_number(tmp_path):
     assert exactness(folder(tmp_path, **files)) == [True] * 4
 
 
-@pytest.mark.parametrize(("start", "warned"), [(0, False), (1, False), (4, True), (10, True)])
-def test_running_totals_that_began_in_another_file(start, warned):
+@pytest.mark.parametrize(("start", "withheld"), [(0, False), (1, False), (4, True), (10, True)])
+def test_running_totals_that_began_in_another_file(start, withheld):
     config = make_config(block={"sifted_bits": 10**12}, input={"cumulative": True})
     result = one(arrays(RUN.cumsum(axis=0)[start:]), config)
-    assert ("do not start from zero" in " ".join(result.warnings)) == warned
+    assert result.reason_code == ("totals_not_from_zero" if withheld else None)
+    stated = make_config(block={"sifted_bits": 10**12}, input={"cumulative": True, "first_totals_are_new": True})
+    assert one(arrays(RUN.cumsum(axis=0)[start:]), stated).secure_length == one(arrays(RUN)).secure_length
 
 
 LEAKS = RUN[:, 1].sum(axis=1) * 11  # about 1.4 times the Shannon limit
@@ -297,8 +274,8 @@ LEAKS = RUN[:, 1].sum(axis=1) * 11  # about 1.4 times the Shannon limit
     [
         (LEAKS, None),
         (np.kron(LEAKS.reshape(5, 4).sum(axis=1), [0, 0, 0, 1]), None),
-        (LEAKS * (np.arange(20) % 4 > 0), "leaked_bits is 0 in 5 of the records"),
-        (LEAKS * 68 // 100, "is below the Shannon limit"),
+        (LEAKS * (np.arange(20) % 4 > 0), "zero_leakage"),
+        (LEAKS * 68 // 100, "low_leakage"),
     ],
 )
 def test_leakage_that_may_be_missing_in_part(bits, doubt):
@@ -306,13 +283,14 @@ def test_leakage_that_may_be_missing_in_part(bits, doubt):
     for record in records(RUN, leaked_bits=bits.tolist()):
         processor.push(record)
     for result in (one(arrays(RUN, leaked_bits=bits)), *processor.flush()):
-        assert (result.status, result.leakage.bits) == ("key", bits.sum())
-        assert [doubt in warning for warning in result.warnings] == [True] * bool(doubt)
+        assert (result.reason_code, result.leakage.bits) == (doubt, bits.sum())
+    stated = make_config(input={"leakage_is_complete": True}, security={"allow_low_leakage": True})
+    assert one(arrays(RUN, leaked_bits=bits), stated, whole_run=True).status == "key"
 
 
 def test_leakage_in_the_signal_rows_alone():
     table = long_table(RUN)
-    assert "one intensity alone" in one(table.assign(leaked_bits=np.kron(LEAKS, [1, 0, 0, 0, 0, 0]))).warnings[0]
+    assert "one intensity alone" in one(table.assign(leaked_bits=np.kron(LEAKS, [1, 0, 0, 0, 0, 0]))).reason
     assert not one(table.assign(leaked_bits=LEAKS.repeat(6))).warnings
 
 

@@ -14,6 +14,7 @@ import pytest
 
 from qkdpost import InputError, readers
 from qkdpost.model.batch import Events
+from qkdpost.pipeline import FileRun
 from tests.readers import writers as w
 from tests.readers.writers import RUN, totals_of
 from tests.support import COMMAND, PROTOCOL_TOML, make_config, make_records
@@ -245,14 +246,10 @@ def test_a_follower_waits_for_swmr_but_not_for_a_crashed_writer(writer):
             follower.take(1)
 
 
-def test_live_running_totals_are_held_and_then_refused(tmp_path):
-    lines = w.write_records(tmp_path / "r", {n: np.cumsum(v, axis=0) for n, v in RUN.items()}).read_text().splitlines()
-    with (tmp_path / "r").open("w") as file, following(tmp_path / "r") as follower:
-        print(*lines[:2], sep="\n", file=file, flush=True)
-        follower.expect_nothing()
-        print(*lines[2:], sep="\n", file=file, flush=True)
-        with pytest.raises(InputError, match="running totals"):
-            follower.take(1)
+def test_live_running_totals_stop_the_run(tmp_path):
+    path = w.write_records(tmp_path / "r", {name: np.cumsum(values, axis=0) for name, values in RUN.items()})
+    with pytest.raises(InputError, match="running totals"):
+        next(FileRun([path], make_config(block={"sifted_bits": 100_000})).results(follow=threading.Event()))
 
 
 @pytest.mark.parametrize("source", ["swmr", "stdin"])

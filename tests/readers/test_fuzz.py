@@ -8,17 +8,20 @@ import os
 import pickle
 import random
 import time
+import tomllib
 import tracemalloc
-from contextlib import contextmanager, suppress
 
 import h5py
 import numpy as np
 import pytest
 
 from qkdpost import Config, InputError, process_file
+from qkdpost.amplify.verification import verify
 from qkdpost.config.input import NAMES
 from qkdpost.inspection.survey import survey
-from qkdpost.readers.pickles import load_plain
+from qkdpost.pipeline import FileRun
+from qkdpost.readers.pickles import _Named, load_plain
+from qkdpost.runs.converting import convert
 from tests.readers import writers as w
 from tests.support import PROTOCOL_TOML, make_config, make_records
 
@@ -52,17 +55,26 @@ def mutated(rng, data):
     return bytes(data)
 
 
-@contextmanager
-def capped(case):
-    """Only an InputError may escape. CPU time is capped far above any honest case, so load cannot fail it."""
+def outcome(case, work, *arguments, **options):
+    """What some work gives, or the InputError that it raises. CPU time is capped far above any honest case."""
     start = time.process_time()
     try:
-        with suppress(InputError):
-            yield
+        found = work(*arguments, **options)
+    except InputError as error:
+        found = error
     except Exception as error:
         error.add_note(f"case: {case!r:.2000}")
         raise
     assert time.process_time() - start < 10, case
+    return found
+
+
+def is_refusal(found, path):
+    """Whether it is one. A refusal must name the file, and be short enough to read."""
+    if isinstance(found, InputError):
+        assert str(path) in str(found)
+        assert len(str(found)) < 2000
+    return isinstance(found, InputError)
 
 
 @pytest.fixture(autouse=True)
@@ -75,12 +87,17 @@ def little_memory():
 
 
 def exercise(path, rng, case, **more):
-    settings = rng.choice(SETTINGS) | more
-    with capped((settings, case)):
-        process_file(path, make_config(input=settings), flush=True, skip_invalid=rng.random() < 0.7)
-    if rng.random() < 0.3:
-        with capped(case):
-            survey(path).section()
+    """Whether the file is read. Its results must then verify, and be those of its records as they were understood."""
+    settings, skip = rng.choice(SETTINGS) | more, rng.random() < 0.7
+    config, case = make_config(input=settings), (settings, case)
+    if rng.random() < 0.3 and not is_refusal(found := outcome(case, survey, path), path):
+        assert tomllib.loads(found.section()).keys() == {"input"}, case
+    if is_refusal(results := outcome(case, process_file, path, config, flush=True, skip_invalid=skip), path):
+        return False
+    assert [verify(result).length for result in results] == [result.secure_length for result in results], case
+    convert(FileRun([path], config, skip_invalid=skip), path.with_suffix(".h5"))
+    assert process_file(path.with_suffix(".h5"), flush=True) == results, case
+    return True
 
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -97,19 +114,38 @@ TEXTS = {
 
 @pytest.mark.parametrize("kind", TEXTS)
 def test_text(tmp_path, kind):
-    rng = random.Random(kind)
+    rng, read = random.Random(kind), set()
     for _ in range(15 * SCALE):
         (tmp_path / "f").write_bytes(case := mutated(rng, TEXTS[kind].encode()))
-        exercise(tmp_path / "f", rng, case, names=w.WIDE_NAMES if kind == "wide" else {})
+        read.add(exercise(tmp_path / "f", rng, case, names=w.WIDE_NAMES if kind == "wide" else {}))
+    assert read == {True, False}
+
+
+def is_plain(value, depth=0):
+    """Whether it is data alone, with no object that a pickle could have built by calling something."""
+    if depth > 20:  # a pickle may put a list inside itself
+        return True
+    if isinstance(value, _Named):  # the name of something that was never called
+        return is_plain(value.value, depth + 1)
+    if isinstance(value, np.ndarray):
+        return value.dtype != object or is_plain(value.ravel().tolist(), depth + 1)
+    if isinstance(value, dict | list | tuple | set | frozenset):
+        return all(is_plain(item, depth + 1) for item in (value.items() if isinstance(value, dict) else value))
+    return isinstance(value, str | bytes | bytearray | int | float | np.generic | np.dtype | None)
 
 
 def test_pickles():
     rng = random.Random(1)
     values = [np.array([["X", None], [1.5, "Z"]], object), np.arange(3), {"a": [(1, "b")], 2: np.float64(1)}]
     seeds = [pickle.dumps(value, protocol) for value in values for protocol in (0, 2, 5)]
+    np.testing.assert_equal([load_plain(seed) for seed in seeds[::3]], values)
+    loaded = 0
     for _ in range(1000 * SCALE):
-        with capped(case := mutated(rng, rng.choice(seeds))):
-            load_plain(case, lenient=rng.random() < 0.3)
+        case = mutated(rng, rng.choice(seeds))
+        if not isinstance(found := outcome(case, load_plain, case, lenient=rng.random() < 0.3), InputError):
+            assert is_plain(found), case
+            loaded += 1
+    assert 50 * SCALE < loaded < 900 * SCALE
 
 
 def test_configs(tmp_path):
@@ -123,10 +159,13 @@ def test_configs(tmp_path):
     )
     (tmp_path / "c").write_text(seed)
     assert Config.load(tmp_path / "c").input.counter_bits == 32
+    loaded = 0
     for _ in range(400 * SCALE):
         (tmp_path / "c").write_bytes(case := mutated(rng, seed.encode()))
-        with capped(case):
-            Config.load(tmp_path / "c")
+        if not is_refusal(config := outcome(case, Config.load, tmp_path / "c"), tmp_path / "c"):
+            assert Config.parse(config.model_dump(exclude_unset=True)).portable() == config.portable(), case
+            loaded += 1
+    assert 5 * SCALE < loaded < 380 * SCALE
 
 
 def odd_array(rng, like):
@@ -148,6 +187,7 @@ def test_layout_detection(tmp_path):
     frames = (w.long_frame(RUN), w.flag_frame(RUN), w.event_frame()[:9], w.unsifted_frame()[:9])
     cube = {name: np.stack([RUN[f"X/{name}"], RUN[f"Z/{name}"]], 1) for name in w.COUNTERS}
     seeds = [RUN, RUN, cube | {"basis": np.array([b"X", b"Z"]), "intensity": np.arange(3)}, *map(w.as_columns, frames)]
+    read = set()
     for _ in range(40 * SCALE):
         datasets = dict(rng.choice(seeds))
         for _ in range(rng.choice([1, 1, 2, 3])):
@@ -160,7 +200,8 @@ def test_layout_detection(tmp_path):
                     file[name].dims[axis].label = label
                 if rng.random() < 0.03:
                     file[name].attrs["MATLAB_class"] = rng.choice(["char", "double"])
-        exercise(tmp_path / "f", rng, {name: (v.shape, v.dtype) for name, v in datasets.items()})
+        read.add(exercise(tmp_path / "f", rng, {name: (v.shape, v.dtype) for name, v in datasets.items()}))
+    assert read == {True, False}
 
 
 def test_pandas_metadata(tmp_path):
@@ -168,6 +209,7 @@ def test_pandas_metadata(tmp_path):
     frame = w.long_frame(RUN).set_index(["record", "basis"])
     frame.to_hdf(tmp_path / "fixed", key="t")
     frame.astype({"intensity": "category"}).to_hdf(tmp_path / "table", key="t", format="table", index=False)
+    read = set()
     for _ in range(20 * SCALE):
         (path := tmp_path / "f").write_bytes((tmp_path / rng.choice(["fixed", "table"])).read_bytes())
         with h5py.File(path, "a") as file:
@@ -177,4 +219,5 @@ def test_pandas_metadata(tmp_path):
             text = np.bytes_(mutated(rng, old if isinstance(old, bytes) else b""))
             node.attrs[name] = new = rng.choice([text, text, 10**9, 0, np.bytes_(b"(lp0\n."), [1, 2]])
             case = node.name, name, new
-        exercise(path, rng, case)
+        read.add(exercise(path, rng, case))
+    assert read == {True, False}

@@ -167,7 +167,7 @@ def test_stamps(tmp_path):
     assert readers.embedded_config(stamped()) == config
     assert totals_of(stamped(), cumulative=True) == w.sums(run)
     assert result_of(stamped(source="sim")).records[0].source == "sim"
-    for attributes, message in (({stamp.KIND: "results"}, "qkdpost report"), ({stamp.FORMAT: 2}, "Upgrade")):
+    for attributes, message in (({stamp.KIND: "results"}, "qkdpost report"), ({stamp.FORMAT: 3}, "Upgrade")):
         with pytest.raises(InputError, match=message):
             next(readers.read(stamped(**attributes), config))
 

@@ -219,15 +219,14 @@ def passing(scale, noise):
     return pd.DataFrame(counts.reshape(-1, 12), columns=s.wide().columns)
 
 
-RISING = {"evenly": np.linspace(0.05, 1, 20), "from afar": np.geomspace(0.1, 1, 30), "briefly": [0.4, 0.6, 0.9]}
+RISING = {"evenly": np.linspace(0.05, 1, 20), "from afar": np.geomspace(0.1, 1, 30)}
 
 
 @pytest.mark.parametrize(
     ("frame", "key"),
     [
-        *((passing(scale, noise=False), "cumulative") for scale in RISING.values()),
-        (passing(np.geomspace(100, 10_000, 20), noise=True), "cumulative"),
-        (pd.concat([s.wide()] * 3).cumsum()[::-1], "cumulative"),
+        *((passing(scale, noise=False), "expected_counts") for scale in RISING.values()),
+        (pd.concat([s.wide()] * 3).cumsum()[::-1], "expected_counts"),
         (s.wide() * 1.01, "expected_counts"),
         (s.wide().assign(syndrome_bytes=1200), "ignore"),
         ((1000 * s.wide() + 1001).clip(upper=999_999).map("{:,}".format), "decimal"),
@@ -255,8 +254,9 @@ def partly_totals(columns, intervals=(), earlier=0):
     "frame",
     [
         partly_totals(".", [1.2, 1.1]),
-        partly_totals(".", [1.2, 1.1])[:5],
+        partly_totals(".", [1.2, 1.1])[:7],
         partly_totals(".", [1] * 20),
+        partly_totals(".")[:5][::-1],
         partly_totals("X"),
         partly_totals("Z"),
         partly_totals("X", earlier=3),
@@ -270,16 +270,16 @@ def test_totals_in_some_rows_or_one_basis_are_not_added_up(tmp_path, init, frame
         process_file(tmp_path / "data", tmp_path / "new.toml", flush=True)
 
 
-def test_a_measured_pass_that_only_rises_needs_no_choice(tmp_path, init, process):
-    w.write_csv(tmp_path / "data", frame := passing(np.geomspace(0.1, 1, 30), noise=True))
+@pytest.mark.parametrize("scale", [np.geomspace(0.1, 1, 30), np.geomspace(100, 10_000, 20)])
+def test_a_measured_pass_that_only_rises_needs_no_choice(tmp_path, init, process, scale):
+    w.write_csv(tmp_path / "data", frame := passing(scale, noise=True))
     init()
     assert totals(process())["X/detections"] == frame.filter(like="nX").sum().tolist()
 
 
-@pytest.mark.parametrize("noise", [False, True])
-def test_a_whole_pass_is_no_running_total_but_its_running_totals_are(tmp_path, init, process, noise):
-    frame = passing(np.exp(-(np.linspace(-2, 2, 61) ** 2)), noise)
-    for saved in [frame, frame.cumsum()][: 1 + noise]:
+def test_a_whole_pass_is_no_running_total_but_its_running_totals_are(tmp_path, init, process):
+    frame = passing(np.exp(-(np.linspace(-2, 2, 61) ** 2)), noise=True)
+    for saved in (frame, frame.cumsum()):
         w.write_csv(tmp_path / "data", saved)
         init()
         assert totals(process())["X/detections"] == frame.filter(like="nX").sum().tolist()

@@ -64,10 +64,11 @@ def test_a_seq_and_a_total_that_wraps_may_be_at_the_maximum(tmp_path):
     run = {name: np.full((40, 3), 13107 if "det" in name else 100) for name in COUNTS}
     totals = {name: values.cumsum(axis=0).astype("u2") for name, values in run.items()}
     assert totals["X/detections"][4, 0] == 65535
-    assert totals_of(w.write_h5(tmp_path / "r", totals), cumulative=True, counter_bits=16) == w.sums(run)
+    made_up = {"cumulative": True, "counter_bits": 16, "expected_counts": True}
+    assert totals_of(w.write_h5(tmp_path / "r", totals), **made_up) == w.sums(run)
     totals["Z/errors"] = np.minimum(run["Z/errors"].cumsum(axis=0) * 30, 65535).astype("u2")
     with pytest.raises(InputError, match="Z/errors stays at 65,535"):
-        totals_of(w.write_h5(tmp_path / "r", totals), cumulative=True, counter_bits=16)
+        totals_of(w.write_h5(tmp_path / "r", totals), **made_up)
 
 
 @pytest.mark.parametrize("attribute", ["_FillValue", "missing_value"])

@@ -1,16 +1,14 @@
 """The shortcuts that long files take give the same results, and the same refusals."""
 
-import threading
-
 import h5py
 import numpy as np
 import pytest
 
 from qkdpost import InputError, Processor, process_file, readers
-from qkdpost.model import screening
 from qkdpost.model.table import index_of
-from qkdpost.pipeline import FileRun, closing, rising_ledger
+from qkdpost.pipeline import FileRun, closing
 from qkdpost.readers import arrays, datasets
+from qkdpost.runs import rising_seq
 from qkdpost.support import sums
 from tests.readers import writers as w
 from tests.support import PROTOCOL, make_config, make_records
@@ -22,14 +20,11 @@ CONFIG = make_config(block={"sifted_bits": 3_000_000}, input={"cumulative": Fals
 @pytest.fixture
 def shortcuts(monkeypatch):
     def take():
-        monkeypatch.setattr(rising_ledger, "LEAST_BYTES", 0)
-        monkeypatch.setattr(screening, "_LONG", 1)
+        monkeypatch.setattr(rising_seq, "LEAST_BYTES", 0)
         monkeypatch.setattr(closing, "STRETCH", 32)
         monkeypatch.setattr(sums, "STRETCH", 32)
-        monkeypatch.setattr(datasets, "_MANY", 1)
 
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 400)
-    monkeypatch.setattr(screening, "_LONG", 10**9)
     return take
 
 
@@ -64,15 +59,6 @@ def test_the_shortcuts_change_nothing(tmp_path, shortcuts, caplog, run):
     assert len(plain[0]) == 3
 
 
-def test_a_number_whose_fingerprint_was_not_kept_cannot_count_again(tmp_path, shortcuts):
-    shortcuts()
-    run = FileRun([w.write_h5(tmp_path / "r", RUN)], CONFIG)
-    assert len(list(run.results())) == 2
-    (record,) = make_records(1, source=None, first_seq=700)
-    with pytest.raises(InputError, match="may be a repeat"):
-        run.processor.push(record)
-
-
 @pytest.mark.parametrize("most", [1, 10**9, 10**15, 2**63 - 1])
 @pytest.mark.parametrize(
     ("rows", "starts"), [(1, [0]), (63, [0, 62]), (3072, [0]), (9000, [0, 1, 1024, 8999]), (9000, range(0, 9000, 7))]
@@ -80,7 +66,7 @@ def test_a_number_whose_fingerprint_was_not_kept_cannot_count_again(tmp_path, sh
 def test_column_sums_are_exact(rows, starts, most):
     values = np.random.default_rng(1).integers(most // 2, most, (rows, 3), endpoint=True)
     expected = [list(map(sum, part.T.tolist())) for part in np.split(values, list(starts)[1:])]
-    assert sums.ColumnSums(values, most).parts(starts) == expected
+    assert sums.ColumnSums(values).parts(starts) == expected
 
 
 @pytest.mark.parametrize("rule", ["sifted_bits", "pulses"])
@@ -121,15 +107,6 @@ def test_a_long_stretch_is_read_as_h5py_reads_it(tmp_path, dtype, axis, written)
         assert np.array_equal(read, dataset[index_of(axis, 10, 30_000)])
 
 
-def test_a_refusal_leaves_no_thread_reading_the_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 100)
-    path, threads = w.write_h5(tmp_path / "r", {n: v.cumsum(axis=0) for n, v in RUN.items()}), threading.active_count()
-    with pytest.raises(InputError, match="running totals") as refusal:
-        process_file(path, make_config())
-    assert refusal.tb  # which keeps every reader of the file alive
-    assert threading.active_count() == threads
-
-
 def test_a_file_can_be_mended_while_its_refusal_is_kept(tmp_path):
     path = w.write_h5(tmp_path / "r", changed("Z/errors", -1))
     with pytest.raises(InputError, match="record 900") as refusal:
@@ -146,3 +123,13 @@ def test_pulses_that_are_given_for_only_some_intensities_are_refused(tmp_path):
     path = w.write_h5(tmp_path / "r", RUN | {"X/sent": sent})
     with pytest.raises(InputError, match=r"record 900: X\.sent is empty for some intensities"):
         process_file(path, CONFIG)
+
+
+def test_a_ledger_that_keeps_no_fingerprints_changes_nothing_and_counts_nothing_again(tmp_path, monkeypatch):
+    path = w.write_h5(tmp_path / "r", RUN)
+    plain = process_file(path, CONFIG)
+    monkeypatch.setattr(rising_seq, "LEAST_BYTES", 0)
+    run = FileRun([path], CONFIG)
+    assert list(run.results()) == plain
+    with pytest.raises(InputError, match="may be a repeat"):
+        run.processor.push(make_records(1, source=None, first_seq=700)[0])

@@ -74,7 +74,7 @@ def test_a_pass_that_rises_out_of_the_dark_needs_no_seq_to_be_told_from_totals(s
 
 def test_faint_totals_that_stand_newest_first_are_refused_however_often_they_were_read():
     totals = {name: 1 + values.cumsum(axis=0) for name, values in measured(14, 0.002).items()}
-    with pytest.raises(InputError, match="running totals"):
+    with pytest.raises(InputError, match="count twice"):
         whole({name: values[::-1].repeat(1000, axis=0) for name, values in totals.items()})
 
 
@@ -104,7 +104,6 @@ def test_dark_counts_after_a_pass_do_not_make_its_times_suspect(tmp_path, monkey
 def test_a_long_table_without_its_zeros_must_only_be_sorted_by_record(tmp_path, monkeypatch, order):
     monkeypatch.setattr(long, "MOST_SCATTERED_ROWS", 200)
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 100)
-    monkeypatch.setattr(arrays, "_OPENING_RECORDS", 100)
     run = measured(1000, 0.001)
     run["X/detections"][5, 2] += 1
     run["Z/detections"][7, 0] += 1

@@ -11,10 +11,12 @@ import qkdpost
 from qkdpost import Config, InputError, Result, Sender, secure_length
 from qkdpost.amplify import check_result
 from qkdpost.amplify.verification import verify
-from qkdpost.bounds.comparison import reassess
-from qkdpost.bounds.renyi import designs, priors
+from qkdpost.bounds.renyi import designs
 from qkdpost.bounds.renyi.search import Search
 from qkdpost.config import PartialConfig
+from qkdpost.core.renyi import priors
+from qkdpost.explain.comparison import reassess
+from qkdpost.model.recheck import decide_again
 from tests.bounds.links import judged, record
 from tests.stream.running import RunningService, wait_for
 from tests.support import PROTOCOL_TOML, ROOT, make_records, write_jsonl
@@ -49,7 +51,7 @@ print(*sys.modules)
     total = sum(result["secure_length"] for result in run)
     assert lines[0] == f"Verified 3 results: their counts and settings give {total:,} secure bits."
     assert abs(int(lines[-2]) - (run[0]["secure_length"] + run[0]["leakage"]["bits"] - 300_000)) <= 1
-    assert "qkdpost.bounds.renyi.checker" in lines[-1]
+    assert "qkdpost.core.renyi.checker" in lines[-1]
     assert not {"qkdpost.bounds.renyi.designs", "qkdpost.bounds.renyi.search", "scipy.optimize"} & {*lines[-1].split()}
 
 
@@ -86,7 +88,9 @@ def test_verify_solve_finds_weights_that_claim_a_likelier_prior(cli, tmp_path, m
     design = (3, 0, 0, 0, 0)
     main = honest.certificate.main.model_copy(update={"design": design, "prior": priors.prior(design)})
     with monkeypatch.context() as patch:
-        patch.setattr(Search, "certificate", lambda *_, **__: honest.certificate.model_copy(update={"main": main}))
+        patch.setattr(
+            Search, "certificate", lambda *_, **__: honest.certificate.model_copy(update={"main": main}).plain()
+        )
         forged = judged(block, bound="renyi")
     assert forged.secure_length > honest.secure_length > 0
     (path := tmp_path / "result.jsonl").write_text(forged.model_dump_json())
@@ -108,10 +112,10 @@ def test_a_block_without_key_keeps_its_certificate_for_a_lower_real_leakage():
     result = Result.parse(judged(record(1e6), bound="renyi", ec_efficiency=8).model_dump_json())
     assert (result.status, verify(result).length) == ("no_key", 0)
     real = judged(record(1e6) | {"leaked_bits": 95_000}, bound="renyi").secure_length
-    assert reassess(result, 95_000).length == check_result(result, leaked_bits=95_000).output_length == real > 0
-    assert reassess(result.model_copy(update={"certificate": None}), 95_000).length == 0
-    withheld = result.model_copy(update={"withheld": "The records may be running totals."})
-    assert reassess(withheld, 95_000)[:3] == ("inconsistent", 0, withheld.withheld)
+    assert decide_again(result, 95_000).length == check_result(result, leaked_bits=95_000).output_length == real > 0
+    assert decide_again(result.model_copy(update={"certificate": None}), 95_000).length == 0
+    withheld = result.model_copy(update={"withheld": "The records may be running totals.", "reason_code": None})
+    assert reassess(withheld)[:3] == ("inconsistent", 0, withheld.withheld)
     with pytest.raises(InputError, match="far below"):
         check_result(result, leaked_bits=12_000)
 

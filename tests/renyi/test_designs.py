@@ -90,7 +90,7 @@ def test_a_failed_solver_costs_the_key_and_says_so(failure, monkeypatch):
 def test_weights_that_a_solver_overstates_never_reach_a_result(monkeypatch, forget):
     def overstated(source, terms, weights, stake):
         bet = made_valid(source, terms, weights, stake)
-        return bet.model_copy(update={"order": bet.order / 2})
+        return bet._replace(order=bet.order / 2)
 
     made_valid = designs._made_valid
     monkeypatch.setattr(designs, "_made_valid", overstated)

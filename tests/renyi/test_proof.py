@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 from qkdpost import Config, secure_length
-from qkdpost.bounds.leakage import entropy
-from qkdpost.bounds.renyi.checker import Counts, proved_bits
 from qkdpost.bounds.renyi.designs import design
-from qkdpost.bounds.renyi.estimates import noiseless_bits
 from qkdpost.bounds.renyi.search import Search
+from qkdpost.core.leakage import entropy
+from qkdpost.core.renyi.certificate import Labels
+from qkdpost.core.renyi.checker import proved_bits
+from qkdpost.explain.budget import noiseless_bits
 from tests.renyi.cases import source_of
 from tests.support import PROTOCOL
 
@@ -104,7 +105,7 @@ def attack(rng, source, search):
             drawn = rng.multinomial(round(share * DETECTIONS), cells.ravel()).reshape(cells.shape)
             seen += drawn
             phases += drawn[0].sum(axis=1) * (photons == 1)
-        counts = Counts(*seen.reshape(2, -1).tolist())
+        counts = Labels(*seen.reshape(2, -1).tolist())
         certificate = search.certificate(counts)
         phase = certificate.main.phase
         held = phases @ np.log2([2 * (1 - phase), 2 * phase])

@@ -5,7 +5,7 @@ import pytest
 
 from qkdpost import Config, ConfigError, process_file
 from qkdpost.amplify.verification import verify
-from qkdpost.bounds.renyi.screening import Explanations
+from qkdpost.core.renyi.mixture import Explanations
 from tests.bounds.links import ONE_DECOY, counts, judged, record
 from tests.renyi.cases import source_of
 from tests.support import PROTOCOL
@@ -91,7 +91,7 @@ def test_every_result_gives_its_standing_and_a_weakest_intensity_of_0_draws_a_wa
 def test_tolerances_that_leave_no_key_are_named_as_the_cause(sifted):
     result = judged(record(sifted, error_rate=0.03), PROTOCOL | {"intensity_tolerance": 0.2}, bound="renyi")
     assert result.reason.startswith("Too wide tolerances")
-    assert verify(result).reason == result.reason
+    assert (result.reason_code, verify(result).status) == ("wide_tolerances", "no_key")
 
 
 def test_honest_counts_from_anywhere_in_the_ranges_are_explained():

@@ -11,7 +11,7 @@ from qkdpost.output.report import render_report
 from qkdpost.output.report.charts import charts_of
 from qkdpost.output.report.placing import Abscissa, Clock
 from qkdpost.output.report.run import Run
-from qkdpost.output.result_files import result_writer
+from qkdpost.saved.files import result_writer
 from tests.report.pages import Page
 from tests.support import PROTOCOL, make_config, make_records, read_vectors
 

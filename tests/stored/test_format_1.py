@@ -10,7 +10,7 @@ import pytest
 
 from qkdpost import InputError, process_file, read_results
 from qkdpost.amplify import check_result
-from qkdpost.stream.archive import stored_rejects
+from qkdpost.saved.journal import stored_rejects
 
 STORED = Path(__file__).with_name("format-1")
 RESULTS = [json.loads(line) for line in (STORED / "results.jsonl").read_text().splitlines()]
@@ -47,8 +47,8 @@ def test_a_journal_knows_its_records_and_goes_on_with_its_open_block(service, cl
 
 
 def test_a_later_format_is_refused_with_the_way_out(tmp_path):
-    (tmp_path / "later.jsonl").write_text(json.dumps(RESULTS[0] | {"format": 2}))
-    with pytest.raises(InputError, match=r"format 2 .* Upgrade qkdpost"):
+    (tmp_path / "later.jsonl").write_text(json.dumps(RESULTS[0] | {"format": 3}))
+    with pytest.raises(InputError, match=r"format 3 .* Upgrade qkdpost"):
         read_results(tmp_path / "later.jsonl")
 
 

@@ -5,7 +5,7 @@ import subprocess
 import time
 
 from qkdpost import Config
-from qkdpost.stream.archive import stored_results
+from qkdpost.saved.journal import stored_results
 from qkdpost.stream.journal import snapshot
 from tests.support import COMMAND, PROTOCOL_TOML, free_port
 

@@ -6,7 +6,7 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from itertools import cycle, islice
+from itertools import count, islice
 from threading import Event
 
 import pytest
@@ -20,7 +20,7 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals 
 
 def test_twenty_kills_lose_and_double_nothing(service, tmp_path):
     running, rng, killing = service(), random.Random(20), Event()
-    supply, sent = (r | {"seq": seq} for seq, r in enumerate(cycle(make_records(997, pulses=2_000_000)))), []
+    supply, sent = (r for n in count() for r in make_records(997, pulses=2_000_000, seed=n, first_seq=997 * n)), []
     killing.set()
 
     def acquire():
@@ -134,7 +134,7 @@ def test_pruning_keeps_results_and_still_counts_nothing_twice(service, asker, cl
     ("statements", "cause"),
     [
         ("CREATE TABLE notes (text)", "another program's"),
-        ("PRAGMA application_id = 1363887184; PRAGMA user_version = 3", "journal format 3"),
+        ("PRAGMA application_id = 1363887184; PRAGMA user_version = 4", "journal format 4"),
         (None, "not a database"),
     ],
 )

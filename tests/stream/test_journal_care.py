@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 import zmq
 
-from qkdpost.stream.archive import stored_results
+from qkdpost.saved.journal import stored_results
 from qkdpost.stream.journal import snapshot
 from tests.stream.running import RunningService, wait_for
 from tests.support import ROOT, make_records

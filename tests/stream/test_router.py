@@ -6,7 +6,7 @@ import pytest
 import zmq
 
 from qkdpost import Processor, ResultReader, process_file
-from qkdpost.stream import archive
+from qkdpost.saved import journal as archive
 from tests.stream.running import loopback, wait_for
 from tests.support import ROOT, free_port, make_records, write_jsonl
 

@@ -27,7 +27,7 @@ def test_binding_ipc_replaces_only_a_stale_socket(service, asker, cli, tmp_path_
     assert asker(live)(make_records(1))["acked"] == 0
     live.kill()
     assert (folder / "s").is_socket()
-    assert asker(live.start())(make_records(1, first_seq=1))["acked"] == 1
+    assert asker(live.start())(make_records(1, seed=2, first_seq=1))["acked"] == 1
 
 
 def test_an_interface_that_is_not_up_is_worth_a_restart(cli, tmp_path):

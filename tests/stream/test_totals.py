@@ -75,7 +75,7 @@ def test_undeclared_totals_give_no_key_and_name_the_setting(service, asker, cli,
 
 @pytest.mark.parametrize("cumulative", [False, True])
 def test_held_blocks_outlive_a_kill_and_wait_for_the_setting(service, asker, cli, tmp_path, cumulative):
-    live, totals = service(), running(make_records(9))
+    live, totals = service(), [make_records(1, pulses=n * 2 * 10**7, seed=n, first_seq=n - 1)[0] for n in range(1, 10)]
     asker(live)(totals[:8])
     wait_for(lambda: "held back" in live.log)
     assert "Held back: 3 closed blocks" in cli("journal", "-c", live.config_path).out
@@ -84,7 +84,7 @@ def test_held_blocks_outlive_a_kill_and_wait_for_the_setting(service, asker, cli
     live.kill()
     asker(live.configure(cumulative=cumulative).start())(totals[8])
     if cumulative:
-        assert [(r.status, "added up before" in r.reason) for r in live.results] == [("inconsistent", True)] * 3
+        assert [(r.status, r.reason_code) for r in live.results] == [("inconsistent", "running_totals")] * 3
     else:
         config = make_config(block={"sifted_bits": 500_000}, input={"cumulative": False})
         assert live.results == process_file(write_jsonl(tmp_path / "run.jsonl", totals), config)

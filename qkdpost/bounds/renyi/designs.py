@@ -5,19 +5,20 @@ of a certificate can reveal it. So every solve starts cold, and a cache only sav
 """
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import numpy as np
 
-from qkdpost.bounds.renyi import priors
-from qkdpost.bounds.renyi.checker import MAIN_SHARE, ODDS_SHARE, CertificateError, Counts, check_bet
 from qkdpost.bounds.renyi.interior_point import minimise
-from qkdpost.bounds.renyi.laws import Array
 from qkdpost.bounds.renyi.odds import highest_odds, lowest_odds
-from qkdpost.bounds.renyi.priors import Link
 from qkdpost.bounds.renyi.programs import GOAL, PHASE, Conditions, Program, Role, T
-from qkdpost.bounds.renyi.source import Emission, Source
-from qkdpost.model.certificate import Bet, Weights
+from qkdpost.core.renyi import priors
+from qkdpost.core.renyi.certificate import Bet, InvalidCertificate, Labels, Weights
+from qkdpost.core.renyi.checker import MAIN_SHARE, ODDS_SHARE, check_bet
+from qkdpost.core.renyi.laws import Array
+from qkdpost.core.renyi.priors import Link
+from qkdpost.core.renyi.source import Emission, Source
 
 CACHED_BETS = 4096
 """About 2 kB each, with three intensities."""
@@ -37,7 +38,7 @@ def shares(source: Source, basis: Emission, background: int, saturation: int) ->
     return light / total, dark / total
 
 
-def design_counts(source: Source, link: Link, misalignment: float) -> Counts:
+def design_counts(source: Source, link: Link, misalignment: float) -> Labels:
     """The made-up counts that a member is solved for."""
 
     def labels(basis: Emission, total: float) -> list[float]:
@@ -47,7 +48,7 @@ def design_counts(source: Source, link: Link, misalignment: float) -> Counts:
         ]
 
     sifted = priors.key_detections(link)
-    return Counts(labels(source.key, sifted), labels(source.test, sifted / priors.ratio(link)))
+    return Labels(labels(source.key, sifted), labels(source.test, sifted / priors.ratio(link)))
 
 
 @lru_cache(maxsize=CACHED_BETS)
@@ -73,25 +74,25 @@ def design(source: Source, eps_sec: float, role: Role, index: tuple[int, ...]) -
             weights = program.weights(point)
         goal, stake = float(point[GOAL]), 1 / float(point[T])
         if role == "main":
-            terms = {"order": min(stake, 0.5), "phase": float(point[PHASE]), "odds": odds[-1]}
+            terms = min(stake, 0.5), float(point[PHASE]), odds[-1]
         else:
-            terms = {"order": 0.0, "phase": 0.5, "odds": odds[0] * (goal if role == "high" else 1 / goal)}
-        return _made_valid(source, terms | {"design": index, "prior": prior}, weights, stake)
+            terms = 0.0, 0.5, odds[0] * (goal if role == "high" else 1 / goal)
+        return _made_valid(source, partial(Bet, tuple(index), prior, *terms), weights, stake)
     except (ArithmeticError, ValueError):
         return None
 
 
-def _made_valid(source: Source, terms: dict[str, object], weights: Array, stake: float) -> Bet | None:
+def _made_valid(source: Source, bet_with: Callable[[Weights], Bet], weights: Array, stake: float) -> Bet | None:
     """Shrink every 1 + x by one factor, until the checker accepts the bet with room for another machine's rounding."""
 
     def shrunk(share: float) -> Bet:
         vectors = (weights - share * (1 + weights)).reshape(4, -1).tolist()
-        return Bet.model_validate(terms | {"weights": dict(zip(Weights.model_fields, vectors, strict=True))})
+        return bet_with(Weights(*map(tuple, vectors)))
 
     for power in range(-8, 0):
         try:
             check_bet(source, shrunk(stake * 10.0**power))
-        except CertificateError:
+        except InvalidCertificate:
             continue
         return shrunk(2 * stake * 10.0**power)
     return None

@@ -3,14 +3,15 @@
 import math
 from operator import mul
 
-from qkdpost.bounds.renyi.checker import ODDS_SHARE, Counts, Vector
-from qkdpost.model.certificate import Bet
+from qkdpost.core.inputs import Vector
+from qkdpost.core.renyi.certificate import Bet, Labels
+from qkdpost.core.renyi.checker import ODDS_SHARE
 
 _SHORT = 1 - 1e-6
 """Each end stops this far short of where its bet would only just win."""
 
 
-def highest_odds(high: Bet, counts: Counts, eps_sec: float) -> float | None:
+def highest_odds(high: Bet, counts: Labels, eps_sec: float) -> float | None:
     """ρ⁺, or None if the bet rules out nothing."""
     x = high.weights
     spare = _spare(high, x.test_right + x.test_wrong, counts.test, eps_sec)
@@ -18,7 +19,7 @@ def highest_odds(high: Bet, counts: Counts, eps_sec: float) -> float | None:
     return high.odds / scale if scale else None
 
 
-def lowest_odds(low: Bet, counts: Counts, eps_sec: float) -> float:
+def lowest_odds(low: Bet, counts: Labels, eps_sec: float) -> float:
     """ρ⁻, which is 0 if the bet rules out nothing."""
     x = low.weights
     spare = _spare(low, x.key_right + x.key_wrong, counts.key, eps_sec)

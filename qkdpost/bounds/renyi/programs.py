@@ -12,9 +12,9 @@ from typing import Literal
 
 import numpy as np
 
-from qkdpost.bounds.renyi.checker import Counts
-from qkdpost.bounds.renyi.laws import Array, laws
-from qkdpost.bounds.renyi.source import Emission, Source
+from qkdpost.core.renyi.certificate import Labels
+from qkdpost.core.renyi.laws import Array, laws
+from qkdpost.core.renyi.source import Emission, Source
 
 Role = Literal["main", "high", "low"]
 
@@ -88,7 +88,7 @@ class Program:
     """
 
     def __init__(
-        self, source: Source, conditions: Conditions, role: Role, counts: Counts, odds: list[float], threshold: float
+        self, source: Source, conditions: Conditions, role: Role, counts: Labels, odds: list[float], threshold: float
     ) -> None:
         self._conditions, self._main, self._threshold = conditions, role == "main", threshold
         self._log_vacuum = -math.log(2) * source.vacuum_key

@@ -9,14 +9,14 @@ from operator import itemgetter
 
 import numpy as np
 
-from qkdpost.bounds.renyi import priors
-from qkdpost.bounds.renyi.checker import MAIN_SHARE, Counts
 from qkdpost.bounds.renyi.designs import design, shares
-from qkdpost.bounds.renyi.laws import Array
 from qkdpost.bounds.renyi.odds import highest_odds, lowest_odds
-from qkdpost.bounds.renyi.priors import Link
-from qkdpost.bounds.renyi.source import Source
-from qkdpost.model.certificate import Bet, Certificate, Ranges
+from qkdpost.core.renyi import priors
+from qkdpost.core.renyi.certificate import Bet, Certificate, Labels, Ranges
+from qkdpost.core.renyi.checker import MAIN_SHARE
+from qkdpost.core.renyi.laws import Array
+from qkdpost.core.renyi.priors import Link
+from qkdpost.core.renyi.source import Source
 
 Index = tuple[int, ...]
 
@@ -55,7 +55,7 @@ class Search:
         self._slope = np.concatenate([-light, light], axis=2)
         self._light = light.sum(axis=(2, 3))
 
-    def certificate(self, counts: Counts, *, thorough: bool = True) -> Certificate | None:
+    def certificate(self, counts: Labels, *, thorough: bool = True) -> Certificate | None:
         """The best certificate found, whatever the leakage, or None if the counts do not bound the odds.
 
         Without `thorough` it takes half the solving, and may prove a little less.
@@ -65,7 +65,7 @@ class Search:
         found = [self._around(link, angle, counts, thorough) for link, angle in self._nearest(counts)]
         return max(found, key=itemgetter(0))[1]
 
-    def _around(self, link: Link, angle: float, counts: Counts, thorough: bool) -> tuple[float, Certificate | None]:
+    def _around(self, link: Link, angle: float, counts: Labels, thorough: bool) -> tuple[float, Certificate | None]:
         """The best certificate near one design, after its merit."""
         # Rounding its size down can leave a design too few counts to bound the odds, although the block has enough.
         trials = []
@@ -94,7 +94,7 @@ class Search:
             low=low if least else None,
         )
 
-    def _nearest(self, counts: Counts) -> list[tuple[Link, float]]:
+    def _nearest(self, counts: Labels) -> list[tuple[Link, float]]:
         """The design that is most like the counts, with its misalignment as an angle.
 
         With two intensities the best weights change abruptly once the background explains all the errors, so the next
@@ -117,7 +117,7 @@ class Search:
         ]
 
     def _best_main(
-        self, link: Link, angle: float, counts: Counts, least: float, most: float, nearby: bool
+        self, link: Link, angle: float, counts: Labels, least: float, most: float, nearby: bool
     ) -> tuple[float, Bet | None]:
         """Climb the ladder of misalignments in ever shorter strides. With `nearby`, then try other links too."""
         seen = np.array([*counts.key, *counts.test])

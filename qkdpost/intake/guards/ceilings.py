@@ -73,7 +73,7 @@ class PileUps:
                 self._check(item, "leaked_bits", item.leaked_bits)
                 for basis, counts in item.counters.items():
                     self._check(item, f"{basis}.leaked_bits", counts.leaked_bits)
-                    if counts.most_detections >= min(_MAXIMA):
+                    if counts.detections.max() >= min(_MAXIMA):
                         self._check(item, f"{basis}.detections", counts.detections)
                         self._check(item, f"{basis}.errors", counts.errors)
             yield item

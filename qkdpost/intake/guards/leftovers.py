@@ -5,7 +5,8 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 
-from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, Input
+from qkdpost.config.fields import OUTCOMES, in_each_basis, label_of
+from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, WINDOW, Input
 from qkdpost.intake.guards.rivals import adds_no_leakage, contradictions
 from qkdpost.intake.layouts.cells import cell
 from qkdpost.intake.layouts.found import LAYOUTS, Found, listed
@@ -30,7 +31,7 @@ class Contradicted(NearMiss):
 
 
 @lru_cache(maxsize=2**12)
-def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, "X.sent", "Z.sent", "sent")) -> str | None:
+def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, *in_each_basis("sent"), "sent")) -> str | None:
     """The one of our names that a name may be meant for."""
     plain = plain_name(re.sub(r"\s*[\[(].*", "", name[:100]))
     if "leaked_bits" in ours and names_leakage(name):
@@ -41,7 +42,9 @@ def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, "X.sent", "Z.se
 
 def refuse_late_field(settings: Input, name: str) -> None:
     """A field that the first rows lacked has no column, so it would be dropped unseen."""
-    if not settings.ignores(name) and (resemblance(name) or bears_on_length(name)):
+    if not settings.ignores(name) and (
+        resemblance(name) or bears_on_length(name) or name.rpartition("/")[2] in OUTCOMES
+    ):
         raise InputError(f"{shown(name)} is not in the first lines. Write it in every line, or null.")
 
 
@@ -113,7 +116,7 @@ def _lacking(found: Found) -> tuple[str, ...]:
     leakage = found.columns.get("leaked_bits", ())
     if found.table.textual and found.layout != "long" and any(_is_blank(column, any) for column in leakage):
         has.discard("leaked_bits")
-    return tuple(name for name in optional if name not in has)
+    return tuple(name for name in optional if name not in has and label_of(name) not in (*WINDOW, *OUTCOMES))
 
 
 def _is_blank(column: Column, how_many: Callable[[Iterable[bool]], bool]) -> bool:

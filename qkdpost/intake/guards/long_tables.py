@@ -5,15 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from qkdpost.config import BASES, Protocol
-from qkdpost.intake.guards.chance import doubted
-from qkdpost.intake.guards.numbering import out_of_order
 from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.remarks import Remark
 from qkdpost.model.table import Array
-
-_SIGNAL_ONLY = (
-    "leaked_bits stands in the rows of one intensity alone, and was taken for the whole record's. Key comes from every "
-    "intensity, so if it counts only those rows' bits, the length is too long."
-)
 
 
 class LongTableDoubts:
@@ -51,9 +45,9 @@ class LongTableDoubts:
             if isinstance(item, Invalid):
                 yield item
                 continue
-            batch = doubted(item, _SIGNAL_ONLY) if self._signal_only else item
+            (batch,) = item.remarked(Remark.LEAKAGE_OF_ONE_INTENSITY) if self._signal_only else (item,)
             if self._from_row is not None and batch.seq is None and batch.numbers is not None:
                 rows = (batch.numbers == self._from_row).nonzero()[0]
-                yield from out_of_order(batch, int(rows[0])) if len(rows) else [batch]
+                yield from batch.remarked(Remark.OUT_OF_ORDER, int(rows[0])) if len(rows) else [batch]
             else:
                 yield batch

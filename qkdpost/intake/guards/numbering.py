@@ -1,16 +1,9 @@
 """Numbers that are no seq, and yet show that a part of the run is missing or misplaced."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
-from qkdpost.intake.guards.chance import doubted
-from qkdpost.model.batch import Batch
-
-OUT_OF_ORDER = (
-    "The numbers of the input's records or groups skip one or go back, so from there on sifted_offset does not locate "
-    "the raw bits."
-)
 _LARGEST_SERIAL = 10**6
 """A larger number in a name is taken for a date or a time."""
 
@@ -30,9 +23,3 @@ def first_after_gap(names: Sequence[str]) -> int | None:
     if 1 not in steps.values() and list(steps.values()) != [2]:
         return None
     return next((place for place, step in steps.items() if step != 1), None)
-
-
-def out_of_order(batch: Batch, row: int) -> Iterator[Batch]:
-    """A batch in parts, of which the one that holds that row alone has the remark."""
-    parts = batch[:row], doubted(batch[row : row + 1], OUT_OF_ORDER), batch[row + 1 :]
-    return (part for part in parts if len(part))

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from qkdpost.config import BASES, Basis, Config
+from qkdpost.config import BASES, Config
 from qkdpost.config.input import PER_BASIS
-from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.config.protocol import MOST_INTENSITIES, basis_of
 from qkdpost.model.batch import Invalid
 from qkdpost.model.stated import (
     Floats,
@@ -22,6 +22,7 @@ from qkdpost.model.stated import (
 )
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
 from qkdpost.model.vocabulary import names_efficiency, statement_in
+from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
 
 _ROWS_AT_ONCE = 2**16
@@ -56,16 +57,13 @@ class StatedSettings:
         for role in PER_BASIS:
             if len(listed := columns.get(role, ())) != self._protocol.size:
                 continue
-            basis: Basis = "X" if role[0] == "X" else "Z"
+            basis = basis_of(role)
             for index, mean in enumerate(intensities_in_names([column.name for column in listed])):
                 if mean is None or self._config.input.ignores("intensities"):
                     continue
                 if not agrees(np.array(mean), self._protocol, "intensities", basis, index):
                     name = f"the name {listed[index].name}, at place {index + 1} of {role},"
-                    raise InputError(
-                        f"{contradiction(name, 'intensities', [mean], self._protocol, basis)}, or if it has the "
-                        'calibrated values set [input] ignore = ["intensities"].'
-                    )
+                    raise contradiction(name, "intensities", [mean], self._protocol, basis, "intensities")
 
     def check(self, columns: Sequence[Column], start: int = 0) -> None:
         """Check whole columns, or from a row on those that have one for each record."""
@@ -117,7 +115,7 @@ class StatedSettings:
             self._refuse(stated)
         except InputError as error:
             if len(slab) == 1:
-                raise InputError(f"{self._table.unit('row')} {slab.numbers[0]}: {error}") from None
+                raise InputError(reworded(f"{self._table.unit('row')} {slab.numbers[0]}: {error}", error)) from None
             self._check_slab(slab[: len(slab) // 2])
             self._check_slab(slab[len(slab) // 2 :])
             raise
@@ -135,10 +133,7 @@ class StatedSettings:
                 if wrong.any() and statement.basis in (None, BASES[side]):
                     row, mean = int(wrong.argmax()), self._protocol.intensities_of(BASES[side])[index]
                     where = f"{self._table.unit('row')} {slab.numbers[row]}, of intensity {mean:g}: {name}"
-                    complaint = contradiction(where, statement.setting, [values[row]], self._protocol, BASES[side])
-                    raise InputError(
-                        f'{complaint}, or if it has the calibrated values set [input] ignore = ["{name}"].'
-                    )
+                    raise contradiction(where, statement.setting, [values[row]], self._protocol, BASES[side], name)
 
 
 def states_a_setting(name: str) -> bool:

@@ -9,17 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config.input import OWN_LEAKAGE, Input
+from qkdpost.config.fields import OPTIONAL, TIMES
+from qkdpost.config.input import SINGLES, WINDOW, Input
 from qkdpost.intake.guards.ceilings import Ceilings
 from qkdpost.model.batch import ABSENT
 from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, NOT_RATES, checked_count
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
+from qkdpost.support.causes import Cause, Kind, reworded
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 from qkdpost.support.validation import shown
 
 _BLANKS = ("", "na", "nan", "n/a", "null", "none")
-_OPTIONAL = ("sent", "seq", "leaked_bits")
+_OPTIONAL = ("seq", *OPTIONAL)
+_SECONDS = (*TIMES, "duration")
 
 
 def vector(role: str, column: Column) -> Pick:
@@ -48,7 +51,7 @@ class Cells:
         self.absences = table.textual or not settings.cumulative
         """Whether an optional value that is missing becomes ABSENT. An array's running totals may be negative."""
         self._ceilings = Ceilings(settings)
-        self._expected = settings.expected_counts
+        self._expected = settings.expected_counts and not settings.cumulative
         self._warned = False
 
     def counts(self, slab: Slab, pick: Pick) -> Array:
@@ -95,10 +98,15 @@ class Cells:
         number = parse_number(value, self._table.decimal) if isinstance(value, str) else value
         if self._expected and role != "seq" and isinstance(number, float) and 0 <= number < MAX_SENT:
             return number
-        if isinstance(number, float) and 0 < number < 2**53 and number % 1 and not role.endswith(_OPTIONAL[1:]):
+        if (
+            isinstance(number, float)
+            and 0 < number < 2**53
+            and number % 1
+            and not role.endswith(("seq", "leaked_bits"))
+        ):
             grouped = isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", value)
             hint = " If that mark separates thousands, set [input] decimal to the other." if grouped else ""
-            raise ValueError(f"{shown(value)} is not a whole number. {NOT_RATES}{hint}")
+            raise ValueError(Cause(f"{shown(value)} is not a whole number. {NOT_RATES}{hint}", Kind.NOT_WHOLE))
         if self._bits and role != "seq" and type(number) is int and -(2 ** (self._bits - 1)) <= number < 0:
             number += 2**self._bits  # a signed counter that has wrapped
         return checked_count(number, MAX_SENT)
@@ -112,7 +120,7 @@ class Cells:
         return self._each(slab, pick, lambda value: self._time(value, pick), np.float64)
 
     def _time(self, value: Any, pick: Pick) -> float:
-        """A time changes no length, so one that cannot be read without a guess is left out."""
+        """A time that cannot be read without a guess is left out."""
         if value is None:
             return math.nan
         with suppress(ValueError, OverflowError):
@@ -123,7 +131,7 @@ class Cells:
         if not self._warned:
             self._table.note(
                 f"{pick.column.name} holds {shown(value)}, which is not plainly seconds or an ISO 8601 time. "
-                "Such records get no time."
+                f"Such records get no {pick.role}."
             )
             self._warned = True
         return math.nan
@@ -144,9 +152,11 @@ class Cells:
                 converted.append(convert(cell(value)))
             except InputError as error:
                 row = self._table.unit("row")
-                raise InputError(f"{row} {slab.numbers[place // width]}: {pick.column.name}: {error}") from None
+                raise InputError(
+                    reworded(f"{row} {slab.numbers[place // width]}: {pick.column.name}: {error}", error)
+                ) from None
             except ValueError as error:
-                slab.faults.setdefault(place // width, f"{pick.column.name}: {error}")
+                slab.faults.setdefault(place // width, reworded(f"{pick.column.name}: {error}", error))
                 converted.append(None if kind is object else 0)
         return np.array(converted, kind).reshape(values.shape)
 
@@ -173,7 +183,7 @@ class PerRecord:
         self._cells = cells
         self.source: str | None = None
         self.picks = []
-        for role in ("seq", "time", "leaked_bits", *OWN_LEAKAGE, "source"):
+        for role in ("seq", "time", *WINDOW, "leaked_bits", *SINGLES, "source"):
             for column in columns.get(role, ()):
                 if role == "source" and not table.textual and column.row_axis is None and math.prod(column.shape) == 1:
                     try:
@@ -184,17 +194,24 @@ class PerRecord:
                     self.picks.append(vector(role, column))
 
     def values(self, slab: Slab) -> dict[str, Array]:
-        convert = {"time": self._cells.seconds, "source": self._cells.sources}
+        convert = dict.fromkeys(_SECONDS, self._cells.seconds) | {"source": self._cells.sources}
         values: dict[str, Array] = {}
         for pick in self.picks:
             column = convert.get(pick.role, self._cells.counts)(slab, pick).reshape(-1)
-            values[pick.role] = _sum_of_parts(values[pick.role], column, slab) if pick.role in values else column
+            values[pick.role] = (
+                _sum_of_parts(values[pick.role], column, slab, pick.role) if pick.role in values else column
+            )
+        if (duration := values.pop("duration", None)) is not None:
+            if "start" in values:
+                values.setdefault("end", values["start"] + duration)
+            elif (end := values.get("end", values.get("time"))) is not None:
+                values |= {"start": end - duration, "end": end}
         return values
 
 
-def _sum_of_parts(first: Array, second: Array, slab: Slab) -> Array:
-    """Leakage that is given in several columns."""
+def _sum_of_parts(first: Array, second: Array, slab: Slab, role: str) -> Array:
+    """A figure, such as the leakage, that is given in several columns."""
     first, second = widened(first), widened(second)
     for row in np.flatnonzero((first < 0) != (second < 0)).tolist():
-        slab.faults.setdefault(row, "leaked_bits is empty in some of its columns")
+        slab.faults.setdefault(row, f"{role} is empty in some of its columns")
     return np.where(first < 0, first, np.minimum(first, MAX_SENT // 2) + np.minimum(second, MAX_SENT // 2))

@@ -15,6 +15,7 @@ import numpy as np
 from qkdpost.config import BASES, Config
 from qkdpost.intake.layouts.cells import cell
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
+from qkdpost.support.causes import Cause, Kind, cause_of, reworded
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 from qkdpost.support.validation import shown
@@ -117,7 +118,9 @@ class Codes:
             "or list the file's codes in that order as [input] intensity_codes."
         )
         misread = [*means, protocol.size] if self._by_position else [*positions, protocol.size]
-        raise (InputError if any(value.matches(code) for code in misread) else ValueError)(problem)
+        raise (InputError if any(value.matches(code) for code in misread) else ValueError)(
+            Cause(problem, Kind.OTHER_SETTINGS)
+        )
 
     @staticmethod
     def bit(value: Value, role: str) -> int:
@@ -192,12 +195,17 @@ class Classifier:
             cells = np.frombuffer(combined.tobytes().translate(bytes(numbers).ljust(256)), np.uint8)
         else:
             cells = np.array(numbers, np.uint8)[combined]
+
+        def fault(row: int) -> str:
+            error = outcomes[combined[row]]
+            return "" if isinstance(error, int) else cause_of(error)
+
         if BAD in numbers and cells.max() == BAD:
             fatal = np.array([isinstance(outcome, InputError) for outcome in outcomes])[combined]
             if fatal.any():
                 row = int(fatal.argmax())
-                raise InputError(f"{self._row} {slab.numbers[row]}: {outcomes[combined[row]]}")
-        return cells, lambda row: str(outcomes[combined[row]])
+                raise InputError(reworded(f"{self._row} {slab.numbers[row]}: {fault(row)}", fault(row)))
+        return cells, fault
 
     def _work_out(self, *values: Value) -> int | ValueError:
         try:

@@ -8,6 +8,7 @@ import numpy as np
 
 from qkdpost.config import BASES, Config
 from qkdpost.config.input import COUNTERS, PER_BASIS
+from qkdpost.config.protocol import basis_of
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
 from qkdpost.intake.layouts.codes import Codes, Value
 from qkdpost.intake.layouts.names import Found
@@ -73,7 +74,7 @@ class _Shapes:
         if scale is None and beside and not self._table.textual and math.prod(beside[0].shape) == self._size:
             scale = beside[0]
         try:
-            order = self._order(scale, BASES.index("X" if role[0] == "X" else "Z"))
+            order = self._order(scale, BASES.index(basis_of(role)))
         except InputError as error:
             advice = ' If it does not give the order of the counts, set [input] ignore = ["intensity"].'
             raise InputError(f"{error}{advice if named is None else ''}") from None

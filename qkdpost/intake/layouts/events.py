@@ -12,6 +12,7 @@ from qkdpost.intake.layouts.names import Found
 from qkdpost.model.batch import Events, Invalid
 from qkdpost.model.record import MAX_TIME
 from qkdpost.model.table import Array, Slab, Table
+from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
 
 _JITTER = 1e-3
@@ -55,7 +56,7 @@ def read_events(table: Table, found: Found, config: Config) -> Iterator[Events |
             edges[1:1] = (np.flatnonzero(np.diff(cells == BAD)) + 1).tolist()
         for start, stop in pairwise(edges):
             if cells[start] == BAD:
-                yield Invalid(f"{origin} {slab.numbers[start]}: {fault(start)}", stop - start)
+                yield Invalid(reworded(f"{origin} {slab.numbers[start]}: {fault(start)}", fault(start)), stop - start)
             else:
                 own = None if times is None else times[start:stop]
                 yield Events(cells[start:stop], origin, int(slab.numbers[start]), slab.progress, own)

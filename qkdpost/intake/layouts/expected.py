@@ -5,12 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from qkdpost.config import BASES
-from qkdpost.config.input import OWN_LEAKAGE
+from qkdpost.config.fields import OPTIONAL, in_each_basis
 from qkdpost.model.batch import Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT
 from qkdpost.model.table import Array, Slab
-
-REMARK = "These are expected counts, rounded after summing, and not a measurement. The length is a forecast, not a key."
 
 Remainders = dict[str, Array]
 """For each counter, its sum so far less the whole counts that were given for it."""
@@ -50,7 +48,7 @@ def _rounded(slab: Slab, remainders: Remainders) -> Slab:
         errors = detections - np.maximum.accumulate(np.maximum(detections - errors, 0))
         for role, whole in zip(exact, (detections, errors), strict=True):
             values[role], remainders[role] = np.diff(whole, axis=0, prepend=0), exact[role][-1] - whole[-1]
-    for role in values.keys() & {"X.sent", "Z.sent", "leaked_bits", *OWN_LEAKAGE}:
+    for role in values.keys() & {"leaked_bits", *in_each_basis(*OPTIONAL)}:
         if values[role].dtype.kind == "f" and (known := (values[role] >= 0) & (values[role] < MAX_SENT)).any():
             given, values[role] = values[role], np.where(known, values[role], 0)
             whole = np.maximum(np.ceil(total := sums(role)), 0)

@@ -4,25 +4,32 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from itertools import product
 
-from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, STATES, UNSIFTED
+from qkdpost.config import BASES
+from qkdpost.config.fields import OPTIONAL, in_each_basis
+from qkdpost.config.input import COUNTERS, PER_RECORD, SINGLES, STATES, UNSIFTED, WINDOW
 from qkdpost.intake.guards.long_tables import LongTableDoubts
 from qkdpost.intake.guards.stated_settings import StatedSettings
 from qkdpost.model.table import Column, Table, Where
 from qkdpost.support.validation import shown
 
-_EXTRAS = ("intensity", *PER_RECORD, *OWN_LEAKAGE)
-_LONG_EXTRAS = ("sent", "record", *PER_RECORD, *OWN_LEAKAGE)
+_OPTIONAL_COUNTERS = [label for label in COUNTERS if label in OPTIONAL]
+_EXTRAS = ("intensity", *PER_RECORD, *WINDOW, *SINGLES)
+_LONG_EXTRAS = (*_OPTIONAL_COUNTERS, "record", *_EXTRAS[1:])
 _OF_EVENTS = ("sifted", "time")
 _SIFTING = ("alice_basis", "bob_basis", *_OF_EVENTS)
 _COUNTER_PAIRS = (("detections", "errors"), ("correct", "errors"), ("detections", "error_rate"))
 LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     *(
-        ("native", (*(f"X.{n}" for n in x), *(f"Z.{n}" for n in z)), ("X.sent", "Z.sent", *_EXTRAS))
-        for x, z in product(_COUNTER_PAIRS, repeat=2)
+        (
+            "native",
+            tuple(f"{b}.{n}" for b, pair in zip(BASES, pairs, strict=True) for n in pair),
+            (*in_each_basis(*_OPTIONAL_COUNTERS), *_EXTRAS),
+        )
+        for pairs in product(_COUNTER_PAIRS, repeat=2)
     ),
-    *(("labelled", pair, ("sent", "basis", *_EXTRAS)) for pair in _COUNTER_PAIRS),
+    *(("labelled", pair, (*_OPTIONAL_COUNTERS, "basis", *_EXTRAS)) for pair in _COUNTER_PAIRS),
     *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
-    ("long", ("basis", "intensity", "error", "count"), _LONG_EXTRAS),
+    ("long", ("basis", "intensity", "error", "count"), ("sent", "record", *_EXTRAS[1:])),
     ("events", ("basis", "intensity", "error"), _SIFTING),
     ("events", (*UNSIFTED, "intensity"), _OF_EVENTS),
     ("long", ("basis", "intensity", *_COUNTER_PAIRS[2]), _LONG_EXTRAS),

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config.input import Input
+from qkdpost.config.input import WINDOW, Input
 from qkdpost.intake.layouts.cells import cell, vector
 from qkdpost.intake.layouts.found import listed
 from qkdpost.intake.layouts.gatherer import Gathered, Gatherer
@@ -29,7 +29,7 @@ from qkdpost.support.validation import shown
 MOST_LABELS = 200
 _SAMPLE_ROWS = 2**15
 _SUMMARY = re.compile(r"\b(totals?|sum|all)\b", re.IGNORECASE)
-_PER_RECORD = ("record", "seq", "time", "source")
+_PER_RECORD = ("record", "seq", "time", "source", *WINDOW)
 """These columns keep their names. The first of the first three that a table has tells its records apart."""
 
 
@@ -88,7 +88,7 @@ class LabelledRows(Table):
         named = {plain_name(column.path[-1]): column for column in picks}
         roles = {role: named.get(plain_name(str(settings.names.get(role, role)))) for role in _PER_RECORD}
         kept = {role: picks[column] for role, column in roles.items() if column}
-        key = next((kept[role] for role in _PER_RECORD[:-1] if role in kept), None)
+        key = next((kept[role] for role in _PER_RECORD[:3] if role in kept), None)
         self._keys = [] if key is None else [key, *([kept["source"]] if "source" in kept else [])]
 
         sample = {pick: pick.read(0, min(rows, _SAMPLE_ROWS)) for pick in (*self._labels, *picks.values())}

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config import BASES, Basis, Config
-from qkdpost.config.input import OWN_LEAKAGE
+from qkdpost.config.fields import TIMES, in_each_basis
+from qkdpost.config.input import COUNTERS, OWN_LEAKAGE
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
 from qkdpost.intake.layouts.names import Found
@@ -19,7 +20,7 @@ from qkdpost.support.validation import shown
 
 MOST_SCATTERED_ROWS = 2**19
 """A table whose records' rows are not together is sorted in memory, up to this size."""
-_COUNTS = ("detections", "correct", "errors", "count", "sent")
+_COUNTS = ("count", *(label for label in COUNTERS if label != "error_rate"))
 _LEAKAGE = ("leaked_bits", *OWN_LEAKAGE)
 
 
@@ -135,7 +136,7 @@ class LongTable:
             full[slots] = values[sound]
             return full.reshape(len(order), 2, self._size, self._outcomes)
 
-        values = {role: rows.values[role][first_rows] for role in ("seq", "time", "source") if role in rows.values}
+        values = {role: rows.values[role][first_rows] for role in ("seq", *TIMES, "source") if role in rows.values}
         for role in (*_COUNTS, "error_rate", "half_step"):
             for index, basis in enumerate(BASES if role in rows.values else ()):
                 counts = grid(rows.values[role])[:, index]
@@ -145,6 +146,10 @@ class LongTable:
                     values[f"{basis}.{role}"] = counts.max(axis=2)
         leakage = {role: grid(widened(rows.values[role])) for role in _LEAKAGE if role in rows.values}
         values |= self._leakage(leakage)
+        for index, role in enumerate(in_each_basis("followed")):
+            if role in rows.values:  # its rows may each give a part, so equal parts are added up too
+                parts = grid(widened(rows.values[role]))[:, index].reshape(len(order), -1)
+                values[role] = np.where(parts.max(axis=1) < 0, ABSENT, np.maximum(parts, 0).sum(axis=1))
         self._doubts.see_leakage(leakage.values(), self._config.protocol)
         if self._key == "record":
             self._doubts.see_records([record for _, record in keys], numbers.tolist())

@@ -1,11 +1,13 @@
 """Finding the group, and the columns in it, that our names stand for."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from fnmatch import fnmatchcase
 from itertools import chain
 
-from qkdpost.config.input import NAMES, Input
+from qkdpost.config.fields import TIMES, in_each_basis
+from qkdpost.config.input import NAMES, WINDOW, Input
 from qkdpost.intake.guards.leftovers import note_leftovers
 from qkdpost.intake.layouts.found import LAYOUTS, listed
 from qkdpost.intake.layouts.found import Found as Found
@@ -16,7 +18,7 @@ from qkdpost.support.validation import nearest, shown
 
 _STANDS_IN = {
     prefix + one: prefix + other
-    for prefix in ("X.", "Z.", "")
+    for prefix in (*in_each_basis(""), "")
     for one, other in (("detections", "correct"), ("errors", "error_rate"))
 }
 SEE_INSPECT = "`qkdpost inspect` lists what the file holds, and proposes an [input] section."
@@ -58,9 +60,15 @@ class Scopes:
         taken = {column for ours in mapped for name in self._theirs(ours) for column in self._lookup(scope, name)}
         for ours in NAMES:
             matches = [self._lookup(scope, name) for name in self._theirs(ours)]
-            replaced = _STANDS_IN.get(ours) in mapped
+            replaced = _STANDS_IN.get(ours) in mapped or ours == "duration"
             if all(matches) and (ours in mapped or not (replaced or taken.intersection(matches[0]))):
                 present[ours] = matches
+        # A column that is called start or end unasked may be the run's own, or anything else.
+        unasked = [ours for ours in TIMES[1:] if ours in present and ours not in mapped]
+        rows = {math.prod(present[ours][0][0].shape) for ours in unasked}
+        alone = len(present.keys() & WINDOW) < 2
+        if alone or len(rows) > 1 or (rows == {1} and not self._table.textual):
+            present = {ours: matches for ours, matches in present.items() if ours not in unasked}
         return present
 
     def columns_for(self, scope: Where, ours: str) -> list[Column]:
@@ -189,7 +197,7 @@ class Scopes:
         unused = [ours for ours in self._settings.names if ours not in found.columns and ours not in dimensions]
         for error in self._missing(found.scope, unused):
             raise error
-        if unused := [ours for ours in unused if ours not in ("time", "record")]:
+        if unused := [ours for ours in unused if ours not in ("time", "record", *WINDOW)]:
             raise InputError(f"[input.names] gives {unused[0]}, which the {found.layout} layout has no use for")
         owners: dict[Column, str] = {}
         for ours, columns in found.columns.items():
@@ -199,8 +207,8 @@ class Scopes:
                     raise InputError(f"{column.name} is in another table than the counts, so it cannot be {ours}")
                 if (
                     column in owners
-                    and not {ours, owners[column]} <= {"X.sent", "Z.sent"}
-                    and (ours not in ("seq", "time") or owners[column] not in ("record", "seq"))
+                    and not {ours, owners[column]} <= {*in_each_basis("sent")}
+                    and (ours not in ("seq", *TIMES) or owners[column] not in ("record", "seq", "time"))
                 ):
                     raise InputError(f"[input.names] gives {shown(column.name)} twice, for {owners[column]} and {ours}")
                 owners[column] = ours

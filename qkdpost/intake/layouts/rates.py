@@ -13,10 +13,6 @@ from qkdpost.model.table import Array, Pick, Slab
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 
-REMARK = (
-    "Errors were worked out from error rates, taken as rounded to their last digit. Where that allows several counts, "
-    "these are the ones that give the least key."
-)
 _SAYS_PERCENT = re.compile(r"%|per ?cent|pct|prozent", re.IGNORECASE)
 _TRUSTED_DIGITS = {2: 3, 4: 6, 8: 13}
 """By a float's bytes. Further digits may be the noise of arithmetic, as in 1.39 / 100 = 0.013899999999999999."""

@@ -12,7 +12,8 @@ from qkdpost.intake.layouts.cells import Cells, PerRecord, widened
 from qkdpost.intake.layouts.counters import read_counters
 from qkdpost.intake.layouts.long import LongTable
 from qkdpost.intake.layouts.names import Found
-from qkdpost.model.batch import Batch, Counters, Invalid
+from qkdpost.model.batch import Batch, Invalid, indexed_sources
+from qkdpost.model.remarks import Remark
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Slab, Table
 from qkdpost.support.errors import InputError
@@ -26,7 +27,7 @@ class Rows(NamedTuple):
     """What messages call one."""
     source: str | None
     """The source that the table gives for all of them."""
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Remark, ...] = ()
     """What a result must say of such counts."""
 
 
@@ -42,15 +43,16 @@ def read_rows(table: Table, found: Found, config: Config, remainders: expected.R
         slabs, unit = LongTable(table, found, config, cells, extras).slabs(), "row"
     else:
         slabs, unit = read_counters(table, found, config, cells, extras), "record"
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Remark, ...] = ()
     if any(role.endswith("error_rate") for role in found.columns):
         if settings.cumulative:
             raise InputError("running totals must be whole counts, so cumulative = true takes no error_rate")
         slabs = (s if isinstance(s, Invalid) else rates.with_errors(s, settings.expected_counts) for s in slabs)
-        remarks = (rates.REMARK,)
+        remarks = (Remark.ROUNDED_RATES,)
     if settings.expected_counts:
-        slabs = expected.whole_counts(slabs, table.origin(unit), {} if remainders is None else remainders)
-        remarks = (expected.REMARK,)
+        if not settings.cumulative:  # running totals must be whole
+            slabs = expected.whole_counts(slabs, table.origin(unit), {} if remainders is None else remainders)
+        remarks = (Remark.EXPECTED_COUNTS,)
     return Rows(slabs, unit, extras.source, remarks)
 
 
@@ -73,27 +75,10 @@ def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Inval
 
 def as_batch(slab: Slab, origin: str, source: str | None) -> Batch:
     """A slab's records, not yet screened."""
-    values, counters = slab.values, {}
+    values = dict(slab.values)
     for basis in BASES:
-        errors, detections = values[f"{basis}.errors"], values.get(f"{basis}.detections")
-        if detections is None:
+        if (correct := values.pop(f"{basis}.correct", None)) is not None:
             with np.errstate(all="ignore"):
-                detections = widened(values[f"{basis}.correct"]) + widened(errors)
-        optional = {name: values.get(f"{basis}.{name}") for name in ("sent", "error_slack", "leaked_bits")}
-        counters[basis] = Counters(detections, errors, **optional)
-    sources, index = {source: 0}, None
-    if "source" in values:
-        names = values["source"].tolist()
-        sources = {name: place for place, name in enumerate(dict.fromkeys(names))}
-        index = np.array(list(map(sources.__getitem__, names))) if len(sources) > 1 else None
-    return Batch(
-        counters,
-        seq=values.get("seq"),
-        time=values.get("time"),
-        leaked_bits=values.get("leaked_bits"),
-        sources=list(sources),
-        source_index=index,
-        origin=origin,
-        numbers=slab.number_array(),
-        progress=slab.progress,
-    )
+                values[f"{basis}.detections"] = widened(correct) + widened(values[f"{basis}.errors"])
+    sources = indexed_sources(values["source"].tolist() if "source" in values else [source])
+    return Batch.of_columns(values, origin=origin, numbers=slab.number_array(), progress=slab.progress, **sources)

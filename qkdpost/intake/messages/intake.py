@@ -23,6 +23,7 @@ from qkdpost.intake.totals.steps import as_totals
 from qkdpost.model.batch import ABSENT, Batch, Events, Holds, Integers, Invalid
 from qkdpost.model.record import MAX_SEQ
 from qkdpost.model.table import Array, Column, plain_name
+from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
 
 SEQ_MISSING = "seq is missing. On a router every record needs one, so that a resend counts once."
@@ -91,7 +92,7 @@ class MessageIntake:
             return self._taken(table, config, messages, waiting, holds, ends, numbered and "totals" not in holds)
         except InputError as error:
             text = re.sub(r"\b(?<=[Tt]he )file\b", "message", str(error)).replace("t inspect`", "t inspect --listen`")
-            raise InputError(text.removeprefix("row 0: ") if table.length == 1 else text) from None
+            raise InputError(reworded(text.removeprefix("row 0: ") if table.length == 1 else text, error)) from None
 
     def _taken(
         self,

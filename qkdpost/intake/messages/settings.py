@@ -2,13 +2,14 @@
 
 from collections.abc import Collection
 
-from qkdpost.config import Config
-from qkdpost.config.input import OWN_LEAKAGE, Input
+from qkdpost.config import BASES, Config
+from qkdpost.config.fields import OPTIONAL, TIMES, in_each_basis
+from qkdpost.config.input import Input
 from qkdpost.model.table import Table, plain_name
 from qkdpost.support.validation import nearest
 
-_REQUIRED = {plain_name(f"{basis} {counter}") for basis in "XZ" for counter in ("detections", "errors")}
-_OPTIONAL = ("time", "leaked_bits", *OWN_LEAKAGE, "sent", "X.sent", "Z.sent")
+_REQUIRED = {plain_name(f"{basis} {counter}") for basis in BASES for counter in ("detections", "errors")}
+_OPTIONAL = (*TIMES, *OPTIONAL, *in_each_basis(*OPTIONAL))
 _NATIVE = _REQUIRED | set(map(plain_name, (*_OPTIONAL, "seq", "source")))
 _ALIKE = 0.75
 

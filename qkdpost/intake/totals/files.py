@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config import Config
-from qkdpost.intake.totals.steps import NOT_TOTALS, compare, counter_names, exact, start_from_zero
+from qkdpost.intake.totals.steps import NOT_TOTALS, exact
 from qkdpost.model.batch import ABSENT, Invalid
 from qkdpost.model.record import MAX_SENT
 from qkdpost.model.table import Array, Slab, Table
+from qkdpost.model.totals import compare, counter_names, start_from_zero
+from qkdpost.support.causes import Cause, Kind
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -43,8 +45,8 @@ class Totals:
     """Where each source's counters stand."""
 
     readings: dict[str | None, _Reading] = field(default_factory=dict)
-    doubt: str | None = None
-    """A warning for the result that holds the next record. Whoever passes it on clears it."""
+    not_from_zero: bool = False
+    """Whether the next record is a first total of many intervals. Whoever marks that record clears this."""
 
 
 def intervals(
@@ -96,7 +98,8 @@ class _Differ:
             same = seq == np.append(np.nan if reading.seq is None else reading.seq, seq[:-1])
             keep = ~(same & (seq != ABSENT) & ~steps.any(axis=1))[:stop]
             reading.seq = seq[-1]
-        values, start = {role: v[:stop][keep] for role, v in slab.values.items()}, 0
+        # A total's own start and end span all that came before, and say nothing of its last step.
+        values, start = {role: v[:stop][keep] for role, v in slab.values.items() if role not in ("start", "end")}, 0
         for role in roles:
             width = slab.values[role][0].size
             values[role] = steps[:stop, start : start + width][keep].reshape(values[role].shape)
@@ -111,10 +114,11 @@ class _Differ:
             name = counter_names(roles, self._protocol)[counter]
             if name.endswith("leaked_bits"):
                 advice = f"The leakage must be a running total too. {advice}"
-            raise InputError(
+            complaint = (
                 f"{self._unit} {slab.numbers[fall]}: the running total {name} decreases from "
                 f"{before[fall, counter]:,} to {totals[fall, counter]:,}. {advice} reset, split the file there."
             )
+            raise InputError(Cause(complaint, Kind.FALLING_TOTAL, int(before[fall, counter])))
         reading.latest, reading.largest, reading.rows = totals[-1], largest, reading.rows + len(slab)
 
     def _compare(self, before: Array, totals: Array, largest: Array) -> tuple[Array, Array, Array]:
@@ -146,7 +150,8 @@ class _Differ:
             return
         first, second = reading.latest if reading.rows else steps[0], steps[1 - reading.rows]
         names = counter_names(roles, self._protocol)
-        key = [name.startswith(self._protocol.key) and "sent" not in name and "leaked" not in name for name in names]
+        counted = [f"{self._protocol.key}.{label}" for label in ("detections", "correct", "errors")]
+        key = [name.partition(" ")[0] in counted for name in names]
         reading.from_zero = start_from_zero(float(first[key].sum(dtype=float)), float(second[key].sum(dtype=float)))
         for name, before, step in zip(names, first, second, strict=True):
             if name.endswith("leaked_bits") and second[key].any() and before and not step:
@@ -154,10 +159,4 @@ class _Differ:
         later = steps[1 - reading.rows :, key].sum(axis=1, dtype=float)
         moved = later[later > 0]  # the counters may have been read again before they changed
         if len(moved) and not start_from_zero(float(first[key].sum(dtype=float)), float(moved[0])):
-            steps_in_first = first[key].sum(dtype=float) / moved[0]
-            self._totals.doubt = (
-                f"The running totals do not start from zero: the first are {steps_in_first:,.0f} "
-                "times the next step. They count as one record, which is right only if no other run has counted those "
-                "detections. If an earlier file holds them, process the two together."
-            )
-            log.warning("%s: %s", self._table.name, self._totals.doubt)
+            self._totals.not_from_zero = True

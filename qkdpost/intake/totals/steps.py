@@ -1,57 +1,21 @@
-"""The step from one reading of the counters to the next, for files and streams alike."""
+"""A table's running totals as exact counts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from qkdpost.config import Config, Protocol
+from qkdpost.config import BASES, Config
+from qkdpost.config.fields import TIMES
 from qkdpost.intake.layouts.records import Rows, as_batch
 from qkdpost.model.batch import ABSENT, Batch, Invalid
 from qkdpost.model.record import checked_count
 from qkdpost.model.screening import screen
-from qkdpost.model.table import Array, Slab, Table
+from qkdpost.model.table import Slab, Table
+from qkdpost.model.totals import mask_of
 
-NOT_TOTALS = ("seq", "time", "source")
-UNUSUAL = 8
-"""A step over this many times a counter's largest so far is not taken on trust."""
-_LIKE_ONE_STEP = 3
-"""First totals of up to this many times the next step began from zero."""
-_FEW = 100
-"""Detections that are too few to compare."""
-
-
-def mask_of(bits: int | None) -> np.uint64:
-    """The largest value of a counter of that width."""
-    return np.uint64(2 ** (bits or 64) - 1)
-
-
-def compare(before: Array, totals: Array, usual: Array, bits: int | None) -> tuple[Array, Array]:
-    """The steps between rows of uint64 totals, and which counters fall in a way that no wrap explains.
-
-    A reset also reads as a wrap, but as one whose step is far beyond the `usual`, or is nearly the counter's span.
-    """
-    falls, mask = totals < before, mask_of(bits)
-    steps = np.where(falls, (totals - before) & mask, totals - before)
-    if bits and falls.any():
-        span = 2.0**bits
-        falls &= (before > mask) | (steps > np.minimum(UNUSUAL * usual.astype(float) + span / 16, span * 63 / 64))
-    return steps, falls
-
-
-def start_from_zero(first: float, next_step: float) -> bool:
-    """Whether a source's first total of detections is like one interval's."""
-    return first <= _LIKE_ONE_STEP * next_step + _FEW
-
-
-def counter_names(roles: Sequence[str], protocol: Protocol) -> list[str]:
-    """A name for each column of these counters, set side by side."""
-    names = []
-    for role in roles:
-        means = protocol.intensities_of("X" if role[0] == "X" else "Z")
-        names += [role] if role.endswith("leaked_bits") else [f"{role} at intensity {mean:g}" for mean in means]
-    return names
+NOT_TOTALS = ("seq", "source", *TIMES)
 
 
 def exact(slab: Slab, table: Table, bits: int | None) -> Slab:
@@ -89,8 +53,8 @@ def as_totals(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Inva
             if isinstance(part, Invalid):
                 yield part
                 continue
-            for basis in "XZ":
+            for basis in BASES:
                 if (correct := part.values.pop(f"{basis}.correct", None)) is not None:
                     part.values[f"{basis}.detections"] = (correct + part.values[f"{basis}.errors"]) & mask_of(bits)
-            batch = replace(as_batch(part, origin, rows.source), holds="totals")
+            batch = replace(as_batch(part, origin, rows.source), holds="totals", start=None, end=None)
             yield from screen(batch, config.protocol, absences=table.textual, wrapped=bool(bits))

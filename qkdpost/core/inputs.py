@@ -1,0 +1,63 @@
+"""What a length is computed from. Every list follows the order of the configured intensities."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+BoundName = Literal[
+    "mcdiarmid", "kl", "renyi", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff", "rusca2018"
+]
+Vector = Sequence[float]
+Range = tuple[float, float]
+Tally = tuple[Vector, Vector]
+"""One basis's detections n_j, errors included, and its errors m_j."""
+
+
+class Pulses(NamedTuple):
+    """What the sender emits in one basis."""
+
+    intensities: tuple[float, ...]
+    """μ_j."""
+    probabilities: tuple[float, ...]
+    """p_j."""
+    ranges: tuple[Range, ...]
+    """The least and the most that each intensity may be. Only renyi allows for them."""
+
+
+class Terms(NamedTuple):
+    """The bound, and what it is held to. docs/config.md describes each, under [security]."""
+
+    bound: BoundName
+    eps_sec: float | None
+    kappa: float | None
+    """In place of eps_sec: the failure probability for each secure bit."""
+    eps_cor: float
+    variable_length: bool
+    vacuum_key: bool
+    ec_efficiency: float
+    pooled_leakage: bool
+    """Whether leakage is estimated for all key bits together, and not for each intensity."""
+    allow_unexplained_counts: bool
+    allow_low_leakage: bool
+
+
+class Settings(NamedTuple):
+    """All that must be fixed before the counts are seen."""
+
+    key: Pulses
+    test: Pulses
+    power_tolerance: float
+    """σ, a relative error that is common to all intensities."""
+    two_keys: bool
+    """Whether the test basis gives a key too, so that this key's errors are announced."""
+    terms: Terms
+
+
+class Counts(NamedTuple):
+    """One block."""
+
+    key: Tally
+    test: Tally
+    reported_bits: int
+    """What error correction is known to have disclosed."""
+    unreported: Tally | None
+    """The part of the key basis's counts whose leakage was not reported, and is estimated."""

@@ -1,0 +1,68 @@
+"""The renyi bound on one block: the checker's length, and the checks that can withhold it."""
+
+from operator import sub
+
+from qkdpost.core.inputs import Counts, Settings, Tally, Terms
+from qkdpost.core.length import Estimate
+from qkdpost.core.reasons import Finding, Gap, NotCovered, Reason, Role
+from qkdpost.core.renyi import checker, estimates
+from qkdpost.core.renyi.certificate import Certificate, Labels
+from qkdpost.core.renyi.mixture import Explanations
+from qkdpost.core.renyi.source import source_of
+
+
+def check_terms(terms: Terms) -> None:
+    """Raise NotCovered for the terms that renyi has no use for."""
+    if terms.variable_length or terms.kappa:
+        raise NotCovered(Gap.VARIABLE_LENGTH if terms.variable_length else Gap.KAPPA)
+
+
+def labels_of(key: Tally, test: Tally) -> Labels:
+    """Each basis's right detections, and then its wrong ones."""
+    return Labels(*([*map(sub, detections, errors), *errors] for detections, errors in (key, test)))
+
+
+class Renyi:
+    """The bound under fixed settings."""
+
+    def __init__(self, settings: Settings) -> None:
+        check_terms(terms := settings.terms)
+        self.source = source = source_of(settings.key, settings.test, settings.power_tolerance, terms.vacuum_key)
+        self.eps_sec, self.eps_cor = terms.eps_sec or 0.0, terms.eps_cor
+        bases: dict[Role, bool] = {"key": source.uses_key_errors, "test": True}
+        self._by_label = {role: Explanations(getattr(source, role), split=True) for role in bases if bases[role]}
+        self._by_setting = {role: Explanations(getattr(source, role), split=False) for role in bases}
+        self._key_errors = Explanations(source.key, split=False)
+
+    def length(
+        self, counts: Counts, leakage: float, certificate: Certificate | None
+    ) -> tuple[int, Estimate, Finding | None]:
+        """What a certificate proves, the figures behind that, and whether its bets contradict each other."""
+        labels = labels_of(counts.key, counts.test)
+        costs = checker.fixed_costs(labels, self.eps_cor)
+        if certificate is None:
+            return 0, Estimate(self.eps_sec, 0.0, 0.0, sum(counts.test[1]), 0.5, 0.0, costs), None
+        bits = checker.proved_bits(self.source, certificate, labels, self.eps_sec)
+        singles, test_singles = estimates.single_photons(self.source, certificate, labels, self.eps_sec)
+        phase, (least, most) = min(certificate.main.phase, 0.5), certificate.odds_range
+        return (
+            checker.secure_length(bits, leakage + costs, certificate, labels),
+            Estimate(self.eps_sec, singles, test_singles, phase * test_singles, phase, bits, costs),
+            Finding(Reason.CONTRADICTING_BASES, "key", (least, most)) if least > most else None,
+        )
+
+    def unexplained(self, counts: Counts, *, key_errors: bool) -> list[Finding]:
+        """The counts that no source within its tolerances gives. Right and wrong ones that a bet tells apart must fit
+        together."""
+        findings, labels = [], labels_of(counts.key, counts.test)
+        for role, by_setting in self._by_setting.items():
+            (detections, errors), by_label = getattr(counts, role), self._by_label.get(role)
+            if by_label and by_label.explain(getattr(labels, role)):
+                continue
+            if not by_setting.explain(detections):
+                findings.append(Finding(Reason.UNEXPLAINED_DETECTIONS, role))
+            elif by_label:
+                findings.append(Finding(Reason.UNEXPLAINED_ERROR_SHARES, role))
+            elif key_errors and not self._key_errors.explain(errors):
+                findings.append(Finding(Reason.UNEXPLAINED_ERRORS, role))
+        return findings

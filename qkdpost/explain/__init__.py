@@ -1,0 +1,1 @@
+"""Reason codes as sentences, with diagnoses and advice. No length, id or decision depends on these words."""

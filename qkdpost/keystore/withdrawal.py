@@ -1,0 +1,45 @@
+"""Erasing keys that must not be used."""
+
+import os
+from collections.abc import Container
+from dataclasses import replace
+
+from qkdpost.keystore.entries import KeyEntry
+from qkdpost.keystore.store import KeyStore
+
+
+def withdraw(store: KeyStore, entry: KeyEntry, reason: str) -> KeyEntry:
+    """Erase a block's key if it is still in the store, and return the block as it then stands."""
+    with store.database.locked():
+        entry = store.located(store.find(entry.id) or entry)
+        if entry.status in ("pending", "ready"):
+            store.update(entry := replace(entry, status="withdrawn", bits=0, path=None, reason=reason))
+    if entry.status == "withdrawn":
+        store.place_files(entry)
+    return entry
+
+
+def withdraw_keys(store: str | os.PathLike[str], blocks: Container[int]) -> list[KeyEntry]:
+    """Erase some blocks' keys for good, as when they have leaked more than was charged. Do so on both sides.
+
+    Args:
+        store: The store's folder.
+        blocks: The blocks' numbers.
+
+    Returns:
+        A list of their KeyEntry. A key that had already left the store is still `exported` or `taken`.
+
+    Raises:
+        InputError: The folder holds no store.
+
+    Example:
+        After the example of `match_keys`:
+
+        >>> from qkdpost.amplify import withdraw_keys
+        >>> [entry.status for entry in withdraw_keys("bob", [0])]
+        ['withdrawn']
+    """
+    with KeyStore(store) as keys:
+        return [
+            withdraw(keys, entry, "It was withdrawn on request.") for entry in keys.entries() if entry.block in blocks
+        ]
