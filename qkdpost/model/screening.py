@@ -24,8 +24,8 @@ def screen(
     """
     bad = np.zeros(len(raw), bool)
     for name, values, most, optional in _counts(raw, wrapped):
-        if name.endswith(" sent") and values.dtype == np.int64 and not wrapped:
-            continue  # it cannot overflow, and if it is negative the detections exceed it
+        if name.endswith((" sent", " errors")) and values.dtype == np.int64 and not wrapped:
+            continue  # comparing them with the detections, below, finds any that are negative or too large
         _mark(bad, faults := _not_counts(values, most, optional and absences))
         if faults is not None and optional and absences and values.ndim == 2:
             _mark(bad, _is_blank(values) != _is_blank(values[:, :1]))
@@ -35,7 +35,7 @@ def screen(
     if raw.start is not None and raw.end is not None:
         _mark(bad, raw.end < raw.start)
     for counts in () if wrapped else raw.counters.values():
-        _mark(bad, counts.errors > counts.detections)
+        _mark(bad, _unsigned(counts.errors) > _unsigned(counts.detections))
         if counts.sent is not None and (over := counts.detections > counts.sent).any():
             _mark(bad, over & ~_is_blank(counts.sent).all(axis=1, keepdims=True) if absences else over)
         if "followed" in counts.outcomes:
@@ -46,6 +46,11 @@ def screen(
 
     for part in split_around(raw, np.flatnonzero(bad).tolist(), message):
         yield part if isinstance(part, Invalid) else _as_integers(part)
+
+
+def _unsigned(values: NDArray[Any]) -> NDArray[Any]:
+    """With each negative 64-bit integer as a huge one."""
+    return values.view(np.uint64) if values.dtype == np.int64 else values
 
 
 def _is_blank(values: NDArray[Any]) -> NDArray[np.bool_]:
@@ -71,8 +76,8 @@ def _not_counts(values: NDArray[Any], most: int, may_be_absent: bool) -> NDArray
     if values.dtype.kind == "f":
         within = values < np.float64(_exact_up_to(values, most) + 1)
         return np.asarray(~((values >= (ABSENT if may_be_absent else 0)) & within & (values == np.floor(values))))
-    if values.dtype == np.int64 and values.view(np.uint64).max(initial=0) <= most:
-        return None  # one pass settles the usual case, since a negative number is a huge unsigned one
+    if values.dtype == np.int64 and _unsigned(values).max(initial=0) <= most:
+        return None  # one pass settles the usual case
     # NumPy 2.2.0 crashes on comparing a narrow array with a Python integer that is out of its range.
     return np.asarray((values < np.int64(ABSENT if may_be_absent else 0)) | (values > np.int64(most)))
 

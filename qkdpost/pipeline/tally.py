@@ -143,7 +143,7 @@ def tallies(batch_sums: BatchSums, starts: Sequence[int], key_bases: Sequence[Ba
 
     parts = [Tally(size, {}, {}, dict.fromkeys(BASES), outcomes={basis: {} for basis in BASES}) for size in sizes]
     for basis, counts in batch.counters.items():
-        for label in counts.arrays().keys() - {"leaked_bits"}:
+        for label in (name for name in counts.arrays() if name != "leaked_bits"):
             column = batch_sums[f"{basis}.{label}"]
             given = each(column.values[:, 0] != ABSENT) if column.has_negatives else [True] * len(parts)
             for part, row, known in zip(parts, column.parts(starts), given, strict=True):
