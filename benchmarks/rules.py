@@ -24,25 +24,30 @@ def measured(
     pulses: float,
     k: int = 3,
     dead: float = 0,
-    buffer: bool = False,
+    buffers: int = 0,
+    misaligned: float = 0.012,
 ) -> np.ndarray:
     """Records shaped (records, bases, sent and detections and errors, intensities), one for each transmittance.
 
-    A detector is dead for `dead` pulses after each click. With `buffer`, each record has the same number of detections.
+    A detector is dead for `dead` pulses after each click. With one buffer, each record has the same number of
+    detections, and with two it has that in each basis.
     """
     light = -np.expm1(-np.multiply.outer(np.minimum(transmittance, 1), PROTOCOLS[k]["intensities"]))
     chosen = np.multiply.outer(_SHARES, PROTOCOLS[k]["probabilities"])
     gains = (chosen * _SHARES[:, None])[None] * (light + 4e-6)[:, None]
     rate = gains.sum(axis=(1, 2))
     live = 1 / (1 + dead * rate)
-    if buffer:
+    if buffers:
         totals = np.full(len(rate), max(1, round(pulses * np.median(rate * live))))
         lengths = np.rint(totals / (rate * live)).astype(np.int64)
     else:  # dead time also makes the total steadier than shot noise
         lengths, mean = np.full(len(rate), round(pulses)), pulses * rate * live
         totals = np.maximum(np.rint(mean + live * (rng.poisson(mean) - mean)), 0).astype(np.int64)
     detections = rng.multinomial(totals, (gains / rate[:, None, None]).reshape(len(rate), -1)).reshape(gains.shape)
-    errors = rng.binomial(detections, ((0.012 * light + 2e-6) / (light + 4e-6))[:, None])
+    if buffers == 2:
+        each = np.ceil(totals[0] * _SHARES**2 / (_SHARES**2).sum()).astype(np.int64)
+        detections = rng.multinomial(each, gains / gains.sum(axis=2, keepdims=True))
+    errors = rng.binomial(detections, ((misaligned * light + 2e-6) / (light + 4e-6))[:, None])
     sent = np.maximum(rng.multinomial(lengths, chosen.ravel()).reshape(gains.shape), detections)
     return np.stack([sent, detections, errors], axis=2)
 
@@ -56,7 +61,8 @@ def honest_run(rng: np.random.Generator) -> tuple[np.ndarray, bool]:
     overhead = -(np.linspace(-2, rng.uniform(-1, 2), count) ** 2) * (rng.random() < 0.2)  # a part of a satellite's pass
     transmittance = 10 ** rng.uniform(-3.5, -1) * np.exp(depth * steps + overhead)
     pulses, dead = 10 ** rng.uniform(5, 9), rng.choice([0, 0, 10, 1000])
-    return measured(rng, transmittance, pulses, rng.choice([2, 3, 3]), dead, rng.random() < 0.3), rng.random() < 0.5
+    buffers, misaligned = rng.choice([0, 0, 0, 1, 2]), rng.choice([0, 0.001, 0.012, 0.012, 0.05])
+    return measured(rng, transmittance, pulses, rng.choice([2, 3, 3]), dead, buffers, misaligned), rng.random() < 0.5
 
 
 def batch_of(records: np.ndarray, with_sent: bool = False) -> Batch:

@@ -22,7 +22,8 @@ IN_DOUBT = (
 REFUSALS = {
     Reason.OVERLAPPING_INTERVALS: Cause(
         "its interval overlaps that of an earlier record of its source, so some detections would count twice. Keep "
-        "windows that do not overlap, and give each acquisition its own source.",
+        "windows that do not overlap. If the clock starts again, as with each file, give each start its own source, "
+        "or list the two fields in [input] ignore.",
         Kind.OVERLAP,
     ),
     Reason.COPIED_RECORDS: Cause(

@@ -78,6 +78,14 @@ def excess(part: str, count: int, whole_name: str, limit: int, place: str) -> st
     return f"{part} ({count:,}) exceed {whole_name} ({limit:,}) at {place}"
 
 
+def ends_too_soon(start: float, end: float) -> str:
+    """The complaint about an interval that runs backwards."""
+    return (
+        f"its interval ends ({end:.15g}) before it starts ({start:.15g}). If start and end are not its interval, list "
+        "them in [input] ignore."
+    )
+
+
 def _amounts(values: Iterable[Any]) -> list[float]:
     return [float(np.nansum(as_floats(value))) for value in values]
 
@@ -198,6 +206,12 @@ class Record(_Document):
     """Bits that error correction disclosed about this record's key bits. If both bases give key, each pays it all."""
     X: Counts
     Z: Counts
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.start is not None and self.end is not None and self.end < self.start:
+            raise ValueError(ends_too_soon(self.start, self.end))
+        return self
 
     @classmethod
     def parse(cls, data: "Record | Mapping[str, Any]", protocol: Protocol | None = None) -> "Record":

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from qkdpost.config.fields import OPTIONAL, TIMES, label_of
 from qkdpost.config.protocol import Protocol, basis_of
 from qkdpost.model.batch import ABSENT, Batch, Invalid, split_around
-from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, excess
+from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, ends_too_soon, excess
 from qkdpost.support.causes import Cause, Kind
 
 
@@ -124,8 +124,5 @@ def _fault(record: Batch, protocol: Protocol, absences: bool, wrapped: bool) -> 
         if (followed := int(counts.outcomes.get("followed", [0])[0])) > sum(detections):
             return excess(f"{basis} followed", followed, "detections", int(sum(detections)), "all intensities")
     if record.start is not None and record.end is not None and record.end[0] < record.start[0]:
-        return (
-            f"its interval ends ({record.end[0]:.15g}) before it starts ({record.start[0]:.15g}). If start and end "
-            "are not its interval, list them in [input] ignore."
-        )
+        return ends_too_soon(record.start[0], record.end[0])
     return f"time is beyond {MAX_TIME:g} seconds"

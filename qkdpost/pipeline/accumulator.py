@@ -108,7 +108,8 @@ class Accumulator:
             self.ledger.begin_file()
         totals, new, resends = "totals" in batch.holds, np.ones(len(batch), bool), None
         if live or totals or len(batch) < sample.LONG or self.rules.records + len(batch) <= sample.OPENING:
-            resends = Resends(self.ledger.database, batch, made_up=self.config.input.expected_counts)
+            made_up = self.config.input.expected_counts or Remark.EXPECTED_COUNTS in batch.remarks
+            resends = Resends(self.ledger.database, batch, made_up=made_up)
             new = resends.new
         admitted, enter = self.ledger.check(batch if new.all() else batch[new])
         new[new] = admitted.new

@@ -11,7 +11,7 @@ from qkdpost.config import Protocol
 from qkdpost.config.fields import OPTIONAL, SINGLE, TIMES, in_each_basis, label_of
 from qkdpost.config.input import Input
 from qkdpost.model import stamp
-from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.batch import Batch, Holds, Invalid
 from qkdpost.model.record import MAX_SOURCE_LENGTH
 from qkdpost.model.remarks import Remark
 from qkdpost.model.screening import screen
@@ -53,8 +53,9 @@ def read_converted(path: Path, protocol: Protocol, followed: bool) -> Iterator[B
             raise InputError(f"some of what `convert` writes is missing. {_AGAIN}")
         sources = _sources(columns.pop("source_names", None))
         picks = [_checked(name, column, records, protocol.size) for name, column in columns.items()]
+        holds: Holds = "intervals" if _whole_number(file, "may_be_totals") == 0 else "unknown"
         for slab in read_slabs(picks, 0, records):
-            yield from _records(slab, f"{path}, record", sources, protocol)
+            yield from _records(slab, f"{path}, record", sources, holds, protocol)
     if skipped_last:
         yield Invalid(f"{path}: what `convert` left out at the end", skipped_last, left_out=True)
 
@@ -89,7 +90,9 @@ def _checked(name: str, column: Column, records: int, intensities: int) -> Pick:
     return pick
 
 
-def _records(slab: Slab, origin: str, sources: list[str | None], protocol: Protocol) -> Iterator[Batch | Invalid]:
+def _records(
+    slab: Slab, origin: str, sources: list[str | None], holds: Holds, protocol: Protocol
+) -> Iterator[Batch | Invalid]:
     values = {pick.role: array for pick, array in slab.values.items()}
     zeros = np.zeros(len(slab), np.int64)
     index, skipped = values.get("source", zeros), values.get("skipped", zeros)
@@ -118,6 +121,7 @@ def _records(slab: Slab, origin: str, sources: list[str | None], protocol: Proto
             numbers=slab.number_array()[start:stop],
             extent=values["extent"][start:stop] if "extent" in values else None,
             progress=slab.progress,
+            holds=holds,
             remarks=remarks,
         )
         yield from screen(batch, protocol, absences=True)

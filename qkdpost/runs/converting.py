@@ -45,6 +45,7 @@ def convert(run: FileRun, path: Path, on_progress: OnProgress | None = None) -> 
             file.create_dataset("source_names", data=[name or "" for name in writer.sources], dtype=h5py.string_dtype())
         file.attrs.update({stamp.KIND: "run", stamp.FORMAT: stamp.CONVERTED_FORMAT, stamp.CONFIG: json.dumps(config)})
         file.attrs.update({"records": writer.records, "skipped_at_end": skipped_at_end})
+        file.attrs["may_be_totals"] = int(writer.may_be_totals)
     return writer.records
 
 
@@ -56,6 +57,8 @@ class _Writer:
         self._datasets: dict[str, Any] = {}
         self._fills: dict[str, Any] = {}
         self.records = 0
+        self.may_be_totals = False
+        """Whether some records came with no word on whether they are running totals."""
         self.sources: dict[str | None, int] = {}
         self.skipped: Counter[int] = Counter()
         """How many invalid records were left out before each row."""
@@ -77,6 +80,7 @@ class _Writer:
         if batch.extent is not None:
             self.put("extent", self.records, batch.extent, 1)
         self.records += size
+        self.may_be_totals |= batch.holds == "unknown"
 
     def put(self, name: str, start: int, values: Array, fill: Any) -> None:
         if name not in self._datasets:

@@ -63,6 +63,14 @@ CASES = {
         lines((0, [RECORDS[0] | {"seq": n} for n in range(20)])),
         {"input": {"expected_counts": True}},
     ),
+    "a model's counts, two to a tick of the clock": (
+        lines((0, less([RECORDS[0] | {"time": n // 2} for n in range(20)], "seq"))),
+        {"input": {"expected_counts": True}},
+    ),
+    "too few totals to tell": (
+        table(w.long_frame(_TOTALS)[:18].drop(columns="sent")),
+        {"block": {"sifted_bits": 100_000}},
+    ),
     "events": (table(_EVENTS), {"block": {"sifted_bits": 700}}),
     "both bases": (lines((0, RECORDS)), {"protocol": PROTOCOL | {"key_basis": "both"}}),
     "by the clock": (lines((0, RECORDS)), {"block": {"seconds": 7}}),

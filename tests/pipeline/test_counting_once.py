@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import hypergeom
 
 from benchmarks import rules
-from qkdpost import InputError, Processor, process_file
+from qkdpost import Config, InputError, Processor, process_file
 from qkdpost.pipeline.rules import marks, noise
 from qkdpost.pipeline.rules.sample import rarity
 from qkdpost.stream.journal import Journal
@@ -91,6 +91,9 @@ SPOILED = {
     "one read for ever": lambda c: c[:1].repeat(len(c), axis=0),
     "with its total": lambda c: np.vstack([c, c.sum(axis=0, keepdims=True)]),
     "after its total": lambda c: np.vstack([c.sum(axis=0, keepdims=True), c]),
+    "with two subtotals below": lambda c: np.vstack([c, c.reshape(2, -1, *c.shape[1:]).sum(axis=1)]),
+    "with its total one record late": lambda c: np.vstack([c, c[:-1].sum(axis=0, keepdims=True)]),
+    "again in longer intervals": lambda c: np.vstack([c, c[1:-2].reshape(-1, 3, *c.shape[1:]).sum(axis=1)]),
     "totals": lambda c: c.cumsum(axis=0),
     "totals newest first": lambda c: c.cumsum(axis=0)[::-1],
     "totals in any order": lambda c: _shuffled(c.cumsum(axis=0)),
@@ -193,7 +196,34 @@ def test_rarity_bounds_the_chance_of_a_record():
 
     for cells in np.random.default_rng(1).poisson(10 ** np.random.default_rng(2).uniform(-1, 4, (200, 12))):
         likeliest = multinomial.logpmf(cells[cells > 0], cells.sum(), cells[cells > 0] / cells.sum()) / np.log(2)
-        assert -rarity(cells.reshape(1, 2, 3, 2))[0] - 1.5 < likeliest <= -rarity(cells.reshape(1, 2, 3, 2))[0]
+        bound = -rarity(cells.reshape(1, 2, 3, 2), before=[-1, -1])[0]
+        assert bound - 1.5 < likeliest <= bound
+
+
+@pytest.mark.parametrize("way", [as_file, as_pushes])
+def test_a_flawless_link_with_a_buffer_for_each_basis_is_no_copy(tmp_path, way):
+    counts = rules.measured(np.random.default_rng(1), np.full(300, 0.1), 3e5, k=2, buffers=2, misaligned=0)
+    config = Config.parse({"protocol": rules.PROTOCOLS[2], "block": {"whole_run": True}})
+    (result,) = way(records_of(counts), config, tmp_path)
+    assert (result.status, result.sifted_length) == ("key", counts[:, 0, 1].sum())
+
+
+def test_skipping_does_not_count_the_rest_of_a_faint_copy(tmp_path):
+    counts = link(1, 1200, pulses=5e4, depth=0)
+    twice = counts.reshape(-1, 4, *counts.shape[1:]).repeat(2, axis=0).reshape(-1, *counts.shape[1:])
+    assert as_file(records_of(twice), make_config(block={"whole_run": True}), tmp_path) == []
+
+
+@pytest.mark.parametrize("way", WAYS)
+def test_seconds_since_the_start_may_keep_the_rounding_of_a_unix_time(tmp_path, way):
+    counts, starts = link(1, 12), [(1.7e9 + 0.1 * n) - 1.7e9 for n in range(12)]
+    (result,) = way(records_of(counts, start=starts, end=[start + 0.1 for start in starts]), make_config(), tmp_path)
+    assert result.sifted_length == counts[:, 0, 1].sum()
+
+
+def test_push_refuses_an_interval_that_runs_backwards():
+    with pytest.raises(InputError, match=r"ends \(1\) before it starts \(2\)"):
+        Processor(make_config()).push(records_of(link(1, 1), start=[2], end=[1])[0])
 
 
 def test_marks_outlast_the_process_and_old_ones_are_thinned(monkeypatch):

@@ -42,8 +42,8 @@ class Copies(NamedTuple):
 
     rows: Flags
     """The records of each copy."""
-    begun: bool
-    """Whether a copy began before these records, so that a part of it has been counted."""
+    partial: bool
+    """Whether a copy may have more records than these: earlier ones, or some too faint to be picked out."""
     marks: Hashes
     state: CopyState
 
@@ -62,11 +62,11 @@ def find_copies(linear: Hashes, rarities: NDArray[np.float64], marks: Marks, sta
     total = state.evidence + np.cumsum(gains)
     evidence = total - np.minimum.accumulate(np.minimum(total, 0))
     alone = (gains >= SURE_BITS) | (again & (rarities >= SURE_BITS))
-    copied, begun = alone.copy(), False
+    copied, suspect, partial = alone.copy(), np.zeros(size, bool), False
     if not alone.all() and (sure := (gains > 0) & (evidence >= SURE_BITS)).any():
         spell = np.cumsum(evidence == 0)  # records between two returns to no evidence share a number
-        copied |= (gains > 0) & np.isin(spell, spell[sure])
-        begun = bool(state.evidence > 0 and (sure & ~alone)[spell == 0].any())
+        suspect = (gains > 0) & np.isin(spell, spell[sure])
+        partial = bool(state.evidence > 0 and (sure & ~alone)[spell == 0].any())
 
     # Each record ends the shortest stretch that is rare enough, if there is one. A bright record is its own.
     running = np.append(0, np.cumsum(bits))
@@ -75,12 +75,13 @@ def find_copies(linear: Hashes, rarities: NDArray[np.float64], marks: Marks, sta
     stretches = _stretch_hashes(hashes, first[ends], context + ends)
     for end in ends[marks.have(stretches) | among_earlier(stretches, ends, stretches, ends)].tolist():
         copied[max(first[end] - context, 0) : end + 1] = True
-        begun |= bool(first[end] < context and not alone[end])
+        partial |= bool(first[end] < context and not alone[end])
 
     kept = slice(max(int(first[-1]), len(hashes) - LONGEST_STRETCH, 0), None)
     latest = min(float(evidence[-1]), SURE_BITS)
     following = CopyState(state.compared + size, latest, hashes[kept].tolist(), bits[kept].tolist())
-    return Copies(copied, begun, np.append(own, stretches[stretches != own[ends]]), following)
+    partial |= bool((suspect & ~copied).any())
+    return Copies(copied | suspect, partial, np.append(own, stretches[stretches != own[ends]]), following)
 
 
 def _stretch_hashes(hashes: Hashes, first: NDArray[np.int64], last: NDArray[np.int64]) -> Hashes:

@@ -17,6 +17,8 @@ TABLES = (
 """A row holds the spans that some records cover, as pairs of floats, with the earliest start and the latest end."""
 _ROUNDING = 4
 """Two sums for one moment, such as start + duration and the next start, may differ in so many last places."""
+_CLOCK_ROUNDING, _SHARE = 5e-7, 1e-5
+"""Seconds that were taken from a Unix time keep its rounding. That is forgiven, up to this share of an interval."""
 _SPANS_A_ROW = 1024
 
 Floats = NDArray[np.float64]
@@ -29,6 +31,7 @@ def find_overlaps(batch: Batch, database: sqlite3.Connection) -> tuple[NDArray[n
     if batch.start is None or batch.end is None:
         return overlapping, entries
     margin = _ROUNDING * np.spacing(np.fmax(np.abs(batch.start), np.abs(batch.end)))
+    margin = np.fmax(margin, np.minimum(_CLOCK_ROUNDING, _SHARE * (batch.end - batch.start)))
     for source, rows in batch.by_source():
         rows = rows[batch.end[rows] - batch.start[rows] > 2 * margin[rows]]
         if not len(rows):

@@ -49,6 +49,8 @@ class RunState:
     end: int | None = None
     table_ends: list[int] = field(default_factory=list)
     """The digests of the end of the latest batch, and of the latest tables before its own."""
+    latest_sizes: list[float] = field(default_factory=list)
+    """The latest record's detections in each basis."""
     copies: CopyState = field(default_factory=CopyState)
     sums: SumState = field(default_factory=SumState)
 
@@ -157,11 +159,12 @@ class Rulebook:
         first = len(batch) if live else max(OPENING - run.records, TABLE_OPENING * opens)
         rows, head, cells, end = sample_of(batch, self._order, first, ends)
         sampled, copies, sums = run.sampled or len(rows) < len(batch), run.copies, run.sums
-        linear, rarities, sizes = linear_hashes(cells), rarity(cells), cells.sum(axis=(1, 2, 3), dtype=float)
+        linear, rarities = linear_hashes(cells), rarity(cells, run.latest_sizes)
+        sizes, latest_sizes = cells.sum(axis=(1, 2, 3), dtype=float), cells[-1].sum(axis=(1, 2), dtype=float).tolist()
         if (telling := sizes > 1).any():
             found = find_copies(linear[telling], rarities[telling], self._marks, copies)
             # Where some records went uncompared, leaving out those that match would leave the rest of the copy.
-            in_time = not (found.begun or sampled) and self._marks.whole
+            in_time = not (found.partial or sampled) and self._marks.whole
             if refuses(Reason.COPIED_RECORDS, rows[telling][found.rows], in_time=in_time):
                 return ruling
             copies = found.state
@@ -178,7 +181,7 @@ class Rulebook:
             completes, sums = passed_over(sums, running)
             refuses(Reason.SUMMED_RECORDS, np.full(int(completes), len(batch) - 1), in_time=False)
             ruling.marks.append(np.array([running], np.uint64))
-        ruling.run = replace(ruling.run, sampled=sampled, end=end, table_ends=ends, copies=copies, sums=sums)
+        ruling.run = RunState(ruling.run.records, table, run.source, sampled, end, ends, latest_sizes, copies, sums)
         if self._test_noise:
             tested = np.flatnonzero(sizes if head == len(batch) else sizes[: min(head, _NOISE_OPENING) + _NOISE_ROWS])
             self._check_noise(batch, Sample(rows[tested], head, cells[tested]), ruling)

@@ -95,11 +95,18 @@ def cells_of(batch: Batch, order: Order | None = None) -> Integers:
     return cells
 
 
-def rarity(cells: Integers) -> NDArray[np.float64]:
+def rarity(cells: Integers, before: Sequence[float] = ()) -> NDArray[np.float64]:
     """For each record, −log2 of a bound on the chance that so many detections divide in exactly that way.
 
     By Stirling's formula, N detections fall as n_1, n_2, … with a chance of at most √(2πN) / Π √(2π n_i), over the
-    cells that have any. That holds for every link, and whether or not N is fixed.
+    cells that have any, whether or not N is fixed. Buffers may fix each basis's N. So where both are as in the record
+    before, each basis counts for itself. `before` has them for the record before the first.
     """
-    flat = cells.reshape(len(cells), -1) * (2 * np.pi)
-    return np.asarray((np.log2(np.maximum(flat, 1)).sum(axis=1) - np.log2(np.maximum(flat.sum(axis=1), 1))) / 2)
+
+    def bits(counts: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.asarray(np.log2(np.maximum(2 * np.pi * counts, 1)).sum(axis=1) / 2)
+
+    sizes = cells.sum(axis=(2, 3), dtype=float)
+    fixed = (sizes == np.vstack([before or sizes[0], sizes[:-1]])).all(axis=1)
+    given = np.where(fixed, bits(sizes), bits(sizes.sum(axis=1, keepdims=True)))
+    return bits(cells.reshape(len(cells), -1).astype(float)) - given

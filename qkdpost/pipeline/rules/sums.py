@@ -5,10 +5,12 @@ subtraction and one look find a total. Only one stretch has the right size, so a
 of sum by chance less than once in 2^r.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from qkdpost.pipeline.rules.copies import SURE_BITS, Flags
@@ -19,6 +21,8 @@ _ABOVE = 1.4
 """A record so many times the size of the one before it may be a total whose parts are still to come."""
 _WAITING = 16
 """So many of the latest such records wait for their parts, and so many others: tables' first rows, then by size."""
+_STARTS = 64
+"""The parts of such a record may also lie further back, if they begin among so many first or latest records."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,9 @@ class SumState:
     """The latest record's detections."""
     waiting: list[tuple[bool, float, int, int]] = field(default_factory=list)
     """For each possible total: whether it opened a table, its size, its hash, and that of P after it."""
+    earliest: list[int] = field(default_factory=lambda: [0])
+    latest: list[int] = field(default_factory=lambda: [0] * _STARTS)
+    """The hashes of P before each of the first records, and after each of the latest."""
 
 
 class Sums(NamedTuple):
@@ -74,10 +81,18 @@ def find_sums(
     if waiting:
         places = np.append(np.full(len(state.waiting), -1), tall).repeat(3)
         too_late |= among_earlier(running, rows, _completions(waiting, start).ravel(), places) & (sizes > 0)
-    largest = sorted(waiting[:-_WAITING])[-_WAITING:]
-    return Sums(
-        totals, too_late, running, SumState(int(running[-1]), int(start), sizes[-1], largest + waiting[-_WAITING:])
-    )
+
+    # Other sums may follow one whose parts lie further back, and be no taller than it. So leaving it out is no cure.
+    earliest = (state.earliest + running[:_STARTS].tolist())[:_STARTS]
+    recent = np.append(np.array(state.latest, np.uint64), running)
+    if len(sought := tall[(rarities[tall] >= SURE_BITS + math.log2(2 * _STARTS + 1)) & ~totals[tall]]):
+        fixed = np.tile(np.array([*earliest, int(start)], np.uint64), (len(sought), 1))
+        ends = np.hstack([fixed, sliding_window_view(recent, _STARTS)[sought]]) + linear[sought, None]
+        too_late[sought] |= was_running_sum(ends.ravel(), sought.repeat(ends.shape[1])).reshape(ends.shape).any(axis=1)
+
+    waiting = sorted(waiting[:-_WAITING])[-_WAITING:] + waiting[-_WAITING:]
+    following = SumState(int(running[-1]), int(start), sizes[-1], waiting, earliest, recent[-_STARTS:].tolist())
+    return Sums(totals, too_late, running, following)
 
 
 def passed_over(state: SumState, running: int) -> tuple[bool, SumState]:
