@@ -19,7 +19,7 @@ from qkdpost.support.errors import InputError
 
 _FACTS = {"first_seq", "leakage_is_complete", "first_totals_are_new"}
 """What [input] says of the records themselves, and not of a layout. The file carries these."""
-_CHUNK_ROWS = 2**12
+_FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 2**7, 2**12
 
 
 def convert(run: FileRun, path: Path, on_progress: OnProgress | None = None) -> int:
@@ -85,7 +85,8 @@ class _Writer:
     def put(self, name: str, start: int, values: Array, fill: Any) -> None:
         if name not in self._datasets:
             row, self._fills[name] = values.shape[1:], fill
-            layout = {"maxshape": (None, *row), "chunks": (_CHUNK_ROWS, *row)}
+            chunk = min(max(len(values), _FEWEST_CHUNK_ROWS), _MOST_CHUNK_ROWS)
+            layout = {"maxshape": (None, *row), "chunks": (chunk, *row)}
             self._datasets[name] = self._file.create_dataset(name, (0, *row), values.dtype, **layout)
         self._extend(name, start)
         dataset = self._datasets[name]

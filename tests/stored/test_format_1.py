@@ -68,3 +68,9 @@ def test_a_run_that_was_saved_again_with_floats_keeps_its_format(tmp_path):
     (tmp_path / "run.jsonl").write_text(resaved := re.sub(r'("format": ?1)\b', r"\1.0", text))
     assert resaved != text
     assert essentials(process_file(tmp_path / "run.jsonl", flush=True)) == EXPECTED
+
+
+def test_a_result_whose_id_hashes_the_sentence_that_withheld_its_key_still_verifies(cli):
+    (result,) = read_results(STORED / "withheld.jsonl")
+    assert (result.format, result.secure_length, bool(result.withheld)) == (1, 0, True)
+    assert "Verified 1 result" in cli("verify", STORED / "withheld.jsonl").out
