@@ -7,43 +7,30 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from qkdpost.cli.options import flag, option, output_option
 
 log = logging.getLogger(__name__)
 
 
 def amplify(
-    result_file: Annotated[Path, typer.Option("--result", metavar="FILE", help="A result file, or a journal.")],
-    key: Annotated[
-        Path, typer.Option("--key", metavar="RAW", help="The input: corrected bits, packed or in a .npy file.")
-    ],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The final key: a new file.")],
-    seed: Annotated[
-        Path | None, typer.Option("--seed", metavar="FILE", help="Use the seed that the other party drew.")
-    ] = None,
-    new_seed: Annotated[
-        Path | None, typer.Option("--new-seed", metavar="FILE", help="Draw a seed, and save it for the other party.")
-    ] = None,
-    block: Annotated[
-        int | None, typer.Option("--block", metavar="N", min=0, help="Which block, when there are several.")
-    ] = None,
+    result_file: Annotated[Path, option("FILE", "A result file, or a journal.", "--result")],
+    key: Annotated[Path, option("RAW", "The input: corrected bits, packed or in a .npy file.")],
+    output: Annotated[Path, output_option("The final key: a new file.")],
+    seed: Annotated[Path | None, option("FILE", "Use the seed that the other party drew.")] = None,
+    new_seed: Annotated[Path | None, option("FILE", "Draw a seed, and save it for the other party.")] = None,
+    block: Annotated[int | None, option("N", "Which block, when there are several.", min=0)] = None,
     at_offset: Annotated[
-        bool, typer.Option("--at-offset", help="RAW holds the whole run: take the block's bits at its sifted_offset.")
+        bool, flag("--at-offset", "RAW holds the whole run: take the block's bits at its sifted_offset.")
     ] = False,
-    leaked_bits: Annotated[
-        int | None,
-        typer.Option("--leaked-bits", metavar="N", help="All bits that error correction disclosed about the block."),
-    ] = None,
+    leaked_bits: Annotated[int | None, option("N", "All bits that error correction disclosed about the block.")] = None,
     accept_estimate: Annotated[
-        bool, typer.Option("--accept-estimate", help="Go ahead although the leakage is only an estimate.")
+        bool, flag("--accept-estimate", "Go ahead although the leakage is only an estimate.")
     ] = False,
     accept_low_leakage: Annotated[
-        bool, typer.Option("--accept-low-leakage", help="Allow --leaked-bits far below the Shannon limit.")
+        bool, flag("--accept-low-leakage", "Allow --leaked-bits far below the Shannon limit.")
     ] = False,
-    length: Annotated[
-        int | None, typer.Option("--length", metavar="BITS", help="Make a key shorter than the secure length.")
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the hash's parameters as JSON.")] = False,
+    length: Annotated[int | None, option("BITS", "Make a key shorter than the secure length.")] = None,
+    as_json: Annotated[bool, flag("--json", "Print the hash's parameters as JSON.")] = False,
 ) -> None:
     """Hash one block's corrected bits into the final key.
 
@@ -106,9 +93,9 @@ def _seed_file(result: Path, key: Path, output: Path, seed: Path | None, new_see
         raise InputError("Give one of --new-seed FILE, to draw a seed, and --seed FILE, to use the other party's.")
     for target in filter(None, (output, new_seed)):
         refuse_overwriting(target, [result, key, seed])
-    for option, other in (("--output", output), ("--key", key)):
+    for name, other in (("--output", output), ("--key", key)):
         if os.path.realpath(seed_file) == os.path.realpath(other):
-            raise InputError(f"{seed_file}: is both the seed and {option}. The seed is public: give it its own file.")
+            raise InputError(f"{seed_file}: is both the seed and {name}. The seed is public: give it its own file.")
     if new_seed and os.path.lexists(new_seed):
         raise InputError(f"{new_seed}: already exists. Pass it with --seed to use it, or give --new-seed another name.")
     return seed_file

@@ -4,16 +4,14 @@ import logging
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from qkdpost.cli.options import Files, OptionalConfigFile, SkipInvalid, WholeRun
+from qkdpost.cli.options import Files, OptionalConfigFile, SkipInvalid, WholeRun, output_option
 
 log = logging.getLogger(__name__)
 
 
 def convert(
     files: Files,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The .h5 file to write.")],
+    output: Annotated[Path, output_option("The .h5 file to write.")],
     config: OptionalConfigFile = None,
     whole_run: WholeRun = False,
     skip_invalid: SkipInvalid = False,

@@ -4,17 +4,14 @@ import tempfile
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from qkdpost.cli.init import TEMPLATE, write_template
+from qkdpost.cli.options import option
 
 _RECORDS, _PULSES = 45, 10**8
 
 
 def demo(
-    folder: Annotated[Path, typer.Option(metavar="DIR", help="Where to leave the run and its config.")] = Path(
-        "qkdpost-demo"
-    ),
+    folder: Annotated[Path, option("DIR", "Where to leave the run and its config.")] = Path("qkdpost-demo"),
 ) -> None:
     """Simulate a run into HDF5, process it, and say what to try next."""
     from qkdpost.config import Config

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Iterator
-from enum import Enum
 from typing import Any
 
 from typer.core import TyperCommand, TyperGroup
@@ -40,7 +39,7 @@ def parameter_rows(command: Any, kind: str) -> Rows:
         if parameter.param_type_name != kind or parameter.hidden:
             continue
         names = ", ".join([*sorted(parameter.opts, key=len), *parameter.secondary_opts]) if kind == "option" else ""
-        flag, default = getattr(parameter, "is_flag", False), getattr(parameter.default, "value", parameter.default)
+        flag, default = getattr(parameter, "is_flag", False), parameter.default
         text = parameter.help or ""
         if parameter.required and kind == "option":
             text += " Required."
@@ -57,8 +56,6 @@ def command_rows(group: Any) -> dict[str, Rows]:
 
 
 def _value(parameter: Any) -> str:
-    if isinstance(parameter.default, Enum) and not parameter.metavar:
-        return "|".join(choice.value for choice in type(parameter.default))
     return str(parameter.metavar or parameter.name.upper()).replace("[", "").replace("]", "")
 
 

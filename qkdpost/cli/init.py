@@ -10,25 +10,19 @@ from typing import Annotated
 
 import typer
 
+from qkdpost.cli.options import argument, config_option, option
+
 log = logging.getLogger(__name__)
 
 TEMPLATE = Path(__file__).with_name("link.toml")
 
 
 def init(
-    path: Annotated[Path, typer.Argument(metavar="[FILE]", help="Where to write it, or - to print it.")] = Path(
-        "link.toml"
-    ),
+    path: Annotated[Path, argument("[FILE]", "Where to write it, or - to print it.")] = Path("link.toml"),
     data: Annotated[
-        Path | None,
-        typer.Option(
-            "--from", metavar="DATA", help="A file or folder of counts. The config gets the [input] that reads it."
-        ),
+        Path | None, option("DATA", "A file or folder of counts. The config gets the [input] that reads it.", "--from")
     ] = None,
-    base: Annotated[
-        Path | None,
-        typer.Option("--config", "-c", metavar="TOML", help="With --from: take all other settings from this."),
-    ] = None,
+    base: Annotated[Path | None, config_option("With --from: take all other settings from this.")] = None,
 ) -> None:
     """Write a config to edit. With --from, write one that reads your data."""
     if data is not None:

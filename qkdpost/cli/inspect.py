@@ -5,24 +5,19 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from qkdpost.cli.options import argument, config_option, flag, option
+
 if TYPE_CHECKING:
     from qkdpost.inspection.survey import Survey
 
 
 def inspect(
-    file: Annotated[
-        Path | None, typer.Argument(metavar="[FILE]", help="A file of counts in any format, or a folder of them.")
-    ] = None,
-    config: Annotated[
-        Path | None,
-        typer.Option("--config", "-c", metavar="TOML", help="Take the intensities and key basis from this config."),
-    ] = None,
+    file: Annotated[Path | None, argument("[FILE]", "A file of counts in any format, or a folder of them.")] = None,
+    config: Annotated[Path | None, config_option("Take the intensities and key basis from this config.")] = None,
     listen: Annotated[
-        bool, typer.Option("--listen", help="Look at what arrives on the config's [stream] socket, in place of a file.")
+        bool, flag("--listen", "Look at what arrives on the config's [stream] socket, in place of a file.")
     ] = False,
-    seconds: Annotated[
-        float, typer.Option("--seconds", metavar="S", min=0, help="How long --listen waits for messages.")
-    ] = 10,
+    seconds: Annotated[float, option("S", "How long --listen waits for messages.", min=0)] = 10,
 ) -> None:
     """List what a file or a socket holds, and propose the [input] that says what its names mean."""
     from qkdpost.config import PartialConfig

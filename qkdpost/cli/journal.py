@@ -5,25 +5,20 @@ import time
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from qkdpost.cli.options import ConfigFile
+from qkdpost.cli.options import ConfigFile, flag, option
 
 log = logging.getLogger(__name__)
 
 
 def journal(
     config: ConfigFile,
-    rejects: Annotated[bool, typer.Option("--rejects", help="List the latest refused messages.")] = False,
+    rejects: Annotated[bool, flag("--rejects", "List the latest refused messages.")] = False,
     prune: Annotated[
-        float | None,
-        typer.Option(
-            min=0, metavar="DAYS", help="Forget older records, which must then never be sent again. Results stay."
-        ),
+        float | None, option("DAYS", "Forget older records, which must then never be sent again. Results stay.", min=0)
     ] = None,
-    flush: Annotated[bool, typer.Option("--flush", help="Close the open block now. Stop the service first.")] = False,
+    flush: Annotated[bool, flag("--flush", "Close the open block now. Stop the service first.")] = False,
     backup: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Copy the journal to a new file, even while the service runs.")
+        Path | None, option("FILE", "Copy the journal to a new file, even while the service runs.")
     ] = None,
 ) -> None:
     """Show, back up or prune the journal, which is the service's database."""

@@ -3,13 +3,12 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from qkdpost.cli.options import argument
 
 
 def keygen(
     names: Annotated[
-        list[Path] | None,
-        typer.Argument(metavar="[NAME]...", help="Writes NAME.key and NAME.key_secret. Default: server and client."),
+        list[Path] | None, argument("[NAME]...", "Writes NAME.key and NAME.key_secret. Default: server and client.")
     ] = None,
 ) -> None:
     """Make ZeroMQ CURVE certificates, which protect the service's sockets."""

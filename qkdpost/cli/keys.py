@@ -5,11 +5,12 @@ import logging
 import re
 import sys
 from dataclasses import asdict, dataclass
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
+
+from qkdpost.cli.options import Json, config_option, flag, option, output_option
 
 log = logging.getLogger(__name__)
 
@@ -23,32 +24,28 @@ keys = typer.Typer(
 
 Raw = Annotated[
     Path,
-    typer.Option(
+    option(
+        "RAW",
+        "The whole run's corrected bits, or a folder with a file for each block. {basis} stands for X or Z.",
         "--raw",
-        metavar="RAW",
-        help="The whole run's corrected bits, or a folder with a file for each block. {basis} stands for X or Z.",
     ),
 ]
-Store = Annotated[Path, typer.Option("--store", metavar="DIR", help="This party's key store: a private folder.")]
-Tickets = Annotated[Path, typer.Option("--tickets", metavar="DIR", help="The public folder that is carried both ways.")]
-AcceptLow = Annotated[bool, typer.Option("--accept-low-leakage", help="Allow leakage far below the Shannon limit.")]
-Follow = Annotated[
-    bool, typer.Option("--follow", help="Wait for more blocks, bits, tickets and receipts, until Ctrl-C.")
-]
-JsonEvents = Annotated[bool, typer.Option("--json", help="Print each event as a JSON object.")]
+Store = Annotated[Path, option("DIR", "This party's key store: a private folder.", "--store")]
+Tickets = Annotated[Path, option("DIR", "The public folder that is carried both ways.", "--tickets")]
+AcceptLow = Annotated[bool, flag("--accept-low-leakage", "Allow leakage far below the Shannon limit.")]
+Follow = Annotated[bool, flag("--follow", "Wait for more blocks, bits, tickets and receipts, until Ctrl-C.")]
+JsonEvents = Annotated[bool, flag("--json", "Print each event as a JSON object.")]
 
 
 @keys.command()
 def make(
-    result: Annotated[Path, typer.Option("--result", metavar="FILE", help="A result file, or a journal.")],
+    result: Annotated[Path, option("FILE", "A result file, or a journal.")],
     raw: Raw,
     store: Store,
     tickets: Tickets,
-    leakage: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="A row for each block: block, leaked_bits, discarded.")
-    ] = None,
+    leakage: Annotated[Path | None, option("CSV", "A row for each block: block, leaked_bits, discarded.")] = None,
     accept_estimate: Annotated[
-        bool, typer.Option("--accept-estimate", help="Go ahead where the leakage is only an estimate.")
+        bool, flag("--accept-estimate", "Go ahead where the leakage is only an estimate.")
     ] = False,
     accept_low_leakage: AcceptLow = False,
     follow: Follow = False,
@@ -77,16 +74,11 @@ def match(
     tickets: Tickets,
     raw: Raw,
     store: Store,
-    config: Annotated[
-        Path | None, typer.Option("--config", "-c", metavar="TOML", help="Refuse tickets with other settings.")
-    ] = None,
+    config: Annotated[Path | None, config_option("Refuse tickets with other settings.")] = None,
     result: Annotated[
-        Path | None,
-        typer.Option("--result", metavar="FILE", help="Your own results or journal: refuse tickets with other counts."),
+        Path | None, option("FILE", "Your own results or journal: refuse tickets with other counts.")
     ] = None,
-    leakage: Annotated[
-        Path | None, typer.Option(metavar="CSV", help="Your own figures: refuse tickets that charge less.")
-    ] = None,
+    leakage: Annotated[Path | None, option("CSV", "Your own figures: refuse tickets that charge less.")] = None,
     accept_low_leakage: AcceptLow = False,
     follow: Follow = False,
     as_json: JsonEvents = False,
@@ -113,8 +105,8 @@ def match(
 @keys.command("list")
 def list_keys(
     store: Store,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line instead of a table.")] = False,
-    totals: Annotated[bool, typer.Option("--totals", help="Print only the totals.")] = False,
+    as_json: Json = False,
+    totals: Annotated[bool, flag("--totals", "Print only the totals.")] = False,
 ) -> None:
     """Show each block, and total the key, the leakage and the failure probabilities."""
     from qkdpost.amplify import KeyStore
@@ -128,11 +120,6 @@ def list_keys(
         if not totals:
             print_entries(opened.entries())
         print_totals(opened.totals())
-
-
-class Format(StrEnum):
-    BYTES = "bytes"
-    HEX = "hex"
 
 
 @dataclass(frozen=True)
@@ -154,15 +141,12 @@ def _blocks(text: str) -> _Blocks:
 @keys.command()
 def export(
     store: Store,
-    output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="A new private file, or - for standard output.")
-    ],
+    output: Annotated[Path, output_option("A new private file, or - for standard output.")],
     form: Annotated[
-        Format, typer.Option("--format", help="The keys end to end, or lines of an identifier and 256 bits.")
-    ] = Format.BYTES,
-    blocks: Annotated[
-        _Blocks | None, typer.Option(parser=_blocks, metavar="LIST", help="Only these blocks, such as 0-4,6.")
-    ] = None,
+        Literal["bytes", "hex"],
+        option("bytes|hex", "The keys end to end, or lines of an identifier and 256 bits.", "--format"),
+    ] = "bytes",
+    blocks: Annotated[_Blocks | None, option("LIST", "Only these blocks, such as 0-4,6.", parser=_blocks)] = None,
 ) -> None:
     """Hand out the ready keys, once, and erase them from the store."""
     from qkdpost.amplify import export_keys
@@ -172,23 +156,19 @@ def export(
     piped = str(output) == "-"
     if piped and sys.stdout.isatty():
         raise InputError("Keys are not shown on a terminal. Pipe them to their user, or give --output a file.")
-    written = export_keys(
-        store, sys.stdout.buffer if piped else output, format="hex" if form is Format.HEX else "bytes", blocks=blocks
-    )
+    written = export_keys(store, sys.stdout.buffer if piped else output, format=form, blocks=blocks)
     if not written:
         log.info("No key is ready%s, so nothing was written.", " among those blocks" if blocks else "")
         return
     bits, named = sum(entry.bits for entry in written), named_blocks(entry.block for entry in written)
-    amount = f"{bits // 256:,} keys of 256 bits" if form is Format.HEX else f"{bits // 8:,} bytes"
+    amount = f"{bits // 256:,} keys of 256 bits" if form == "hex" else f"{bits // 8:,} bytes"
     log.info("Exported %s from %s to %s.", amount, named, "standard output" if piped else output)
-    if form is Format.BYTES:
+    if form == "bytes":
         log.info("The other side gets the same bytes with --blocks %s.", named.split(" ", 1)[1].replace(" ", ""))
 
 
 @keys.command()
-def withdraw(
-    store: Store, blocks: Annotated[_Blocks, typer.Option(parser=_blocks, metavar="LIST", help="Such as 0-4,6.")]
-) -> None:
+def withdraw(store: Store, blocks: Annotated[_Blocks, option("LIST", "Such as 0-4,6.", parser=_blocks)]) -> None:
     """Erase some blocks' keys for good, so that they are never handed out."""
     from qkdpost.amplify import withdraw_keys
     from qkdpost.cli.key_tables import print_entries

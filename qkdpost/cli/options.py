@@ -1,24 +1,39 @@
-"""Arguments that several commands share."""
+"""Ways to declare a command's parameters, and the parameters that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-Files = Annotated[
-    list[Path], typer.Argument(metavar="FILE...", help="One run's files, in order. - is CSV or JSON Lines on stdin.")
-]
-ConfigFile = Annotated[Path, typer.Option("--config", "-c", metavar="TOML", help="The config file.")]
+
+def argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text)
+
+
+def option(metavar: str, text: str, *names: str, **settings: Any) -> Any:
+    """An option that takes a value. Without `names`, it is named after its parameter."""
+    return typer.Option(*names, metavar=metavar, help=text, **settings)
+
+
+def flag(name: str, text: str) -> Any:
+    return typer.Option(name, help=text)
+
+
+def config_option(text: str) -> Any:
+    return option("TOML", text, "--config", "-c")
+
+
+def output_option(text: str) -> Any:
+    return option("FILE", text, "--output", "-o")
+
+
+Files = Annotated[list[Path], argument("FILE...", "One run's files, in order. - is CSV or JSON Lines on stdin.")]
+ConfigFile = Annotated[Path, config_option("The config file.")]
 OptionalConfigFile = Annotated[
-    Path | None,
-    typer.Option("--config", "-c", metavar="TOML", help="The config file. A file that qkdpost wrote carries its own."),
+    Path | None, config_option("The config file. A file that qkdpost wrote carries its own.")
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line instead of a table.")]
-Flush = Annotated[bool, typer.Option("--flush", help="Evaluate what remains at the end as a last, shorter block.")]
-WholeRun = Annotated[bool, typer.Option("--whole-run", help="Take the run as one block, whatever the config says.")]
-SkipInvalid = Annotated[
-    bool, typer.Option("--skip-invalid", help="Leave out invalid records instead of stopping. Results say so.")
-]
-Details = Annotated[
-    bool, typer.Option("--details", help="Show each block's gains and error rates, and where its bits went.")
-]
+Json = Annotated[bool, flag("--json", "Print one JSON object a line instead of a table.")]
+Flush = Annotated[bool, flag("--flush", "Evaluate what remains at the end as a last, shorter block.")]
+WholeRun = Annotated[bool, flag("--whole-run", "Take the run as one block, whatever the config says.")]
+SkipInvalid = Annotated[bool, flag("--skip-invalid", "Leave out invalid records instead of stopping. Results say so.")]
+Details = Annotated[bool, flag("--details", "Show each block's gains and error rates, and where its bits went.")]

@@ -5,11 +5,11 @@ import math
 import os
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from qkdpost.cli.options import Json
+from qkdpost.cli.options import Json, config_option, option, output_option
 
 if TYPE_CHECKING:
     from qkdpost.config import PartialConfig
@@ -23,56 +23,35 @@ log = logging.getLogger(__name__)
 _BOUNDS = "mcdiarmid, kl, renyi, chau2018, chau2018-hoeffding, lim2014, lim2014-chernoff and rusca2018"
 
 
-def _values(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(name, metavar=metavar, help=text)
-
-
 def plan(
     config: Annotated[
-        Path | None,
-        typer.Option(
-            "--config",
-            "-c",
-            metavar="TOML",
-            help="The config, which needs no [protocol]. Without one, the link has a loss of 10 dB.",
-        ),
+        Path | None, config_option("The config, which needs no [protocol]. Without one, the link has a loss of 10 dB.")
     ] = None,
     intensities: Annotated[
-        list[str] | None, _values("--intensities", "K", "The number of intensities to plan for, from 2 to 10.")
+        list[str] | None, option("K", "The number of intensities to plan for, from 2 to 10.")
     ] = None,
-    bound: Annotated[list[str] | None, _values("--bound", "NAME", f"One of {_BOUNDS}.")] = None,
+    bound: Annotated[list[str] | None, option("NAME", f"One of {_BOUNDS}.")] = None,
     loss: Annotated[
-        list[str] | None, _values("--loss", "DB", "The loss before the receiver, or the loss added to a profile.")
+        list[str] | None, option("DB", "The loss before the receiver, or the loss added to a profile.")
     ] = None,
-    distance: Annotated[list[str] | None, _values("--distance", "KM", "The length of fibre, in km.")] = None,
+    distance: Annotated[list[str] | None, option("KM", "The length of fibre, in km.")] = None,
     block: Annotated[
-        list[str] | None,
-        _values("--block", "SIZE", "The block size: sifted bits, or pulses or seconds if [block] counts those."),
+        list[str] | None, option("SIZE", "The block size: sifted bits, or pulses or seconds if [block] counts those.")
     ] = None,
-    points: Annotated[int, typer.Option(min=2, max=1000, metavar="N", help="How many values a range has.")] = 13,
-    clock: Annotated[
-        float | None, typer.Option(metavar="HZ", help="Pulses per second, in place of [channel] clock_hz.")
-    ] = None,
+    points: Annotated[int, option("N", "How many values a range has.", min=2, max=1000)] = 13,
+    clock: Annotated[float | None, option("HZ", "Pulses per second, in place of [channel] clock_hz.")] = None,
     from_run: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Fit the channel to a recorded run. Repeat for its files.")
+        list[Path] | None, option("FILE", "Fit the channel to a recorded run. Repeat for its files.")
     ] = None,
     as_json: Json = False,
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output", "-o", metavar="FILE", help="Also save a table (.csv), or one plan as a config (.toml)."
-        ),
-    ] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw a sweep or a pass: .png, .svg or .pdf.")
-    ] = None,
+    output: Annotated[Path | None, output_option("Also save a table (.csv), or one plan as a config (.toml).")] = None,
+    plot: Annotated[Path | None, option("FILE", "Draw a sweep or a pass: .png, .svg or .pdf.")] = None,
     per: Annotated[
         Literal["pulse", "second", "block"] | None,
         typer.Option(help="Draw a sweep's secure bits per pulse, second or block. The default for a pass is block."),
     ] = None,
     jobs: Annotated[
-        int | None,
-        typer.Option("--jobs", "-j", min=1, metavar="N", help="Processes for a sweep; one a core by default."),
+        int | None, option("N", "Processes for a sweep; one a core by default.", "--jobs", "-j", min=1)
     ] = None,
 ) -> None:
     """Find the settings that give a link the most key per pulse, or a pass the most key.

@@ -6,9 +6,17 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from qkdpost.cli.options import Details, Files, Flush, Json, OptionalConfigFile, SkipInvalid, WholeRun
+from qkdpost.cli.options import (
+    Details,
+    Files,
+    Flush,
+    Json,
+    OptionalConfigFile,
+    SkipInvalid,
+    WholeRun,
+    flag,
+    output_option,
+)
 
 if TYPE_CHECKING:
     from qkdpost.model import Result
@@ -23,12 +31,8 @@ def process(
     as_json: Json = False,
     flush: Flush = False,
     whole_run: WholeRun = False,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also save results: .h5, .jsonl or .csv.")
-    ] = None,
-    follow: Annotated[
-        bool, typer.Option("--follow", help="Keep reading the last file as it grows, until Ctrl-C.")
-    ] = False,
+    output: Annotated[Path | None, output_option("Also save results: .h5, .jsonl or .csv.")] = None,
+    follow: Annotated[bool, flag("--follow", "Keep reading the last file as it grows, until Ctrl-C.")] = False,
     skip_invalid: SkipInvalid = False,
     details: Details = False,
 ) -> None:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from qkdpost.cli.options import argument, config_option, flag, option, output_option
+
 if TYPE_CHECKING:
     from qkdpost.model import Result
     from qkdpost.output.progress_bar import ProgressBar
@@ -15,24 +17,16 @@ log = logging.getLogger(__name__)
 
 
 def report(
-    results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A result file, or a service's journal.")],
+    results: Annotated[Path, argument("RESULTS", "A result file, or a service's journal.")],
     more: Annotated[list[Path] | None, typer.Argument(hidden=True)] = None,
     run: Annotated[
-        list[Path] | None,
-        typer.Option("--run", metavar="FILE...", help="Also draw the records of these files, which gave the results."),
+        list[Path] | None, option("FILE...", "Also draw the records of these files, which gave the results.")
     ] = None,
-    config: Annotated[
-        Path | None,
-        typer.Option("--config", "-c", metavar="TOML", help="The config whose [input] reads the --run files."),
-    ] = None,
-    title: Annotated[
-        str | None, typer.Option(metavar="TEXT", help="The page's heading, in place of the result file's name.")
-    ] = None,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The page to write.")] = Path(
-        "report.html"
-    ),
+    config: Annotated[Path | None, config_option("The config whose [input] reads the --run files.")] = None,
+    title: Annotated[str | None, option("TEXT", "The page's heading, in place of the result file's name.")] = None,
+    output: Annotated[Path, output_option("The page to write.")] = Path("report.html"),
     skip_invalid: Annotated[
-        bool, typer.Option("--skip-invalid", help="Leave out invalid records of the --run files instead of stopping.")
+        bool, flag("--skip-invalid", "Leave out invalid records of the --run files instead of stopping.")
     ] = False,
 ) -> None:
     """Show a run's results as one self-contained HTML page.

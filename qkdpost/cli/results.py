@@ -6,9 +6,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from qkdpost.cli.options import ConfigFile, Details, Json
+from qkdpost.cli.options import ConfigFile, Details, Json, flag, option, output_option
 
 if TYPE_CHECKING:
     from qkdpost.model import Result
@@ -19,14 +17,10 @@ log = logging.getLogger(__name__)
 def results(
     config: ConfigFile,
     as_json: Json = False,
-    after: Annotated[
-        int, typer.Option(min=-1, metavar="N", help="Only the blocks after block N.", show_default=False)
-    ] = -1,
-    follow: Annotated[bool, typer.Option("--follow", help="Wait for more blocks, until Ctrl-C.")] = False,
+    after: Annotated[int, option("N", "Only the blocks after block N.", min=-1, show_default=False)] = -1,
+    follow: Annotated[bool, flag("--follow", "Wait for more blocks, until Ctrl-C.")] = False,
     details: Details = False,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Also save them: .h5, .jsonl or .csv.")
-    ] = None,
+    output: Annotated[Path | None, output_option("Also save them: .h5, .jsonl or .csv.")] = None,
 ) -> None:
     """Print a service's results from its journal."""
     from qkdpost.config import Config, PartialConfig

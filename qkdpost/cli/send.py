@@ -4,24 +4,18 @@ import logging
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from qkdpost.cli.options import ConfigFile
+from qkdpost.cli.options import ConfigFile, argument, option
 
 log = logging.getLogger(__name__)
 
 
 def send(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that `process` reads, or - for stdin.")],
+    file: Annotated[Path, argument("FILE", "Any file that `process` reads, or - for stdin.")],
     config: ConfigFile,
-    source: Annotated[str | None, typer.Option(metavar="NAME", help="Send the records under this source.")] = None,
-    timeout: Annotated[
-        float, typer.Option(min=0, max=10**6, metavar="SECONDS", help="Give up after this long without a reply.")
-    ] = 30.0,
-    secret_key: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="This client's CURVE certificate, if not the config's.")
-    ] = None,
-    server_key: Annotated[Path | None, typer.Option(metavar="FILE", help="The service's public certificate.")] = None,
+    source: Annotated[str | None, option("NAME", "Send the records under this source.")] = None,
+    timeout: Annotated[float, option("SECONDS", "Give up after this long without a reply.", min=0, max=10**6)] = 30.0,
+    secret_key: Annotated[Path | None, option("FILE", "This client's CURVE certificate, if not the config's.")] = None,
+    server_key: Annotated[Path | None, option("FILE", "The service's public certificate.")] = None,
 ) -> None:
     """Replay a file into a service. Sending it again counts nothing twice."""
     from qkdpost.config import Config

@@ -7,6 +7,8 @@ from typing import Annotated
 
 import typer
 
+from qkdpost.cli.options import config_option, option, output_option
+
 log = logging.getLogger(__name__)
 
 _PROTOCOL = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}
@@ -23,19 +25,15 @@ def count(text: str) -> int:
 
 
 def simulate(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write: .h5 or .jsonl.")],
-    config: Annotated[
-        Path | None,
-        typer.Option("--config", "-c", metavar="TOML", help="The config. Without one, the link has a loss of 10 dB."),
-    ] = None,
+    output: Annotated[Path, output_option("The file to write: .h5 or .jsonl.")],
+    config: Annotated[Path | None, config_option("The config. Without one, the link has a loss of 10 dB.")] = None,
     records: Annotated[
-        int | None, typer.Option(parser=count, metavar="N", help="How many records: 100, or for a pass 200 to 500.")
+        int | None, option("N", "How many records: 100, or for a pass 200 to 500.", parser=count)
     ] = None,
     pulses: Annotated[
-        int | None,
-        typer.Option(parser=count, metavar="N", help="Pulses in each record: 1e8, or a tenth of [block] seconds."),
+        int | None, option("N", "Pulses in each record: 1e8, or a tenth of [block] seconds.", parser=count)
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed and settings give the same run.")] = 0,
+    seed: Annotated[int, option("N", "The same seed and settings give the same run.")] = 0,
 ) -> None:
     """Write simulated counts for the config's source and channel: a steady link or a pass."""
     from qkdpost import planning

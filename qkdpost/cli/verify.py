@@ -4,19 +4,17 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from qkdpost.cli.options import Json
+from qkdpost.cli.options import Json, argument, flag, option
 
 _SOLVERS_DIFFER, _SOLVERS_DIFFER_BITS = 0.01, 10
 """The share of a length, and the bits, by which an honest solver on another machine may do better."""
 
 
 def verify(
-    results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A result file or a service's journal.")],
-    block: Annotated[int | None, typer.Option(min=0, metavar="N", help="Check only this block.")] = None,
+    results: Annotated[Path, argument("RESULTS", "A result file or a service's journal.")],
+    block: Annotated[int | None, option("N", "Check only this block.", min=0)] = None,
     solve: Annotated[
-        bool, typer.Option("--solve", help="For renyi, find each block's weights afresh instead of trusting them.")
+        bool, flag("--solve", "For renyi, find each block's weights afresh instead of trusting them.")
     ] = False,
     as_json: Json = False,
 ) -> None:
