@@ -22,10 +22,6 @@ _MOST_STEPS = 400
 
 def climb(function: Function, start: Point, tolerance: float) -> Iterator[tuple[float, Point]]:
     """Ever higher values with their points, from the start until a few steps together gain less than `tolerance`."""
-
-    def height(point: _Array) -> float:
-        return function(point.tolist())
-
     point, heights = np.array(start), [function(start)]
     yield heights[0], start
     if not start or heights[0] == -math.inf:
@@ -35,7 +31,7 @@ def climb(function: Function, start: Point, tolerance: float) -> Iterator[tuple[
     for _ in range(_MOST_STEPS):
         direction = inverse @ gradient
         direction /= max(1.0, np.abs(direction).max())
-        length, value = _line_search(height, point, direction, heights[-1], float(gradient @ direction))
+        length, value = _line_search(function, point, direction, heights[-1], float(gradient @ direction))
         if not length:
             return
         step = length * direction
@@ -58,19 +54,19 @@ def _gradient(function: Function, point: Point, value: float) -> _Array:
 
 
 def _line_search(
-    height: Callable[[_Array], float], point: _Array, direction: _Array, value: float, slope: float
+    function: Function, point: _Array, direction: _Array, value: float, slope: float
 ) -> tuple[float, float]:
     """A step that gains height and ends on a gentler slope, and the height there. The step is 0 if none gains."""
     short, long, length = 0.0, math.inf, 1.0
     reached = value
     size = float(np.abs(direction).max())
     for _ in range(20 if slope > 0 else 0):
-        trial = height(point + length * direction)
+        trial = function((point + length * direction).tolist())
         if not trial > value + 1e-4 * length * slope:
             long = length
         else:
             short, reached = length, trial
-            ahead = (height(point + (length + _NUDGE / size) * direction) - trial) * size / _NUDGE
+            ahead = (function((point + (length + _NUDGE / size) * direction).tolist()) - trial) * size / _NUDGE
             if ahead < 0.7 * slope or length * size >= 1:
                 break
         length = 2 * length if long == math.inf else (short + long) / 2 if short else long / 3

@@ -9,6 +9,7 @@ from qkdpost.config import Block, Config, ConfigLike, PartialConfig, Protocol
 from qkdpost.config.channel import Channel
 from qkdpost.model import Result
 from qkdpost.model.plan import Fit, Plan
+from qkdpost.model.result import Observed
 from qkdpost.planning.ascent import Point, climb
 from qkdpost.planning.expected import expected_block
 from qkdpost.planning.link import Link, response
@@ -22,6 +23,10 @@ class _Counts(NamedTuple):
     sent: list[int] | None
     detections: list[int]
     errors: list[int]
+
+    def plus(self, more: Observed) -> "_Counts":
+        sent = list(map(add, self.sent, more.sent)) if self.sent and more.sent else None
+        return _Counts(sent, list(map(add, self.detections, more.detections)), list(map(add, self.errors, more.errors)))
 
 
 class _Link(NamedTuple):
@@ -49,14 +54,7 @@ class _Run:
             self.inconsistent += result.status == "inconsistent"
             if result.settings.protocol.key != protocol.key:  # the second result of a block repeats its counts
                 continue
-            key, test = (
-                _Counts(
-                    list(map(add, counts.sent, more.sent)) if counts.sent and more.sent else None,
-                    list(map(add, counts.detections, more.detections)),
-                    list(map(add, counts.errors, more.errors)),
-                )
-                for counts, more in zip((key, test), map(result.observed.__getitem__, self._bases), strict=True)
-            )
+            key, test = key.plus(result.observed[protocol.key]), test.plus(result.observed[protocol.test_basis])
             pulses = sum(sum(counts.sent or ()) for counts in result.observed.values())
             sifted = sum(sum(result.observed[basis].detections) for basis in protocol.key_bases)
             self.most_pulses, self.most_sifted = max(self.most_pulses, pulses), max(self.most_sifted, sifted)

@@ -53,6 +53,9 @@ class _Block(NamedTuple):
     """Under kappa, about the shortest length that can support itself."""
     bounds: Estimate
 
+    def surplus(self, bounds: Estimate) -> float:
+        return bounds.secret_bits - bounds.fixed_costs - self.leakage
+
 
 class Objective:
     """Three functions of the settings. Each has a slope where the next one is −∞."""
@@ -84,7 +87,7 @@ class Objective:
             return -math.inf
         bounds = block.bounds
         earned = bounds.single_photon_bits * (1 - entropy(bounds.phase_error or 0.0))
-        owed = earned - self._surplus(block, bounds)
+        owed = earned - block.surplus(bounds)
         return math.log(earned / max(owed, 1.0)) if earned > 0 else -math.inf
 
     def log_rate(self, choice: Choice) -> float:
@@ -92,7 +95,7 @@ class Objective:
         block = self._expected(choice)
         if block is None or not self._is_bounded(block):
             return -math.inf
-        length = self._surplus(block, block.bounds)
+        length = block.surplus(block.bounds)
         if self._security.kappa:
             length = self._self_supporting(block, length)
         return math.log(length / block.pulses) if length > 0 else -math.inf
@@ -116,10 +119,6 @@ class Objective:
         phase = block.bounds.phase_error
         return phase is not None and phase < 0.5 and (self._formula.rigorous or max(block.test.errors) >= 1)
 
-    @staticmethod
-    def _surplus(block: _Block, bounds: Estimate) -> float:
-        return bounds.secret_bits - bounds.fixed_costs - block.leakage
-
     def _self_supporting(self, block: _Block, surplus: float) -> float:
         """The largest length that eps_sec = kappa × length supports, or 0.
 
@@ -127,7 +126,7 @@ class Objective:
         """
         earlier, anchor = block.first_guess, max(surplus, 0.0) + 3 * block.first_guess
         while True:
-            supported = self._surplus(block, self._estimate(block.key, block.test, anchor))
+            supported = block.surplus(self._estimate(block.key, block.test, anchor))
             slope = max((supported - surplus) / math.log(anchor / earlier), 1e-9)
             if supported + slope * math.log(slope / anchor) <= slope:
                 return 0.0

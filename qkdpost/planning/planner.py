@@ -14,7 +14,6 @@ from qkdpost.planning.link import Link, Pulse, check_intensity, response
 from qkdpost.planning.passes import Pass
 from qkdpost.planning.problem import Found, Problem
 from qkdpost.planning.profile import Profile
-from qkdpost.planning.space import Choice
 from qkdpost.support.errors import ConfigError, InputError
 
 _TWO_DIGITS = [float(f"{digits}e{power}") for power in range(-10, 18) for digits in range(10, 100)]
@@ -176,12 +175,15 @@ class Planner:
 
     def _warnings(self, found: Found) -> list[str]:
         bound = self._problem.security.bound
-        warnings = [caveat(bound), _redundancy(found.choice)]
+        warnings, intensities = [caveat(bound)], found.choice.intensities
+        # A bound that has no use for an intensity makes it a rare twin of its neighbour.
+        if any(math.isclose(*pair, rel_tol=0.01) for pair in pairwise(intensities)):
+            warnings.append(f"Two of the {len(intensities)} intensities nearly coincide. One fewer should do as well.")
         if self._pass and not self._block.whole_run and self._block != Block():
             warnings.append(f"A pass is planned as one block, and not in [block]'s {self._block.unit}. Set whole_run.")
         for basis, verdict in found.outcome.verdicts.items():
             if not verdict.length:
-                other = "Z" if basis == "X" else "X"
+                (other,) = set(BASES) - {basis}
                 warnings.append(f'{basis} gives no key at the best settings, so key_basis = "{other}" does as well.')
         return list(filter(None, warnings))
 
@@ -233,10 +235,3 @@ class Planner:
 
 def _shown(size: float) -> str:
     return f"{size:,}".removesuffix(".0")
-
-
-def _redundancy(choice: Choice) -> str | None:
-    """A bound that has no use for an intensity makes it a rare twin of its neighbour."""
-    if any(math.isclose(*pair, rel_tol=0.01) for pair in pairwise(choice.intensities)):
-        return f"Two of the {len(choice.intensities)} intensities nearly coincide. One fewer should do as well."
-    return None

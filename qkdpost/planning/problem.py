@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
-from qkdpost.config import Block, PartialConfig, Protocol
+from qkdpost.config import BASES, Block, PartialConfig, Protocol
 from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import overlap, ranges_around
 from qkdpost.core.decoy import decoy_weights
@@ -41,9 +41,8 @@ class Problem:
 
     def __init__(self, config: PartialConfig, intensities: int | None) -> None:
         self.security = security = config.security
-        self.key_basis = (config.plan and config.plan.key_basis) or (
-            config.protocol.key_basis if config.protocol else "X"
-        )
+        configured = config.protocol.key_basis if config.protocol else BASES[0]
+        self.key_basis = (config.plan and config.plan.key_basis) or configured
         self.space = space = _space(config, intensities)
         self.tolerances = Tolerances.of(config, space.size)
         if security.bound == "renyi":
@@ -61,9 +60,8 @@ class Problem:
         """From a cold start. With two keys, an even choice of bases and a biased one are separate peaks."""
         leans = [LEAN]
         if self.key_basis == "both" and not self.space.limits.key_probability:
-            leans += [0.0] + [-LEAN] * bool(
-                link.channel.e_mis_test is not None or self.space.limits.receiver_key_probability
-            )
+            unequal_bases = link.channel.e_mis_test is not None or self.space.limits.receiver_key_probability
+            leans += [0.0, -LEAN] if unequal_bases else [0.0]
         found = filter(None, (self._climbed(link, block, self.space.starts(lean)) for lean in leans))
         return max(found, key=lambda one: one.outcome.rate, default=None)
 

@@ -26,17 +26,8 @@ from qkdpost.support.validation import shown
 
 MOST_ROWS = 2_000_000
 _SHORTEST = 1e-6
-_SECONDS = {
-    "": 1.0,
-    "s": 1.0,
-    "sec": 1.0,
-    "seconds": 1.0,
-    "utc": 1.0,
-    "utcg": 1.0,
-    "ms": 1e-3,
-    "min": 60.0,
-    "minutes": 60.0,
-}
+_SECONDS = dict.fromkeys(("", "s", "sec", "seconds", "utc", "utcg"), 1.0) | {"ms": 1e-3, "min": 60.0, "minutes": 60.0}
+"""The seconds in each unit that a time column's name may end with."""
 _TIME = re.compile(
     rf"(?:elapsed|rel|relative)?(?:t|time|timestamp|datetime|date|utc|seconds|elapsed)({'|'.join(_SECONDS)})"
 )

@@ -60,17 +60,13 @@ def peaks(space: Space, objective: Merits, origins: Iterable[Point]) -> list[Poi
     if objective.most_starts:
         merits = {start: [stage(list(start)) for stage in reversed(stages)] for start in starts}
         starts = sorted(starts, key=merits.__getitem__, reverse=True)[: objective.most_starts]
-    rough = [_top(stages[-1], _with_key(stages, list(start)), _ROUGH) for start in starts]
+    rough = [max(climb(stages[-1], _with_key(stages, list(start)), _ROUGH)) for start in starts]
     rough = sorted((peak for peak in rough if peak[0] > -math.inf), reverse=True)
     # A climb can stall on a crest, where differences mislead, so the second one starts a little to the side.
     fine = [
-        max(peak, _top(stages[-1], [x + _ASIDE for x in peak[1]], objective.precision)) for peak in rough[:_POLISHED]
+        max(peak, *climb(stages[-1], [x + _ASIDE for x in peak[1]], objective.precision)) for peak in rough[:_POLISHED]
     ]
     return [point for _, point in sorted(fine, reverse=True) + rough[_POLISHED:]]
-
-
-def _top(function: Function, start: Point, tolerance: float) -> tuple[float, Point]:
-    return max(climb(function, start, tolerance))
 
 
 def _with_key(stages: list[Function], start: Point) -> Point:

@@ -26,15 +26,12 @@ class Tolerances(NamedTuple):
             if intensity is None:
                 intensity = own if len(own) == size and len(set(own)) > 1 else max(own)
             power = protocol.power_tolerance if power is None else power
-        return cls(intensity if isinstance(intensity, list) and any(intensity) else _positive(intensity), power or None)
+        stated = any(intensity) if isinstance(intensity, list) else intensity
+        return cls(intensity if stated else None, power or None)
 
     def as_settings(self) -> dict[str, Any]:
         """Under their names in [protocol]."""
         return {"intensity_tolerance": self.intensity, "power_tolerance": self.power}
-
-
-def _positive(tolerance: float | list[float] | None) -> float | None:
-    return None if isinstance(tolerance, list) else tolerance or None
 
 
 def _relative(protocol: Protocol) -> list[float]:
