@@ -1,7 +1,8 @@
 """The live service and its clients. Names load on first use, so reading a journal needs no zmq."""
 
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from qkdpost.support.lazy import load
 
 if TYPE_CHECKING:
     from qkdpost.stream.reader import ResultReader
@@ -9,10 +10,8 @@ if TYPE_CHECKING:
     from qkdpost.stream.service import Service
 
 __all__ = ["ResultReader", "Sender", "Service"]
-_HOMES = {"ResultReader": "reader", "Sender": "sender", "Service": "service"}
+_HOMES = {"ResultReader": "stream.reader", "Sender": "stream.sender", "Service": "stream.service"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'qkdpost.stream' has no attribute {name!r}")
-    return getattr(import_module(f"qkdpost.stream.{_HOMES[name]}"), name)
+    return load(__name__, name, _HOMES)

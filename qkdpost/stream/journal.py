@@ -5,10 +5,10 @@ import os
 import sqlite3
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from qkdpost.config import Config
 from qkdpost.core.reasons import Reason
@@ -26,6 +26,8 @@ KEPT_REJECTS = 1000
 KEPT_REJECT_BYTES = 4096
 _FORMAT_1_WARNING = "The records climb as running totals do."
 _SECTIONS = ("protocol", "security", "block")
+_PRAGMAS = ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "journal_size_limit = 67108864")
+"""FULL syncs the log at every commit, and fullfsync makes macOS mean it."""
 _TABLES = (
     "CREATE TABLE state (name TEXT PRIMARY KEY, json TEXT NOT NULL)",
     "CREATE TABLE results (block INTEGER PRIMARY KEY, json TEXT NOT NULL)",
@@ -53,7 +55,7 @@ class JournalInUse(ConfigError):
     """Another process has the one right to write it."""
 
 
-class Journal:
+class Journal(AbstractContextManager["Journal"]):
     """Holds the one right to write a journal. After a StreamError, close it: the file has the last commit."""
 
     def __init__(self, path: Path, config: Config, *, restarts: bool = False) -> None:
@@ -69,13 +71,7 @@ class Journal:
                 _refuse_other_settings(path, stored, config)
             else:
                 self.processor, self.totals = Processor(config, ledger=book), Totals()
-            # FULL syncs the log at every commit, and fullfsync makes macOS mean it.
-            for pragma in (
-                "journal_mode = WAL",
-                "synchronous = FULL",
-                "fullfsync = ON",
-                "journal_size_limit = 67108864",
-            ):
+            for pragma in _PRAGMAS:
                 self.database.execute(f"PRAGMA {pragma}")
             stack.callback(self._leave_one_file)
             self._places: dict[str, os.stat_result] = {}
@@ -85,9 +81,6 @@ class Journal:
                 self._store("opened", time.time())
             self._places = {name: os.stat(name) for name in (str(path), f"{path.resolve()}-wal")}
             self._resources = stack.pop_all()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._resources.close()

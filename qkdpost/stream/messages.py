@@ -98,11 +98,8 @@ class MessageParser:
         message.start = builder.count
         for record in records:
             builder.add(record)
-        message.kind, message.stop, message.last = (
-            (None, holds),
-            builder.count,
-            (record.get("source"), record.get("seq")),
-        )
+        message.kind, message.stop = (None, holds), builder.count
+        message.last = record.get("source"), record.get("seq")
 
     def _parse_unusual(self, message: Message, builder: BatchBuilder) -> None:
         data, holds, intake = self._decoder.decode(message.payload, message.alone), None, self._intake

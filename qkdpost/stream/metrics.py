@@ -46,9 +46,8 @@ class _StatusCollector(Collector):
             meaning = "In the open block, or the last one while that is empty."
             family = GaugeMetricFamily(f"qkdpost_{name}", meaning, labels=["basis", "intensity"])
             for basis in BASES:
-                for intensity, value in zip(
-                    self._protocol.intensities_of(basis), observed[basis][name] or (), strict=False
-                ):
+                values = observed[basis][name] or ()
+                for intensity, value in zip(self._protocol.intensities_of(basis), values, strict=False):
                     if value is not None:
                         family.add_metric([basis, str(intensity)], value)
             yield family

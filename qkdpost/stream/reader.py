@@ -6,9 +6,9 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from itertools import islice
 from pathlib import Path
-from typing import Self
 
 from qkdpost.config import ConfigLike, PartialConfig
 from qkdpost.model import Result
@@ -23,7 +23,7 @@ _SMALL_PAGE = 8
 _MOST_PATIENCE = 320.0
 
 
-class ResultReader:
+class ResultReader(AbstractContextManager["ResultReader"]):
     """Gives a service's results in order and once each, whichever side restarts. Iterating over it waits for each.
 
     Store each result's `block` with the work done on it, and give that number as `after` when starting again.
@@ -72,9 +72,6 @@ class ResultReader:
         """How many results to ask for, or None for a service that takes no such number."""
         self._warned = False
         self._heard = time.monotonic()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

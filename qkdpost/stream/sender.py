@@ -5,8 +5,9 @@ import time
 import uuid
 from collections import deque
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from typing import Any, NamedTuple, Self
+from contextlib import AbstractContextManager, suppress
+from itertools import islice
+from typing import Any, NamedTuple
 
 from qkdpost.config import ConfigLike
 from qkdpost.config.stream import Stream
@@ -44,7 +45,7 @@ class _Sent(NamedTuple):
         return records
 
 
-class Sender:
+class Sender(AbstractContextManager["Sender"]):
     """Sends records to a service's router socket, and sends them again until they are acknowledged.
 
     Resends happen inside its methods, so call `flush` before a long pause. One thread at a time may use a Sender.
@@ -108,9 +109,6 @@ class Sender:
         self._closed = False
         self._connection = Connection(Address.of(target, secret_key, server_key), patient=True)
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
         if isinstance(error, StreamError):  # it has waited once already
             self._abandon()
@@ -138,14 +136,8 @@ class Sender:
         Args:
             records: Records or dicts. To repeat the call safely after an error, give each its seq yourself.
         """
-        most = self._array_size
-        group = []
-        for record in records:
-            group.append(Record.parse(record, self._protocol))
-            if len(group) == most:
-                self._send(group)
-                group = []
-        if group:
+        parsed = (Record.parse(record, self._protocol) for record in records)
+        while group := list(islice(parsed, self._array_size)):
             self._send(group)
 
     def forward(self, records: list[dict[str, Any]], holds: Holds | None) -> None:

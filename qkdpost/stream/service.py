@@ -4,12 +4,12 @@ import json
 import logging
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import asdict
 from itertools import groupby
 from operator import attrgetter
 from threading import Event
-from typing import Any, Self
+from typing import Any
 
 from qkdpost.config import Config, ConfigLike
 from qkdpost.explain.records import IN_DOUBT
@@ -35,7 +35,7 @@ _SLICE_SECONDS = 0.5
 _COMPLAINTS_A_MINUTE = 20
 
 
-class Service:
+class Service(AbstractContextManager["Service"]):
     """The live service, as `qkdpost serve` runs it. Use it in a `with` block, and call `run`.
 
     Args:
@@ -87,9 +87,6 @@ class Service:
                 )
             self._sockets.open(stack)
             self._resources = stack.pop_all()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._resources.close()
