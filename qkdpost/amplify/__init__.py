@@ -11,34 +11,20 @@ from qkdpost.amplify.toeplitz import toeplitz_hash
 from qkdpost.support.lazy import load
 
 if TYPE_CHECKING:
-    from qkdpost.keystore.entries import KeyEntry, KeyTotals
-    from qkdpost.keystore.export import Key, export_keys, take_keys
-    from qkdpost.keystore.leakage import BlockLeakage
-    from qkdpost.keystore.party import KeyEvent
-    from qkdpost.keystore.receiver import KeyMatcher, match_keys
-    from qkdpost.keystore.sender import KeyMaker, make_keys
-    from qkdpost.keystore.store import KeyStore
-    from qkdpost.keystore.withdrawal import withdraw_keys
+    from qkdpost.keystore.entries import KeyEntry as KeyEntry
+    from qkdpost.keystore.entries import KeyTotals as KeyTotals
+    from qkdpost.keystore.export import Key as Key
+    from qkdpost.keystore.export import export_keys as export_keys
+    from qkdpost.keystore.export import take_keys as take_keys
+    from qkdpost.keystore.leakage import BlockLeakage as BlockLeakage
+    from qkdpost.keystore.party import KeyEvent as KeyEvent
+    from qkdpost.keystore.receiver import KeyMatcher as KeyMatcher
+    from qkdpost.keystore.receiver import match_keys as match_keys
+    from qkdpost.keystore.sender import KeyMaker as KeyMaker
+    from qkdpost.keystore.sender import make_keys as make_keys
+    from qkdpost.keystore.store import KeyStore as KeyStore
+    from qkdpost.keystore.withdrawal import withdraw_keys as withdraw_keys
 
-__all__ = [
-    "Amplification",
-    "BlockLeakage",
-    "Key",
-    "KeyEntry",
-    "KeyEvent",
-    "KeyMaker",
-    "KeyMatcher",
-    "KeyStore",
-    "KeyTotals",
-    "check_result",
-    "export_keys",
-    "make_keys",
-    "match_keys",
-    "read_bits",
-    "take_keys",
-    "toeplitz_hash",
-    "withdraw_keys",
-]
 _HOMES = {
     "KeyEntry": "keystore.entries",
     "KeyTotals": "keystore.entries",
@@ -54,6 +40,7 @@ _HOMES = {
     "KeyStore": "keystore.store",
     "withdraw_keys": "keystore.withdrawal",
 }
+__all__ = ["Amplification", "check_result", "read_bits", "toeplitz_hash", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -13,13 +13,6 @@ from qkdpost.amplify.bits import Bits, as_bits, packed_size, unpacked
 from qkdpost.amplify.containers import HEAD, wrapping_of
 from qkdpost.support.errors import InputError
 
-_CONTAINERS = {
-    (b"\x89HDF",): "an HDF5 file",
-    (b"MATLAB",): "a MATLAB file",
-    (b"PK\x03\x04",): "a zip or .npz archive",
-    (b"\x1f\x8b\x08\x00", b"\x1f\x8b\x08\x08", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"BZh91AY"): "compressed",
-}
-"""How files start whose contents may look random, and yet are not the bits in their places."""
 _SAMPLE = 4096
 
 
@@ -63,9 +56,6 @@ def read_stretch(path: Path, count: int, offset: int | None) -> Bits:
             head = file.peek(HEAD)
             if head.startswith(npy.MAGIC_PREFIX):
                 return _from_array(file, path, count, offset)
-            for signatures, kind in _CONTAINERS.items():
-                if head.startswith(signatures):
-                    raise InputError(f"{path}: is {kind}. Save the bits alone, packed or with numpy.save.")
             size = path.stat().st_size if path.is_file() else None
             if wrapping := wrapping_of(head, size):
                 raise InputError(f"{path}: is {wrapping}. Save the bits alone, packed or with numpy.save.")

@@ -1,8 +1,15 @@
-"""Files that wrap the bits, and start with too few fixed bytes to be known by those alone."""
+"""Recognising files that wrap the bits."""
 
 import re
 import zlib
 
+_CONTAINERS = {
+    (b"\x89HDF",): "an HDF5 file",
+    (b"MATLAB",): "a MATLAB file",
+    (b"PK\x03\x04",): "a zip or .npz archive",
+    (b"\x1f\x8b\x08\x00", b"\x1f\x8b\x08\x08", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"BZh91AY"): "compressed",
+}
+"""How files start whose contents may look random, and yet are not the bits in their places."""
 _PICKLE = re.compile(
     rb"\x80[\x04\x05]\x95.{4}\x00{4}"  # a frame and its length
     rb"|\x80[\x02\x03]c(numpy|_codecs|__builtin__|builtins|bitarray)",
@@ -15,6 +22,10 @@ HEAD = 4096
 
 def wrapping_of(head: bytes, size: int | None) -> str | None:
     """What a file of this size is that starts so, or None if it may be bare bits. Nothing is unpickled."""
+    for signatures, kind in _CONTAINERS.items():
+        if head.startswith(signatures):
+            return kind
+    # The rest start with too few fixed bytes to be known by those alone.
     if _PICKLE.match(head) or _is_pickled_bytes(head, size):
         return "a pickle"
     if head.startswith(_ZLIB) and _inflates(head):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import rel_entr
 
 from qkdpost.amplify.bits import Bits
 from qkdpost.amplify.frames import find_frames
@@ -123,10 +124,7 @@ def _surprise(hits: int, tries: int, guess_chance: float) -> float:
     """−ln of Chernoff's bound on so many hits, when each try succeeds with probability at most `guess_chance`."""
     if hits <= guess_chance * tries:
         return 0.0
-    misses = tries - hits
-    return hits * math.log(hits / (guess_chance * tries)) + (
-        misses and misses * math.log(misses / ((1 - guess_chance) * tries))
-    )
+    return float(rel_entr(hits, guess_chance * tries) + rel_entr(tries - hits, (1 - guess_chance) * tries))
 
 
 def _equal_rows(rows: Words) -> tuple[int, int] | None:

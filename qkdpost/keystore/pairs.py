@@ -32,21 +32,15 @@ def with_partners(halves: list[Half]) -> Iterator[tuple[Half, Half | None]]:
     return zip(halves, halves[::-1] if len(halves) > 1 else [None], strict=True)
 
 
-class Pairing:
-    """Groups results into blocks as they come."""
-
-    def __init__(self) -> None:
-        self.single: dict[int, Result] = {}
-        """Those whose partner has not come."""
-
-    def blocks(self, results: Iterable[Result]) -> Iterator[tuple[Result, ...]]:
-        for result in results:
-            if result.partner is None:
-                yield (result,)
-            elif other := self.single.pop(result.partner, None):
-                yield (other, result) if other.block < result.block else (result, other)
-            else:
-                self.single[result.block] = result
+def as_blocks(results: Iterable[Result], unpaired: dict[int, Result]) -> Iterator[tuple[Result, ...]]:
+    """Group results into blocks as they come. One whose partner has not come waits in `unpaired`."""
+    for result in results:
+        if result.partner is None:
+            yield (result,)
+        elif other := unpaired.pop(result.partner, None):
+            yield (other, result) if other.block < result.block else (result, other)
+        else:
+            unpaired[result.block] = result
 
 
 def check_partners(result: Result, partner: Result | None) -> None:

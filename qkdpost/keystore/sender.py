@@ -6,16 +6,15 @@ from functools import partial
 from itertools import chain
 
 from qkdpost.amplify.amplification import Amplification, NoKeyError, UnknownLeakageError, check_result
-from qkdpost.keystore.audit import overstated_keys
 from qkdpost.keystore.drafts import draft_tickets
 from qkdpost.keystore.entries import KeyEntry, named_blocks
 from qkdpost.keystore.exchange import Item, Task
 from qkdpost.keystore.leakage import LeakageSource, bits_in
 from qkdpost.keystore.messages import Receipt
-from qkdpost.keystore.pairs import Half, Pairing, check_distinct, check_partners, check_test_frames, with_partners
+from qkdpost.keystore.pairs import Half, as_blocks, check_distinct, check_partners, check_test_frames, with_partners
 from qkdpost.keystore.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
 from qkdpost.keystore.raw import BlockBits
-from qkdpost.keystore.withdrawal import withdraw
+from qkdpost.keystore.withdrawal import overstated_keys, withdraw
 from qkdpost.model import Result
 from qkdpost.support.errors import InputError
 
@@ -55,7 +54,7 @@ class KeyMaker(Party):
         super().__init__("sender", raw, store, tickets, leakage, follow, on_progress)
         self._accept_estimate, self._accept_low_leakage = accept_estimate, accept_low_leakage
         self._open: dict[str, tuple[tuple[Result, ...], Task]] = {}
-        self._pairing = Pairing()
+        self._unpaired: dict[int, Result] = {}
         self._ids: dict[int, str] = {}
         self._partners: dict[int, int] = {}
 
@@ -79,7 +78,7 @@ class KeyMaker(Party):
         for item in self._exchange.of_kind("receipt"):
             yield from self._attempt(item.task, None, partial(self._settle, item))
         yield from self._watch_pending()
-        for block in chain([block for block, _ in self._open.values()], self._pairing.blocks(results)):
+        for block in chain([block for block, _ in self._open.values()], as_blocks(results, self._unpaired)):
             first = block[0]
             _, task = self._open.setdefault(first.id, (block, Task()))
             self._open[first.id] = block, task
@@ -103,7 +102,7 @@ class KeyMaker(Party):
             KeyEvent(
                 "waiting", block, f"Block {block} waits: it is verified with block {result.partner}, its other basis."
             )
-            for block, result in self._pairing.single.items()
+            for block, result in self._unpaired.items()
         ]
 
     def _make(self, results: Sequence[Result]) -> Iterator[KeyEvent]:
@@ -244,11 +243,9 @@ class KeyMaker(Party):
                 f"{item.path}: contradicts the first receipt of block {entry.block}, which stands. Two receivers' "
                 "stores have answered one ticket."
             )
-        if item.path != self._exchange.path(entry.name, "receipt") and len(self._receipts_for(entry)) > 1:
+        copies = [other for other in self._exchange.about(entry.id) if other.kind == "receipt"]
+        if len(copies) > 1 and item.path != self._exchange.path(entry.name, "receipt"):
             yield KeyEvent("note", entry.block, f"{item.path}: repeats the receipt of block {entry.block}.")
-
-    def _receipts_for(self, entry: KeyEntry) -> list[Item]:
-        return [item for item in self._exchange.about(entry.id) if item.kind == "receipt"]
 
     def _audit_new_rows(self) -> Iterator[KeyEvent]:
         try:

@@ -13,10 +13,10 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from qkdpost.keystore.database import Database, Role
 from qkdpost.keystore.entries import KeyEntry, KeyTotals
@@ -29,7 +29,7 @@ _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM blocks"
 _PAGE = 500
 
 
-class KeyStore:
+class KeyStore(AbstractContextManager["KeyStore"]):
     """The key store in a folder, as a context manager. Opening it finishes whatever a kill interrupted.
 
     Use it from one thread.
@@ -62,9 +62,6 @@ class KeyStore:
             self.close()
             raise
 
-    def __enter__(self) -> Self:
-        return self
-
     def __exit__(self, *_: object) -> None:
         self.close()
 
@@ -90,26 +87,18 @@ class KeyStore:
             The KeyTotals.
         """
         keyless = self.keyless()
-        blocks, bits, sums = Counter[str](), Counter[str](), Counter[str]()
+        blocks, bits = Counter[str](), Counter[str]()
+        sums = Counter(key_bits=0, sifted_bits=0, leaked_bits=0, discarded_bits=0, estimated_blocks=0)
         eps_sec, eps_cor = keyless.eps_sec, keyless.eps_cor
         for entry in self.entries():
             blocks[entry.status] += 1
             bits[entry.status] += entry.bits
             eps_sec, eps_cor = eps_sec + entry.eps_sec, eps_cor + entry.eps_cor
             if entry.status not in ("pending", "failed", "withdrawn"):
-                sums.update(key=entry.bits, sifted=entry.sifted_bits, leaked=entry.leaked_bits)
-                sums.update(discarded=entry.discarded_bits, estimated=int(not entry.leakage_measured))
-        return KeyTotals(
-            blocks=dict(blocks + Counter(no_key=keyless.blocks)),
-            bits=dict(bits),
-            key_bits=sums["key"],
-            sifted_bits=sums["sifted"],
-            leaked_bits=sums["leaked"],
-            discarded_bits=sums["discarded"],
-            estimated_blocks=sums["estimated"],
-            eps_sec=eps_sec,
-            eps_cor=eps_cor,
-        )
+                sums.update(key_bits=entry.bits, sifted_bits=entry.sifted_bits, leaked_bits=entry.leaked_bits)
+                sums.update(discarded_bits=entry.discarded_bits, estimated_blocks=int(not entry.leakage_measured))
+        blocks += Counter(no_key=keyless.blocks)
+        return KeyTotals(dict(blocks), dict(bits), eps_sec=eps_sec, eps_cor=eps_cor, **sums)
 
     # The rest is for the two parties and for exports. What changes a row must be called under `database.locked()`.
 
@@ -218,10 +207,8 @@ class KeyStore:
                     sync_folder(target.parent)
                 self.database.run("DELETE FROM exports WHERE draft = ?", names[0])
             for path in self.database.ready.glob("block-*.key"):
-                if self.database.value("SELECT status FROM blocks WHERE name = ?", path.stem) in (
-                    "exported",
-                    "withdrawn",
-                ):
+                status = self.database.value("SELECT status FROM blocks WHERE name = ?", path.stem)
+                if status in ("exported", "withdrawn"):
                     path.unlink(missing_ok=True)
 
     def located(self, entry: KeyEntry) -> KeyEntry:
