@@ -12,6 +12,9 @@ import typer
 
 from qkdpost import __version__
 from qkdpost.cli.help import USES, Command, Group
+from qkdpost.cli.logs import logging_to_stderr
+from qkdpost.output.text import printable
+from qkdpost.support.errors import InputError, QkdpostError
 
 COMMANDS = tuple(name for names in USES.values() for name in names)
 
@@ -58,19 +61,12 @@ def application(arguments: Sequence[str]) -> typer.Typer:
 
 def main(arguments: Sequence[str]) -> int:
     """Run a command, and return its exit status: 0 when done, 2 for bad input or usage, and 1 otherwise."""
-    from qkdpost.cli.logs import logging_to_stderr
-
     try:
         with logging_to_stderr():
             application(arguments)(list(arguments), prog_name="qkdpost")
     except SystemExit as stop:
         return 0 if not stop.code else 2 if stop.code == 2 else 1
-    except Exception as error:
-        from qkdpost.output.text import printable
-        from qkdpost.support.errors import InputError, QkdpostError
-
-        if not isinstance(error, QkdpostError | OSError | MemoryError):
-            raise
+    except (QkdpostError, OSError, MemoryError) as error:
         print(f"error: {printable(str(error) or 'out of memory')}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0

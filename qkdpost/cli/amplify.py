@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Annotated
 
 from qkdpost.cli.options import flag, option, output_option
+from qkdpost.support.atomic import refuse_overwriting
+from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -85,9 +87,6 @@ def amplify(
 
 def _seed_file(result: Path, key: Path, output: Path, seed: Path | None, new_seed: Path | None) -> Path:
     """The one seed file, after checking that no file plays two parts."""
-    from qkdpost.support.atomic import refuse_overwriting
-    from qkdpost.support.errors import InputError
-
     seed_file = seed or new_seed
     if seed_file is None or (seed and new_seed):
         raise InputError("Give one of --new-seed FILE, to draw a seed, and --seed FILE, to use the other party's.")

@@ -29,6 +29,6 @@ def convert(
     refuse_overwriting_inputs(output, files, config)
     run = FileRun(files, config, skip_invalid=skip_invalid, whole_run=whole_run)
     with ProgressBar() as bar:
-        records = converting.convert(run, output, lambda path, fraction: bar.update(path.name, fraction))
+        records = converting.convert(run, output, bar.update_file)
     report_left_out(run)
     log.info("Wrote %s to %s.", counted(records, "record"), output)

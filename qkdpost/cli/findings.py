@@ -11,10 +11,25 @@ from qkdpost.inspection.proposal import escaped
 from qkdpost.inspection.survey import Survey
 from qkdpost.inspection.trial import Trial
 from qkdpost.output.terminal import aligned, say
-from qkdpost.output.text import counted
+from qkdpost.output.text import counted, printable
 
 _HOPELESS_QBER = 0.25
 """What measuring and resending every pulse gives. A working link that shows more has been misread."""
+
+
+def show_survey(name: str, found: Survey, advice: str = "`qkdpost init --from` writes this into a config.") -> None:
+    """Print what `name` holds, and the proposal."""
+    say(f"{name}: {found.container}\n")
+    if found.columns:
+        rows = [[printable(" ".join(text.split())) for text in row] for row in found.columns]
+        print(aligned([["name", "shape", "type", "first values"], *rows], left=4))
+    if found.unlisted:
+        say(f"… and {found.unlisted:,} more")
+    print()
+    show_findings(found)
+    if "# guess" in (section := found.section()):
+        say(f"Check each guess: a wrong one changes the length. {advice}")
+    show_toml(section)
 
 
 def show_findings(found: Survey) -> None:

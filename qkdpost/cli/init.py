@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from qkdpost.cli.options import argument, config_option, option
+from qkdpost.support.atomic import atomic_path
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,6 @@ def _from_data(path: Path, data: Path, base: Path | None) -> None:
     from qkdpost.inspection.config_text import config_text, protocol_section, sections_of
     from qkdpost.inspection.survey import survey
     from qkdpost.output.terminal import say
-    from qkdpost.support.atomic import atomic_path
     from qkdpost.support.errors import InputError
     from qkdpost.support.text import encoding_of
     from qkdpost.support.validation import BLANK
@@ -80,9 +80,8 @@ def _from_data(path: Path, data: Path, base: Path | None) -> None:
     if base and base.absolute().parent != path.absolute().parent and re.search(r"(?m)^\s*\[stream|loss_profile", rest):
         log.warning("A relative path in a config is taken from that config's folder, so check those in %s.", path)
     steps = ["Check each guess"] * ("# guess" in text)
-    steps += [f'replace each "{BLANK}"'] * (f'= "{BLANK}"' in text) + ["make each choice marked CHOOSE"] * (
-        "# CHOOSE" in text
-    )
+    steps += [f'replace each "{BLANK}"'] * (f'= "{BLANK}"' in text)
+    steps += ["make each choice marked CHOOSE"] * ("# CHOOSE" in text)
     command = f"qkdpost process {shlex.quote(str(data))} --config {shlex.quote(str(path))} --flush"
     first = ", and ".join(steps)
     log.info("Wrote %s. %s %s", path, f"{first[0].upper()}{first[1:]}. Then:" if steps else "Next:", command)
@@ -103,7 +102,5 @@ def _carried_text(data: Path) -> str | None:
 
 
 def write_template(path: Path) -> None:
-    from qkdpost.support.atomic import atomic_path
-
     with atomic_path(path, replace=False) as draft:
         draft.write_bytes(TEMPLATE.read_bytes())

@@ -1,14 +1,11 @@
 """qkdpost inspect"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from qkdpost.cli.options import argument, config_option, flag, option
-
-if TYPE_CHECKING:
-    from qkdpost.inspection.survey import Survey
 
 
 def inspect(
@@ -20,6 +17,7 @@ def inspect(
     seconds: Annotated[float, option("S", "How long --listen waits for messages.", min=0)] = 10,
 ) -> None:
     """List what a file or a socket holds, and propose the [input] that says what its names mean."""
+    from qkdpost.cli.findings import show_survey
     from qkdpost.config import PartialConfig
     from qkdpost.inspection.survey import survey
 
@@ -34,22 +32,3 @@ def inspect(
         from qkdpost.cli.listen import listen as show_arrivals
 
         show_arrivals(config, seconds)
-
-
-def show_survey(name: str, found: "Survey", advice: str = "`qkdpost init --from` writes this into a config.") -> None:
-    """Print what `name` holds, and the proposal."""
-    from qkdpost.cli.findings import show_findings, show_toml
-    from qkdpost.output.terminal import aligned, say
-    from qkdpost.output.text import printable
-
-    say(f"{name}: {found.container}\n")
-    if found.columns:
-        rows = [[printable(" ".join(text.split())) for text in row] for row in found.columns]
-        print(aligned([["name", "shape", "type", "first values"], *rows], left=4))
-    if found.unlisted:
-        say(f"… and {found.unlisted:,} more")
-    print()
-    show_findings(found)
-    if "# guess" in (section := found.section()):
-        say(f"Check each guess: a wrong one changes the length. {advice}")
-    show_toml(section)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from qkdpost.cli.options import ConfigFile, flag, option
+from qkdpost.output.text import counted
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,6 @@ def journal(
     """Show, back up or prune the journal, which is the service's database."""
     from qkdpost.config import PartialConfig
     from qkdpost.output.terminal import ResultPrinter, say
-    from qkdpost.output.text import counted
     from qkdpost.saved.journal import stored_rejects
     from qkdpost.stream import journal as storage
     from qkdpost.stream import maintenance
@@ -61,7 +61,6 @@ def _show_state(path: Path) -> None:
     from qkdpost.explain.records import IN_DOUBT
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import aligned, counts_table, fill, say
-    from qkdpost.output.text import counted
     from qkdpost.stream.journal import snapshot
 
     processor, totals = snapshot(path)

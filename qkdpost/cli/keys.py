@@ -11,6 +11,7 @@ from typing import Annotated, Literal
 import typer
 
 from qkdpost.cli.options import Json, config_option, flag, option, output_option
+from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -151,7 +152,6 @@ def export(
     """Hand out the ready keys, once, and erase them from the store."""
     from qkdpost.amplify import export_keys
     from qkdpost.keystore.entries import named_blocks
-    from qkdpost.support.errors import InputError
 
     piped = str(output) == "-"
     if piped and sys.stdout.isatty():
@@ -173,7 +173,6 @@ def withdraw(store: Store, blocks: Annotated[_Blocks, option("LIST", "Such as 0-
     from qkdpost.amplify import withdraw_keys
     from qkdpost.cli.key_tables import print_entries
     from qkdpost.keystore.entries import named_blocks
-    from qkdpost.support.errors import InputError
 
     entries = withdraw_keys(store, blocks)
     print_entries(entries)

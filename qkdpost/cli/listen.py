@@ -5,7 +5,7 @@ import logging
 from contextlib import nullcontext
 from pathlib import Path
 
-from qkdpost.cli.inspect import show_survey
+from qkdpost.cli.findings import show_survey
 from qkdpost.cli.signals import stop_on_signal
 from qkdpost.config import PartialConfig
 from qkdpost.config.stream import Stream

@@ -59,7 +59,6 @@ def plan(
     Several values make a sweep: a list, as in --bound mcdiarmid,kl, or a range, as in --loss 0..30.
     """
     from qkdpost.output import plans as text
-    from qkdpost.output.plots import draw_pass, draw_sweep, plot_format
     from qkdpost.planning import planned_config, variants
     from qkdpost.support.atomic import atomic_path, refuse_overwriting
     from qkdpost.support.errors import InputError
@@ -68,7 +67,10 @@ def plan(
         raise InputError("Give --loss or --distance, not both.")
     links = _numbers("--loss" if loss else "--distance", loss or distance, points)
     axis: Axis = "block" if len(links) < 2 else "loss" if loss else "distance"
-    form = plot_format(plot) if plot else ""
+    if plot:
+        from qkdpost.output import plots  # only here, since Matplotlib is slow to import
+
+        form = plots.plot_format(plot)
     if output and output.suffix.lower() not in (".csv", ".toml"):
         raise InputError(f"{output}: the name of the --output file must end in .csv or .toml")
     as_config = output and output.suffix.lower() == ".toml"
@@ -77,7 +79,7 @@ def plan(
     settings = _settings(fitted.config if fitted else config, clock)
     if (channel := settings.channel) and channel.model == "fibre" and "p_ap" not in channel.model_fields_set:
         log.info("[channel] gives no p_ap, so afterpulses add about %.0f%% to the error rate.", 50 * channel.p_ap)
-    profile = settings.channel.loss_profile if settings.channel else None
+    profile = channel.loss_profile if channel else None
     if settings.block.threshold:
         blocks: list[float] = list(dict.fromkeys(map(round, _numbers("--block", block, points, least=1))))
     else:
@@ -110,9 +112,9 @@ def plan(
         elif saved:
             text.write_csv(saved, found)
         if picture and is_sweep:
-            draw_sweep(picture, form, found, axis, per or ("block" if profile else "pulse"))
+            plots.draw_sweep(picture, form, found, axis, per or ("block" if profile else "pulse"))
         elif picture:
-            draw_pass(picture, form, found[0])
+            plots.draw_pass(picture, form, found[0])
     if as_json:
         print("\n".join(plan.model_dump_json(ensure_ascii=True) for plan in found))
     elif len(found) == 1:

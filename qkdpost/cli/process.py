@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -45,8 +45,7 @@ def process(
         refuse_overwriting_inputs(output, files, config)
     run = FileRun(files, config, skip_invalid=skip_invalid, whole_run=whole_run)
     printer = ResultPrinter(as_json=as_json, details=details)
-    with ExitStack() as stack:
-        save = stack.enter_context(result_writer(output, run.config)) if output else None
+    with result_writer(output, run.config) if output else nullcontext() as save:
         for result in run_results(run, flush=flush, follow=follow):
             printer.show(result)
             if save:
@@ -73,14 +72,13 @@ def run_results(run: "FileRun", *, flush: bool, follow: bool = False) -> Iterato
     from qkdpost.output.terminal import fill
 
     keep_freed_memory()
-    with ExitStack() as stack:
-        bar = stack.enter_context(ProgressBar())
-        stop = stack.enter_context(stop_on_signal()) if follow else None
+    with ProgressBar() as bar, stop_on_signal() if follow else nullcontext() as stop:
 
         def show(path: Path, fraction: float | None) -> None:
-            bar.update(
-                f"{path.name}: {fill(run.processor.progress)}" if follow else path.name, None if follow else fraction
-            )
+            if follow:
+                bar.update(f"{path.name}: {fill(run.processor.progress)}", None)
+            else:
+                bar.update(path.name, fraction)
 
         yield from run.results(follow=stop, on_progress=show)
     if flush:

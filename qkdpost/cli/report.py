@@ -3,15 +3,11 @@
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from qkdpost.cli.options import argument, config_option, flag, option, output_option
-
-if TYPE_CHECKING:
-    from qkdpost.model import Result
-    from qkdpost.output.progress_bar import ProgressBar
 
 log = logging.getLogger(__name__)
 
@@ -33,10 +29,12 @@ def report(
 
     With --run, the page also draws the records' detections, gains and error rates against time.
     """
+    from qkdpost.model import Result
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.report.page import page_of
     from qkdpost.output.report.run import Run
     from qkdpost.reporting import read_series
+    from qkdpost.saved import saved_results
     from qkdpost.support.atomic import atomic_path, refuse_overwriting
     from qkdpost.support.errors import InputError
 
@@ -49,24 +47,16 @@ def report(
     refuse_overwriting(output, [results, *files, config])
     if output.suffix.lower() not in (".html", ".htm"):  # so that a slip cannot replace data or a journal's side files
         raise InputError(f"{output}: a report's name must end in .html")
+
+    def watched(bar: ProgressBar) -> Iterator[Result]:
+        for count, result in enumerate(saved_results(results)):
+            if count % 256 == 0:
+                bar.update(f"{results.name}: {count:,} blocks", None)
+            yield result
+
     with atomic_path(output) as draft, ProgressBar() as bar:
-        summary, series = Run(_shown_on(bar, results), results.name), None
+        summary, series = Run(watched(bar), results.name), None
         if files:
-            series = read_series(
-                summary,
-                files,
-                config,
-                skip_invalid=skip_invalid,
-                on_progress=lambda path, fraction: bar.update(path.name, fraction),
-            )
+            series = read_series(summary, files, config, skip_invalid=skip_invalid, on_progress=bar.update_file)
         draft.write_text(page_of(summary, series, title or results.name), encoding="utf-8")
     log.info("Saved the report to %s.", output)
-
-
-def _shown_on(bar: "ProgressBar", path: Path) -> Iterator["Result"]:
-    from qkdpost.saved import saved_results
-
-    for count, result in enumerate(saved_results(path)):
-        if count % 256 == 0:
-            bar.update(f"{path.name}: {count:,} blocks", None)
-        yield result

@@ -4,13 +4,9 @@ import logging
 import os
 import sys
 import time
-from typing import TYPE_CHECKING
 
 from qkdpost.cli.options import ConfigFile, Json
-
-if TYPE_CHECKING:
-    from qkdpost.model import Result
-    from qkdpost.model.progress import Progress
+from qkdpost.cli.signals import stop_on_signal
 
 log = logging.getLogger(__name__)
 
@@ -19,10 +15,10 @@ _LOG_SECONDS = 10
 
 def serve(config: ConfigFile, as_json: Json = False) -> None:
     """Run the live service on the socket in the config's [stream], until Ctrl-C."""
-    from qkdpost.cli.signals import stop_on_signal
-
     with stop_on_signal() as stop:
         from qkdpost.config import Config
+        from qkdpost.model import Result
+        from qkdpost.model.progress import Progress
         from qkdpost.output.progress_bar import ProgressBar
         from qkdpost.output.terminal import ResultPrinter, fill, progress_line
         from qkdpost.stream import Service
@@ -31,7 +27,7 @@ def serve(config: ConfigFile, as_json: Json = False) -> None:
         with Service(settings) as service, ProgressBar(delay=0) as bar:
             stream, logged, due = service.stream, service.progress, 0.0
 
-            def show(progress: "Progress") -> None:
+            def show(progress: Progress) -> None:
                 nonlocal logged, due
                 line = progress_line(progress, settings.protocol)
                 if sys.stderr.isatty():
@@ -40,7 +36,7 @@ def serve(config: ConfigFile, as_json: Json = False) -> None:
                     logged, due = progress, time.monotonic() + _LOG_SECONDS
                     log.info("%s", line)
 
-            def print_result(result: "Result") -> None:
+            def print_result(result: Result) -> None:
                 try:
                     printer.show(result)
                 except OSError as error:

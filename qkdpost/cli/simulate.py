@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -16,11 +17,9 @@ _PROTOCOL = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.1
 
 def count(text: str) -> int:
     """A whole number, which may be written as 1e9."""
-    try:
+    with suppress(ValueError):
         if float(text).is_integer():
             return int(text) if str(text).isdigit() else int(float(text))
-    except ValueError:
-        pass
     raise typer.BadParameter(f"{text!r} is not a whole number, such as 5000 or 1e9")
 
 
@@ -37,7 +36,7 @@ def simulate(
 ) -> None:
     """Write simulated counts for the config's source and channel: a steady link or a pass."""
     from qkdpost import planning
-    from qkdpost.config import Block, Config, PartialConfig
+    from qkdpost.config import BASES, Block, Config, PartialConfig
     from qkdpost.model.batch import Batch
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.run_file import write_run
@@ -47,7 +46,7 @@ def simulate(
     given = PartialConfig.load(config) if config else PartialConfig()
     profile = given.channel.loss_profile if given.channel else None
     refuse_overwriting(output, [config, profile])
-    usual = {**_PROTOCOL, "key_basis": (given.plan and given.plan.key_basis) or "X"}
+    usual = {**_PROTOCOL, "key_basis": (given.plan and given.plan.key_basis) or BASES[0]}
     sections = dict(given) | {"protocol": given.protocol or usual, "channel": given.channel or {}}
     if profile and "block" not in given.model_fields_set:
         sections["block"] = Block(whole_run=True)

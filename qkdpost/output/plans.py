@@ -7,15 +7,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from qkdpost.config import Config
+from qkdpost.config import BASES, Config
 from qkdpost.model.plan import Plan
 from qkdpost.output.terminal import aligned, say
 
 _DURATIONS = ((86400 * 365.25, "years"), (86400, "days"), (3600, "hours"), (60, "minutes"))
+_CSV_FIELDS = (
+    "bound intensity_count block_size block_unit rate secure_length sifted_length pulses seconds error_rate "
+    "phase_error key_probability receiver_key_probability improvement"
+).split()
 
 
-def duration(seconds: float) -> str:
-    for size, unit in _DURATIONS:
+def _block_time(plan: Plan) -> str:
+    """A pass stays in seconds, like its window."""
+    seconds = plan.seconds or 0.0
+    for size, unit in () if plan.course else _DURATIONS:
         if seconds >= 2 * size:
             return f"{_figure(seconds / size)} {unit}"
     return f"{_figure(seconds)} s"
@@ -46,7 +52,7 @@ def _heading(plan: Plan) -> str:
     return f"{method} and blocks of {plan.block_text}, over {channel.path_loss_db:.4g} dB ({channel.model} model)."
 
 
-def _rows(plan: Plan, seconds: float) -> list[tuple[str, str]]:
+def _rows(plan: Plan) -> list[tuple[str, str]]:
     block, clock = "pass" if plan.window else "block", f"{plan.channel.clock_hz / 1e6:g} MHz"
     rows = [("secure bits per pulse", f"{plan.rate:.4g}"), (f"secure bits per {block}", f"{plan.secure_length:,}")]
     rows += [(f"secure bits from {basis}", f"{bits:,}") for basis, bits in (plan.secure_lengths or {}).items()]
@@ -55,7 +61,7 @@ def _rows(plan: Plan, seconds: float) -> list[tuple[str, str]]:
         (f"pulses per {block}", f"{plan.pulses:,}"),
         ("error rate", f"{plan.error_rate:.2%}"),
         ("phase error", f"{plan.phase_error:.2%}"),
-        (f"time per {block} at {clock}", f"{_figure(seconds)} s" if plan.window else duration(seconds)),
+        (f"time per {block} at {clock}", _block_time(plan)),
         ("secure bits per second", _figure(plan.bits_per_second)),
     ]
     if plan.window:
@@ -80,7 +86,7 @@ def show_plan(plan: Plan) -> None:
     say(_heading(plan))
     print()
     if plan.seconds:
-        print(aligned(_rows(plan, plan.seconds)))
+        print(aligned(_rows(plan)))
         if plan.window:
             print()
             say(_about_the_window(plan))
@@ -92,10 +98,7 @@ def show_plan(plan: Plan) -> None:
         rate = f", or {run.secure_length / run.pulses:.4g} per pulse" if run.pulses else ""
         say(f"The run gave {run.secure_length:,} secure bits from {run.sifted_length:,} sifted{rate}.")
         say(_comparison(plan, run.rate))
-    if plan.warnings:
-        print()
-    for warning in plan.warnings:
-        say(f"Warning: {warning}")
+    _show_warnings(plan.warnings)
     if plan.fit:
         print("\n" + _section("channel", channel.model_dump(exclude_none=True)))
     if plan.seconds:
@@ -103,12 +106,19 @@ def show_plan(plan: Plan) -> None:
             print("\n" + _section("security", {"bound": plan.bound, "eps_sec": plan.eps_sec}))
         keys = "intensities probabilities intensity_tolerance power_tolerance key_basis receiver_key_probability"
         print("\n" + _section("protocol", {key: value for key in keys.split() if (value := getattr(plan, key))}))
-        basis = "X" if plan.key_basis == "both" else plan.key_basis
+        basis = BASES[0] if plan.key_basis == "both" else plan.key_basis
         print(f"# The sender chooses {basis} with probability {plan.key_probability}.")
         if plan.key_probability != (channel.key_probability or plan.receiver_key_probability):
             print("# To simulate that, set key_probability to it in [channel].")
         if plan.window and not channel.window:
             print(f"# To simulate the window, set window = {list(plan.window)} in [channel].")
+
+
+def _show_warnings(warnings: list[str]) -> None:
+    if warnings:
+        print()
+    for warning in warnings:
+        say(f"Warning: {warning}")
 
 
 def _comparison(plan: Plan, own_rate: float) -> str:
@@ -122,44 +132,33 @@ def _comparison(plan: Plan, own_rate: float) -> str:
     return f"{lead} These give {more}."
 
 
+def _sweep_row(plan: Plan) -> dict[str, str]:
+    """A plan's cells, by their headings."""
+    row = {"bound": plan.bound, "k": str(plan.intensity_count)}
+    if plan.channel.length_km is not None:
+        row["km"] = f"{plan.channel.length_km:.4g}"
+    else:
+        row["extra dB" if plan.course else "dB"] = f"{plan.channel.path_loss_db:.4g}"
+    if plan.course:
+        row["window"] = _seconds(plan.window) if plan.window else "-"
+        row["bits/pass"] = f"{plan.secure_length:,}" if plan.rate else "no key"
+    else:
+        row[plan.block_unit] = plan.block_text.split()[0]
+        row["bits/pulse"] = f"{plan.rate:.3e}" if plan.rate else "no key"
+    row["bits/s"] = _figure(plan.bits_per_second) if plan.rate else "-"
+    row["time/block"] = _block_time(plan) if plan.seconds else "-"
+    row["key basis"] = f"{plan.key_probability:.1%}" if plan.key_probability else "-"
+    row["intensities"] = " ".join(f"{intensity:.3g}" for intensity in plan.intensities or ()) or "-"
+    if plan.fit:
+        row["over the run's"] = f"{plan.improvement:.2f} ×" if plan.improvement else "-"
+    return row
+
+
 def show_sweep(plans: Sequence[Plan]) -> None:
     """Print a row for each plan, and each warning once."""
-    by_length, passes = plans[0].channel.length_km is not None, plans[0].course is not None
-    rows: list[tuple[str, ...]] = [
-        (
-            "bound",
-            "k",
-            "km" if by_length else "extra dB" if passes else "dB",
-            "window" if passes else plans[0].block_unit,
-            "bits/pass" if passes else "bits/pulse",
-            "bits/s",
-            "time/block",
-            "key basis",
-            "intensities",
-        )
-    ]
-    for plan in plans:
-        rows.append(
-            (
-                plan.bound,
-                str(plan.intensity_count),
-                f"{plan.channel.length_km if by_length else plan.channel.path_loss_db:.4g}",
-                (_seconds(plan.window) if plan.window else "-") if passes else plan.block_text.split()[0],
-                (f"{plan.secure_length:,}" if passes else f"{plan.rate:.3e}") if plan.rate else "no key",
-                _figure(plan.bits_per_second) if plan.rate else "-",
-                (f"{_figure(plan.seconds)} s" if passes else duration(plan.seconds)) if plan.seconds else "-",
-                f"{plan.key_probability:.1%}" if plan.key_probability else "-",
-                " ".join(f"{intensity:.3g}" for intensity in plan.intensities or ()) or "-",
-            )
-        )
-    if plans[0].fit:
-        gains = [f"{plan.improvement:.2f} ×" if plan.improvement else "-" for plan in plans]
-        rows = [(*row, gain) for row, gain in zip(rows, ["over the run's", *gains], strict=True)]
-    print(aligned(rows))
-    if warnings := dict.fromkeys(warning for plan in plans for warning in plan.warnings):
-        print()
-    for warning in warnings:
-        say(f"Warning: {warning}")
+    rows = [_sweep_row(plan) for plan in plans]
+    print(aligned([list(rows[0]), *(list(row.values()) for row in rows)]))
+    _show_warnings(list(dict.fromkeys(warning for plan in plans for warning in plan.warnings)))
 
 
 def write_csv(path: Path, plans: Sequence[Plan]) -> None:
@@ -169,16 +168,7 @@ def write_csv(path: Path, plans: Sequence[Plan]) -> None:
     for plan in plans:
         row: dict[str, Any] = {"format": plan.format, "loss_db": round(plan.channel.path_loss_db, 9)}
         row["length_km"] = plan.channel.length_km
-        names = "bound intensity_count block_size block_unit rate secure_length sifted_length pulses seconds"
-        for name in (
-            *names.split(),
-            "error_rate",
-            "phase_error",
-            "key_probability",
-            "receiver_key_probability",
-            "improvement",
-        ):
-            row[name] = getattr(plan, name)
+        row |= {name: getattr(plan, name) for name in _CSV_FIELDS}
         for name, values in (("intensity", plan.intensities or []), ("probability", plan.probabilities or [])):
             row |= {f"{name}_{j + 1}": values[j] if j < len(values) else None for j in range(most)}
         row["bits_per_second"] = plan.bits_per_second

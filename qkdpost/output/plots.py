@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from qkdpost.model.plan import Plan
 from qkdpost.support.errors import InputError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Axis = Literal["loss", "distance", "block"]
 Per = Literal["pulse", "second", "block"]
@@ -37,8 +38,6 @@ def plot_format(path: Path) -> str:
 
 def draw_sweep(path: Path, form: str, plans: Sequence[Plan], axis: Axis, per: Per = "pulse") -> None:
     """Key against the axis, with a curve for each combination of whatever else varies."""
-    from matplotlib.figure import Figure
-
     traits = [_traits(plan, axis) for plan in plans]
     varies = [len(set(column)) > 1 for column in zip(*traits, strict=True)]
     curves: dict[_Traits, list[tuple[float, float]]] = {}
@@ -86,7 +85,7 @@ def draw_sweep(path: Path, form: str, plans: Sequence[Plan], axis: Axis, per: Pe
     _save(figure, path, form)
 
 
-def _scale_above_lanes(axes: "Axes", values: list[float], lanes: int) -> None:
+def _scale_above_lanes(axes: Axes, values: list[float], lanes: int) -> None:
     """A logarithmic scale has no 0, so the points without key get a band of their own beneath it."""
     band = _LANE * (min(lanes, _MOST_LANES) + 0.5) if lanes else 0.0
     if values:
@@ -106,14 +105,12 @@ def _scale_above_lanes(axes: "Axes", values: list[float], lanes: int) -> None:
 
 def draw_pass(path: Path, form: str, plan: Plan) -> None:
     """Loss and error rate against time, with the plan's window."""
-    from matplotlib.figure import Figure
-
     course, profile = plan.course, plan.channel.loss_profile
     assert course
     assert profile
     start, end = course.edges[0], course.edges[-1]
     origin = start if abs(start) > 100 * (end - start) else 0.0  # such as Unix time
-    times = [(before + after) / 2 - origin for before, after in zip(course.edges, course.edges[1:], strict=False)]
+    times = [(before + after) / 2 - origin for before, after in pairwise(course.edges)]
     figure = Figure(figsize=(7, 5), layout="constrained")
     loss, errors = figure.subplots(2, sharex=True)
     loss.plot(times, course.loss_db, color=_COLOURS[0])
@@ -139,14 +136,12 @@ def draw_pass(path: Path, form: str, plan: Plan) -> None:
     _save(figure, path, form)
 
 
-def _save(figure: "Figure", path: Path, form: str) -> None:
-    import matplotlib
-
+def _save(figure: Figure, path: Path, form: str) -> None:
     for axes in figure.axes:
         axes.grid(color="0.9")
         axes.set_axisbelow(True)
         axes.spines[["top", "right"]].set_visible(False)
-    with matplotlib.rc_context({"svg.hashsalt": "qkdpost"}):  # the same plans give the same bytes
+    with rc_context({"svg.hashsalt": "qkdpost"}):  # the same plans give the same bytes
         figure.savefig(path, format=form, dpi=150, metadata=_UNDATED[form])
 
 

@@ -2,8 +2,9 @@
 
 import sys
 import time
-from types import TracebackType
-from typing import TYPE_CHECKING, Self
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from qkdpost.output.text import printable
 
@@ -11,17 +12,14 @@ if TYPE_CHECKING:
     from rich.progress import Progress
 
 
-class ProgressBar:
+class ProgressBar(AbstractContextManager["ProgressBar"]):
     """Appears after `delay` seconds, only on a terminal, and leaves no trace."""
 
     def __init__(self, delay: float = 0.5) -> None:
         self._due = time.monotonic() + delay if sys.stderr.isatty() else float("inf")
         self._bar: Progress | None = None
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._bar:
             self._bar.stop()
 
@@ -31,6 +29,9 @@ class ProgressBar:
             self._bar = _started_bar(known=fraction is not None)
         if self._bar:
             self._bar.update(self._bar.task_ids[0], description=printable(description), completed=fraction)
+
+    def update_file(self, path: Path, fraction: float | None) -> None:
+        self.update(path.name, fraction)
 
 
 def _started_bar(known: bool) -> "Progress":

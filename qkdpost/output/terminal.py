@@ -37,14 +37,11 @@ def say(text: str, indent: int = 0) -> None:
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """A table whose first `left` columns are set left and the rest right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join(
-            cell.ljust(width) if index < left else cell.rjust(width)
-            for index, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    )
-    return "\n".join(line.rstrip() for line in lines)
+    lines = []
+    for row in rows:
+        cells = [*map(str.ljust, row[:left], widths), *map(str.rjust, row[left:], widths[left:])]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
 
 
 def error_rate(observed: Observed) -> str:
@@ -79,16 +76,8 @@ def counts_table(observed: Mapping[Basis, Observed], protocol: Protocol) -> str:
         counts, role = observed[basis], "key" if basis in protocol.key_bases else "test"
         for j, intensity in enumerate(protocol.intensities_of(basis)):
             gain, rate = _cell(counts.gain[j] if counts.gain else None, ".3e"), _cell(counts.error_rate[j], ".2%")
-            rows.append(
-                (
-                    f"{basis} ({role})",
-                    f"{intensity:g}",
-                    f"{counts.detections[j]:,}",
-                    f"{counts.errors[j]:,}",
-                    gain,
-                    rate,
-                )
-            )
+            detections, errors = f"{counts.detections[j]:,}", f"{counts.errors[j]:,}"
+            rows.append((f"{basis} ({role})", f"{intensity:g}", detections, errors, gain, rate))
     return aligned(rows)
 
 

@@ -22,6 +22,7 @@ from qkdpost.runs.files import FileRun
 from qkdpost.runs.reading import read
 from qkdpost.saved import saved_results
 from qkdpost.support.errors import InputError
+from qkdpost.support.logs import quietly
 
 __all__ = ["report_page"]
 
@@ -142,10 +143,5 @@ def _add_events(series: Series, events: Events, run: Run, config: Config) -> Non
 def _holds_events(path: Path, config: Config) -> bool:
     if not path.is_file():  # a pipe can be read only once
         return False
-    notes = logging.getLogger("qkdpost")
-    level = notes.level
-    notes.setLevel(logging.ERROR)  # the reading proper gives the same notes
-    try:
+    with quietly():
         return isinstance(next((item for item in read(path, config) if not isinstance(item, Invalid)), None), Events)
-    finally:
-        notes.setLevel(level)

@@ -150,7 +150,7 @@ def _by_intensity(run: Run, title: str, values: Floats, x: Abscissa) -> list[Cha
 
 
 def _gains_and_errors(run: Run, rates: Rates, x: Abscissa) -> list[Chart]:
-    gains = _by_intensity(run, "Gain Q", _positive(rates.gain), x)
+    gains = _by_intensity(run, "Gain Q", np.where(rates.gain > 0, rates.gain, np.nan), x)
     for chart in gains:
         chart.note = "log scale"
         chart.logarithmic("power")
@@ -190,7 +190,3 @@ def _error_scale(chart: Chart) -> None:
         chart.logarithmic("percent")
     else:
         chart.percent()
-
-
-def _positive(values: Floats) -> Floats:
-    return np.where(values > 0, values, np.nan)

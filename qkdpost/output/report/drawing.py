@@ -32,8 +32,8 @@ STYLE = {
 class Chart:
     """One chart, narrow enough for its text to stay legible on a phone."""
 
-    def __init__(self, title: str, abscissa: Abscissa, note: str = "") -> None:
-        self.title, self.note = title, note
+    def __init__(self, title: str, abscissa: Abscissa) -> None:
+        self.title, self.note = title, ""
         self.legend: list[tuple[str, str, str]] = []
         """Each entry's symbol, colour and text."""
         self.x = abscissa
@@ -91,16 +91,8 @@ class Chart:
         """Grey the whole height of the chart behind the points that are not zero."""
         if where.any():
             colour, across = "#dfe3e8", self.axes.get_xaxis_transform()
-            self.axes.fill_between(
-                self.x.corners,
-                0,
-                self.x.heights(where),
-                step="post",
-                color=colour,
-                linewidth=0,
-                transform=across,
-                zorder=0,
-            )
+            x, y = self.x.corners, self.x.heights(where)
+            self.axes.fill_between(x, 0, y, step="post", color=colour, linewidth=0, transform=across, zorder=0)
             self.legend.append(("■", colour, label))
 
     def rules(self, places: Floats, label: str) -> None:
@@ -114,36 +106,27 @@ class Chart:
         """Mark the points whose count is not zero, along the top or the bottom."""
         x = self.x.middles[np.flatnonzero(counts)]
         if len(x):
-            self.axes.plot(
-                x,
-                np.full(len(x), float(top)),
-                "v" if top else "^",
-                color=colour,
-                markersize=4,
-                transform=self.axes.get_xaxis_transform(),
-                clip_on=False,
-                zorder=4,
-            )
+            y, marker, across = np.full(len(x), float(top)), "v" if top else "^", self.axes.get_xaxis_transform()
+            self.axes.plot(x, y, marker, color=colour, markersize=4, transform=across, clip_on=False, zorder=4)
             self.legend.append(("▼" if top else "▲", colour, label))
 
     def amounts(self, *, whole: bool = False) -> None:
         """A scale from zero, in thousands and millions."""
         self.axes.set_ylim(0, 1.12 * max(self.axes.dataLim.y1, 0) or 1)
         self.axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10], integer=whole))
-        self.axes.yaxis.set_major_formatter(lambda value, _: _amount(value))
+        self.axes.yaxis.set_major_formatter(_amount)
 
     def percent(self, top: float | None = None) -> None:
         self.axes.set_ylim(0, top or 1.1 * max(self.axes.dataLim.y1, 0) or 0.01)
-        self.axes.yaxis.set_major_formatter(lambda value, _: _percent(value))
+        self.axes.yaxis.set_major_formatter(_percent)
 
-    def logarithmic(self, form: Literal["power", "percent", "amount"]) -> None:
+    def logarithmic(self, form: Literal["power", "percent"]) -> None:
         self.axes.set_yscale("log")
         low, high = self.axes.get_ylim()
         self.axes.set_ylim(low / 1.3, high * 1.3)
         self.axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 400 * low else (1,)))
         self.axes.yaxis.set_minor_locator(ticker.NullLocator())
-        shown = {"power": _power, "percent": _percent, "amount": _amount}[form]
-        self.axes.yaxis.set_major_formatter(lambda value, _: shown(value))
+        self.axes.yaxis.set_major_formatter(_power if form == "power" else _percent)
 
     def svg(self) -> str:
         text = io.StringIO()
@@ -155,13 +138,13 @@ class Chart:
         return f'<svg {box and box[0]} aria-hidden="true">' + " ".join(body.split())
 
 
-def _amount(value: float) -> str:
+def _amount(value: float, _position: object) -> str:
     return ticker.EngFormatter(sep="")(value) if value >= 1000 else f"{value:.3g}"
 
 
-def _percent(value: float) -> str:
+def _percent(value: float, _position: object) -> str:
     return f"{100 * value:.3g}%"
 
 
-def _power(value: float) -> str:
+def _power(value: float, _position: object) -> str:
     return f"{value:.0e}".replace("e-0", "e-")
