@@ -4,16 +4,14 @@ import logging
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from qkdpost.cli.options import Files, OptionalConfigFile, SkipInvalid, WholeRun
+from qkdpost.cli.options import Files, OptionalConfigFile, SkipInvalid, WholeRun, output_option
 
 log = logging.getLogger(__name__)
 
 
 def convert(
     files: Files,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The .h5 file to write.")],
+    output: Annotated[Path, output_option("The .h5 file to write.")],
     config: OptionalConfigFile = None,
     whole_run: WholeRun = False,
     skip_invalid: SkipInvalid = False,
@@ -31,6 +29,6 @@ def convert(
     refuse_overwriting_inputs(output, files, config)
     run = FileRun(files, config, skip_invalid=skip_invalid, whole_run=whole_run)
     with ProgressBar() as bar:
-        records = converting.convert(run, output, lambda path, fraction: bar.update(path.name, fraction))
+        records = converting.convert(run, output, bar.update_file)
     report_left_out(run)
     log.info("Wrote %s to %s.", counted(records, "record"), output)

@@ -2,10 +2,13 @@
 
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from qkdpost.cli.options import config_option, option, output_option
 
 log = logging.getLogger(__name__)
 
@@ -14,32 +17,26 @@ _PROTOCOL = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.1
 
 def count(text: str) -> int:
     """A whole number, which may be written as 1e9."""
-    try:
+    with suppress(ValueError):
         if float(text).is_integer():
             return int(text) if str(text).isdigit() else int(float(text))
-    except ValueError:
-        pass
     raise typer.BadParameter(f"{text!r} is not a whole number, such as 5000 or 1e9")
 
 
 def simulate(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The file to write: .h5 or .jsonl.")],
-    config: Annotated[
-        Path | None,
-        typer.Option("--config", "-c", metavar="TOML", help="The config. Without one, the link has a loss of 10 dB."),
-    ] = None,
+    output: Annotated[Path, output_option("The file to write: .h5 or .jsonl.")],
+    config: Annotated[Path | None, config_option("The config. Without one, the link has a loss of 10 dB.")] = None,
     records: Annotated[
-        int | None, typer.Option(parser=count, metavar="N", help="How many records: 100, or for a pass 200 to 500.")
+        int | None, option("N", "How many records: 100, or for a pass 200 to 500.", parser=count)
     ] = None,
     pulses: Annotated[
-        int | None,
-        typer.Option(parser=count, metavar="N", help="Pulses in each record: 1e8, or a tenth of [block] seconds."),
+        int | None, option("N", "Pulses in each record: 1e8, or a tenth of [block] seconds.", parser=count)
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed and settings give the same run.")] = 0,
+    seed: Annotated[int, option("N", "The same seed and settings give the same run.")] = 0,
 ) -> None:
     """Write simulated counts for the config's source and channel: a steady link or a pass."""
     from qkdpost import planning
-    from qkdpost.config import Block, Config, PartialConfig
+    from qkdpost.config import BASES, Block, Config, PartialConfig
     from qkdpost.model.batch import Batch
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.run_file import write_run
@@ -49,7 +46,7 @@ def simulate(
     given = PartialConfig.load(config) if config else PartialConfig()
     profile = given.channel.loss_profile if given.channel else None
     refuse_overwriting(output, [config, profile])
-    usual = {**_PROTOCOL, "key_basis": (given.plan and given.plan.key_basis) or "X"}
+    usual = {**_PROTOCOL, "key_basis": (given.plan and given.plan.key_basis) or BASES[0]}
     sections = dict(given) | {"protocol": given.protocol or usual, "channel": given.channel or {}}
     if profile and "block" not in given.model_fields_set:
         sections["block"] = Block(whole_run=True)
