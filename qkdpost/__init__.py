@@ -3,9 +3,9 @@
 Names load on first use, so importing the package brings in neither h5py, zmq nor matplotlib.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from qkdpost.support.lazy import load
+from qkdpost.support.lazy import on_first_use
 
 __version__ = "0.2.0"
 
@@ -28,28 +28,15 @@ if TYPE_CHECKING:
     from qkdpost.support.errors import StreamError as StreamError
 
 _HOMES = {
-    "Config": "model",
-    "ConfigError": "model",
-    "InputError": "model",
-    "Processor": "runs.processor",
-    "QkdpostError": "model",
-    "Record": "model",
-    "Result": "model",
-    "Results": "model.results",
-    "ResultReader": "stream",
-    "Sender": "stream",
-    "StreamError": "model",
-    "plan": "planning",
-    "process_file": "runs.files",
-    "read_results": "saved",
-    "secure_length": "pipeline",
-    "toeplitz_hash": "amplify",
+    "model": ["Config", "ConfigError", "InputError", "QkdpostError", "Record", "Result", "StreamError"],
+    "model.results": ["Results"],
+    "pipeline": ["Processor", "process_file", "secure_length"],
+    "stream": ["ResultReader", "Sender"],
+    "planning": ["plan"],
+    "saved": ["read_results"],
+    "amplify": ["toeplitz_hash"],
 }
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, _HOMES)
+__getattr__, __all__ = on_first_use(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

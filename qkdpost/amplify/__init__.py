@@ -3,12 +3,12 @@
 The names of `keystore`, which does that for a whole link, are public here too.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from qkdpost.amplify.amplification import Amplification, check_result
 from qkdpost.amplify.bit_files import read_bits
 from qkdpost.amplify.toeplitz import toeplitz_hash
-from qkdpost.support.lazy import load
+from qkdpost.support.lazy import on_first_use
 
 if TYPE_CHECKING:
     from qkdpost.keystore.entries import KeyEntry as KeyEntry
@@ -26,22 +26,14 @@ if TYPE_CHECKING:
     from qkdpost.keystore.withdrawal import withdraw_keys as withdraw_keys
 
 _HOMES = {
-    "KeyEntry": "keystore.entries",
-    "KeyTotals": "keystore.entries",
-    "Key": "keystore.export",
-    "export_keys": "keystore.export",
-    "take_keys": "keystore.export",
-    "BlockLeakage": "keystore.leakage",
-    "KeyEvent": "keystore.party",
-    "KeyMatcher": "keystore.receiver",
-    "match_keys": "keystore.receiver",
-    "KeyMaker": "keystore.sender",
-    "make_keys": "keystore.sender",
-    "KeyStore": "keystore.store",
-    "withdraw_keys": "keystore.withdrawal",
+    "keystore.entries": ["KeyEntry", "KeyTotals"],
+    "keystore.export": ["Key", "export_keys", "take_keys"],
+    "keystore.leakage": ["BlockLeakage"],
+    "keystore.party": ["KeyEvent"],
+    "keystore.receiver": ["KeyMatcher", "match_keys"],
+    "keystore.sender": ["KeyMaker", "make_keys"],
+    "keystore.store": ["KeyStore"],
+    "keystore.withdrawal": ["withdraw_keys"],
 }
-__all__ = ["Amplification", "check_result", "read_bits", "toeplitz_hash", *_HOMES]
-
-
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, _HOMES)
+__getattr__, _LATER = on_first_use(__name__, _HOMES)
+__all__ = ["Amplification", "check_result", "read_bits", "toeplitz_hash", *_LATER]

@@ -16,6 +16,7 @@ from qkdpost.model import Result
 from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_COUNT, checked_count
 from qkdpost.model.result import Observed, Unreported, seed_length
+from qkdpost.support.causes import Cause, Kind, about_block
 from qkdpost.support.errors import InputError
 
 UNVERIFIED_FRAMES = (
@@ -169,7 +170,7 @@ def check_result(
         decision = decide_again(result, charged, allow_low_leakage=allowed)
     verdict = explained(result, decision, charged)  # only for its sentences
     if decision.status == "inconsistent":
-        raise NoKeyError(f"Block {result.block} has no key: {verdict.reason}")
+        raise NoKeyError(about_block(result.block, f"has no key: {verdict.reason}"))
 
     # Where this qkdpost is more generous than the one that wrote the result, the difference is given up.
     secure = decision.length - max(0, original.length - result.secure_length)
@@ -177,7 +178,7 @@ def check_result(
     if secure <= 0:
         reason = (charged is None and result.reason) or verdict.reason or "The leakage leaves none."
         hint = "" if measured else " Its leakage is an estimate: the real figure (--leaked-bits) may leave some."
-        raise NoKeyError(f"Block {result.block} has no key: {reason}{hint}")
+        raise NoKeyError(about_block(result.block, f"has no key: {reason}{hint}"))
     if not measured and not accept_estimate:
         raise UnknownLeakageError(
             f"The leakage of block {result.block} ({result.leakage.bits:,} bits) is only an estimate. Give the bits "
@@ -192,10 +193,10 @@ def check_result(
     if not measured:
         warnings.append("The leakage is an estimate. If error correction disclosed more, the key is too long.")
     if original.length != result.secure_length:
-        warnings.append(
-            f"The result states {result.secure_length:,} secure bits and this qkdpost computes {original.length:,}; "
-            f"the lower counts. Both parties must use one length: pass --length {length} on the other side."
-        )
+        lower = f"The result states {result.secure_length:,} secure bits and this qkdpost computes {original.length:,}"
+        lower += "; the lower counts."
+        advice = f"Both parties must use one length: pass --length {length} on the other side."
+        warnings.append(Cause(f"{lower} {advice}", Kind.OTHER_LENGTH, lower))
     family = result.settings.security.hash_family
     return Amplification(
         block=result.block,

@@ -17,6 +17,7 @@ from scipy.special import rel_entr
 from qkdpost.amplify.bits import Bits
 from qkdpost.amplify.frames import find_frames
 from qkdpost.amplify.words import WORD, Words, advanced, as_words, landmarks
+from qkdpost.support.causes import Cause, Kind, cause_of, reworded
 from qkdpost.support.errors import InputError
 
 FALSE_ALARM = 1e-12
@@ -28,7 +29,6 @@ _LAGS = (1, 2, 3, 4, 8, 16, 32, 64)
 _ROWS = 128
 """Words whose places are counted together. The sums must fit a byte."""
 _SCORES = 1 + 8 + len(_LAGS) + 1
-_ONES = "of the bits are 1"
 _EVERY_BYTE = 0x0101010101010101
 
 
@@ -54,7 +54,7 @@ def check_sifted(bits: Bits, name: str) -> None:
 def check_seed(seed: Bits, name: str = "The seed") -> None:
     """Raise an InputError, which starts with `name`, if the bits are plainly not uniform."""
     if pattern := find_pattern(seed, 0.0):
-        lopsided = "far from half of its bits are 1: " if pattern.endswith(_ONES) else ""
+        lopsided = "far from half of its bits are 1: " if cause_of(pattern).kind == Kind.LOPSIDED else ""
         raise InputError(f"{name} is not random: {lopsided}{pattern}. Draw a new one.")
 
 
@@ -70,7 +70,8 @@ def find_pattern(bits: Bits, bias: float) -> str | None:
         if stretch := _unlikely_stretch(score, 0.5 + bias, allowance):
             first, stop, share = stretch
             start = lead + first * score.cell_bits if first else 0
-            return f"from bit {start:,} to {lead + stop * score.cell_bits - 1:,}, {share:.0%} {score.claim}"
+            place = f"from bit {start:,} to {lead + stop * score.cell_bits - 1:,}"
+            return reworded(f"{place}, {share:.0%} {score.claim}", score.claim)
     # Two given stretches of 128 fair bits are equal with probability below 1e-32, and there are under 1e18 pairs.
     pairs = words[: len(words) // 2 * 2].reshape(-1, 2)
     for places, rows in ((range(0, len(pairs) * 2 * WORD, 2 * WORD), pairs), landmarks(words)):
@@ -84,7 +85,7 @@ def _scores(bits: Bits, words: Words) -> Iterator[_Score]:
     def counted(matches: Words) -> NDArray[np.uint8]:
         return np.bitwise_count(matches)[:, None]
 
-    yield _Score(_ONES, counted(words), WORD, WORD)
+    yield _Score(Cause("of the bits are 1", Kind.LOPSIDED), counted(words), WORD, WORD)
     for place in range(8):
         yield _Score(
             "of the bits at one place in each byte are 1", counted(words & np.uint64(_EVERY_BYTE << place)), 8, WORD

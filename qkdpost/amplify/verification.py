@@ -10,6 +10,7 @@ from qkdpost.model import Result
 from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_SENT
 from qkdpost.model.result import PrivacyAmplification, seed_length
+from qkdpost.support.causes import about_block
 from qkdpost.support.errors import InputError
 
 
@@ -22,8 +23,11 @@ def verify(result: Result) -> Decision:
 
     def refusal(complaint: str) -> InputError:
         return InputError(
-            f"Block {result.block} was edited or damaged: {complaint}. Use the result as qkdpost wrote it, or "
-            "process the records again."
+            about_block(
+                result.block,
+                f"was edited or damaged: {complaint}. Use the result as qkdpost wrote it, or "
+                "process the records again.",
+            )
         )
 
     def require(holds: bool, complaint: str) -> None:

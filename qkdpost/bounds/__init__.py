@@ -1,12 +1,6 @@
 """What helps the core without being trusted: the solver that finds renyi's certificates."""
 
-from typing import Any
+from qkdpost.support.lazy import on_first_use
 
-from qkdpost.support.lazy import load
-
-_HOMES = {"FORMULAS": "core.formulas", "Assessment": "explain.judge", "Judge": "explain.judge"}
-__all__ = ["FORMULAS", "Assessment", "Judge"]
-
-
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, _HOMES)
+_HOMES = {"core.formulas": ["FORMULAS"], "explain.judge": ["Assessment", "Judge"]}
+__getattr__, __all__ = on_first_use(__name__, _HOMES)

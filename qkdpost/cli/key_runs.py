@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -24,7 +23,6 @@ from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_HELD_UP = re.compile(r"Block \d+ (waits|is refused):")
 POLL_SECONDS = 0.2
 TURN_SECONDS = 2.0
 """While catching up with a journal, look for receipts this often."""
@@ -97,7 +95,7 @@ class KeyRun:
         alike: dict[str, list[KeyEvent]] = {}
         for event in events:
             group = [event]
-            if _HELD_UP.match(event.message) and not self._json:
+            if event.kind in ("waiting", "refused") and event.block is not None and not self._json:
                 group = alike.setdefault("".join(filter(str.isalpha, event.message)), [])
                 group.append(event)
             if len(group) == 1:

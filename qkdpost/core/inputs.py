@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 BoundName = Literal[
     "mcdiarmid", "kl", "renyi", "chau2018", "chau2018-hoeffding", "lim2014", "lim2014-chernoff", "rusca2018"
 ]
 Vector = Sequence[float]
+Array = NDArray[np.float64]
 Range = tuple[float, float]
 Tally = tuple[Vector, Vector]
 """One basis's detections n_j, errors included, and its errors m_j."""

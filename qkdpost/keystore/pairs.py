@@ -12,6 +12,7 @@ from qkdpost.config import BASES
 from qkdpost.keystore.leakage import BlockLeakage
 from qkdpost.keystore.raw import BlockBits, Ranges
 from qkdpost.model import Result
+from qkdpost.support.causes import about_block
 from qkdpost.support.errors import InputError
 
 
@@ -46,7 +47,7 @@ def as_blocks(results: Iterable[Result], unpaired: dict[int, Result]) -> Iterato
 def check_partners(result: Result, partner: Result | None) -> None:
     """Raise an InputError unless these are the two results of one block, or the first stands alone by its settings."""
     if result.partner != (partner and partner.block) or (partner and partner.partner != result.block):
-        raise InputError(f"Block {result.block} is not with the result of its other basis.")
+        raise InputError(about_block(result.block, "is not with the result of its other basis."))
     if partner:
         own, other = ([(r.observed[b].detections, r.observed[b].errors) for b in BASES] for r in (result, partner))
         if (
@@ -70,6 +71,9 @@ def check_test_frames(result: Result, discarded: Ranges) -> None:
     """Raise a NoKeyError if the basis that tests this key has discarded frames."""
     if discarded:
         raise NoKeyError(
-            f"Block {result.block} has no key: it is tested by the errors of block {result.partner}, which has "
-            f"discarded bits. {UNVERIFIED_FRAMES}"
+            about_block(
+                result.block,
+                f"has no key: it is tested by the errors of block {result.partner}, which has "
+                f"discarded bits. {UNVERIFIED_FRAMES}",
+            )
         )

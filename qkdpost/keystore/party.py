@@ -17,6 +17,7 @@ from qkdpost.keystore.leakage import Leakages, LeakageSource, bits_in
 from qkdpost.keystore.messages import Receipt, Ticket
 from qkdpost.keystore.raw import RawKeys
 from qkdpost.keystore.store import KeyStore
+from qkdpost.support.causes import Kind, cause_of
 from qkdpost.support.errors import InputError
 
 Place = str | os.PathLike[str]
@@ -122,7 +123,7 @@ class Party:
             if complaint == task.complaint:
                 return []
             task.complaint, message = complaint, str(error)
-            if block is not None and not message.startswith(f"Block {block} "):
+            if block is not None and cause_of(error).kind != Kind.NAMES_ITS_BLOCK:
                 message = f"Block {block} {'waits' if waiting else 'is refused'}: {message}"
             return [KeyEvent("waiting" if waiting else "refused", block, message)]
         task.done, task.complaint = True, None
@@ -152,7 +153,7 @@ class Party:
         earlier, self._warnings = self._warnings, hashing.warnings
         for warning in hashing.warnings:
             if warning not in earlier:  # the ticket carries the length, so the advice to pass one on is left out
-                yield KeyEvent("note", hashing.block, f"Block {hashing.block}: {warning.split(' Both parties')[0]}")
+                yield KeyEvent("note", hashing.block, f"Block {hashing.block}: {cause_of(warning).detail or warning}")
 
 
 def entry_of(

@@ -1,9 +1,9 @@
 """Records in bulk, as NumPy arrays: what readers yield and the pipeline takes."""
 
 import math
-import struct
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, Literal, Protocol, Self, TypeVar
 
 import numpy as np
@@ -147,10 +147,11 @@ class Batch:
     @classmethod
     def of(cls, records: Sequence[Mapping[str, Any]], **details: Any) -> "Batch":
         """Gather records given as plain data of the right types and lengths, as `RecordParser` returns them."""
-        builder = BatchBuilder(len(records[0][BASES[0]]["detections"]))
-        for record in records:
-            builder.add(record)
-        return builder.build(**details)
+        columns = {}
+        for prefix, parts in (("", records), *((f"{b}.", [record[b] for record in records]) for b in BASES)):
+            for label in sorted(set().union(*parts) - {"source", *BASES}):
+                columns[prefix + label] = _column(prefix + label, [part.get(label) for part in parts])
+        return cls.of_columns(columns, **indexed_sources([record.get("source") for record in records]), **details)
 
     @classmethod
     def joined(cls, batches: Sequence["Batch"]) -> "Batch":
@@ -199,62 +200,17 @@ def indexed_sources(names: Sequence[str | None]) -> dict[str, Any]:
     return {"sources": list(places), "source_index": index}
 
 
-class BatchBuilder:
-    """Packs records as they come. Holding on to their dicts and lists costs as much again as parsing them."""
-
-    _PACKED = frozenset(("source", "seq", "time", "leaked_bits", *BASES, "detections", "errors", "sent"))
-
-    def __init__(self, size: int) -> None:
-        self._size, self._unsent = size, [ABSENT] * size
-        self._packed, self._pack = bytearray(), struct.Struct(f"=5qd{6 * size}q").pack
-        self._sources: dict[str | None, int] = {}
-        self._others: dict[str, dict[int, Any]] = {}
-        """The rarer fields, by name and then by row."""
-        self.count = 0
-
-    def add(self, record: Mapping[str, Any]) -> None:
-        """Take a record as plain data, in which an optional field is missing and never None."""
-        x, z, unsent, get, usual = record[BASES[0]], record[BASES[1]], self._unsent, record.get, self._PACKED.issuperset
-        source = self._sources.setdefault(get("source"), len(self._sources))
-        self._packed += self._pack(
-            source,
-            get("seq", ABSENT),
-            get("leaked_bits", ABSENT),
-            x.get("leaked_bits", ABSENT),
-            z.get("leaked_bits", ABSENT),
-            get("time", math.nan),
-            *x["detections"],
-            *x["errors"],
-            *x.get("sent", unsent),
-            *z["detections"],
-            *z["errors"],
-            *z.get("sent", unsent),
-        )
-        if not (usual(record) and usual(x) and usual(z)):
-            for prefix, fields in (("", record), *((f"{basis}.", record[basis]) for basis in BASES)):
-                for label in fields.keys() - self._PACKED:
-                    self._others.setdefault(prefix + label, {})[self.count] = fields[label]
-        self.count += 1
-
-    def build(self, **details: Any) -> Batch:
-        """The batch of at least one record."""
-        table = np.frombuffer(self._packed, np.int64).reshape(self.count, -1)
-        source_index, seq, leaked_bits, *own_leakage = table[:, :5].T.copy()
-        counts = table[:, 6:].reshape(self.count, 2, 3, self._size).transpose(1, 2, 0, 3).copy()
-        columns: dict[str, NDArray[Any]] = {}
-        optional = {"seq": seq, "leaked_bits": leaked_bits}
-        for basis, (detections, errors, sent), leaked in zip(BASES, counts, own_leakage, strict=True):
-            columns |= {f"{basis}.detections": detections, f"{basis}.errors": errors}
-            optional |= {f"{basis}.sent": sent, f"{basis}.leaked_bits": leaked}
-        columns |= {name: values for name, values in optional.items() if values.max() != ABSENT}
-        if not np.isnan(time := table[:, 5].copy().view(np.float64)).all():
-            columns["time"] = time
-        for name, by_row in self._others.items():
-            given = np.array(list(by_row.values()), np.float64 if name in TIMES else np.int64)
-            columns[name] = lacking(name, given, self.count)
-            columns[name][list(by_row)] = given
-        index = source_index if len(self._sources) > 1 else None
-        return Batch.of_columns(columns, sources=list(self._sources), source_index=index, **details)
+def _column(name: str, values: list[Any]) -> NDArray[Any]:
+    """One field of some records, given None for each that lacks it."""
+    kind = np.float64 if name in TIMES else np.int64
+    if None in values:
+        given = _column(name, [value for value in values if value is not None])
+        column = lacking(name, given, len(values))
+        column[[value is not None for value in values]] = given
+        return column
+    if isinstance(values[0], list):
+        return np.fromiter(chain.from_iterable(values), kind).reshape(len(values), -1)
+    return np.array(values, kind)
 
 
 @dataclass(frozen=True)

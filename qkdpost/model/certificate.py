@@ -5,17 +5,11 @@ These classes fix only its shape. `core.renyi.checker` decides whether it proves
 
 from functools import lru_cache
 
-from pydantic import BaseModel, ConfigDict
-
 from qkdpost.core.renyi import certificate as plain
-from qkdpost.support.docstrings import describe_fields
+from qkdpost.support.validation import Document
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_extra=describe_fields, defer_build=True)
-
-
-class Weights(_Part):
+class Weights(Document):
     """x for each kind of detection, in the order of the configured intensities."""
 
     key_right: tuple[float, ...]
@@ -24,7 +18,7 @@ class Weights(_Part):
     test_wrong: tuple[float, ...]
 
 
-class Bet(_Part):
+class Bet(Document):
     """One member of a family of weights that the settings fix."""
 
     design: tuple[int, ...]
@@ -40,14 +34,14 @@ class Bet(_Part):
     weights: Weights
 
 
-class Ranges(_Part):
+class Ranges(Document):
     """The least and the most that each intensity may be, in the key basis and in the test basis."""
 
     key: tuple[tuple[float, float], ...]
     test: tuple[tuple[float, float], ...]
 
 
-class Certificate(_Part):
+class Certificate(Document):
     """Three bets. With the block's counts and settings, they prove its length."""
 
     ranges: Ranges

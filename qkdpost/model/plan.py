@@ -2,19 +2,15 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import Field
 
 from qkdpost.config.channel import Channel
 from qkdpost.config.protocol import Basis
 from qkdpost.config.security import BoundName
-from qkdpost.support.docstrings import describe_fields
+from qkdpost.support.validation import Document
 
 
-class _Document(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_extra=describe_fields, defer_build=True)
-
-
-class Fit(_Document):
+class Fit(Document):
     """How a run's own settings do on the channel that was fitted to it."""
 
     key_probability: float
@@ -29,7 +25,7 @@ class Fit(_Document):
     """The largest relative gap between a counter and the model, beyond three standard deviations."""
 
 
-class Course(_Document):
+class Course(Document):
     """A whole pass against time, in a few hundred intervals."""
 
     edges: list[float]
@@ -40,7 +36,7 @@ class Course(_Document):
     """In the key basis, at the plan's settings. Without key, at an intensity of 0.5."""
 
 
-class Plan(_Document):
+class Plan(Document):
     """The best settings found, and what a block with exactly their expected counts gives. Without key, no settings.
 
     Example:
@@ -92,7 +88,7 @@ class Plan(_Document):
     """Why there is no key."""
     smallest_block: int | float | None = None
     """Without key, the smallest block that would give some, in `block_unit`: to two digits, or for passes roughly."""
-    warnings: list[str] = []
+    warnings: list[str] = Field(default_factory=list)
     """About the bound, the settings or the fit."""
     bound: BoundName
     """The bound that was planned for."""

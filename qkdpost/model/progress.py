@@ -1,15 +1,12 @@
 """How far the open block has come."""
 
-from pydantic import BaseModel, ConfigDict
-
 from qkdpost.config.protocol import Basis
 from qkdpost.model.result import Observed
+from qkdpost.support.validation import Document
 
 
-class Progress(BaseModel):
+class Progress(Document):
     """The counts that no result covers yet."""
-
-    model_config = ConfigDict(frozen=True, defer_build=True)
 
     block: int
     """The number that this block will have."""

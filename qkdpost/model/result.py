@@ -6,24 +6,19 @@ import operator
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, ValidationError
+from pydantic import Field, NonNegativeInt, ValidationError
 
 from qkdpost.config.protocol import BASES, Basis, Protocol
 from qkdpost.config.security import HashFamily, Security
 from qkdpost.core.reasons import Reason, Status
 from qkdpost.model.certificate import Certificate
-from qkdpost.support.docstrings import describe_fields
 from qkdpost.support.errors import InputError
-from qkdpost.support.validation import describe, shown
+from qkdpost.support.validation import Document, describe, shown
 
 RESULT_FORMAT = 2
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_extra=describe_fields, defer_build=True)
-
-
-class Settings(_Part):
+class Settings(Document):
     """The settings that decide the length."""
 
     protocol: Protocol
@@ -34,7 +29,7 @@ class Settings(_Part):
         return json.dumps(self.model_dump(mode="json", exclude_defaults=True), sort_keys=True, separators=(",", ":"))
 
 
-class Observed(_Part):
+class Observed(Document):
     """One basis's totals, in the order of the configured intensities."""
 
     sent: list[NonNegativeInt] | None
@@ -45,11 +40,11 @@ class Observed(_Part):
     """Q: detections over the pulses sent and measured in this basis. Null where it is undefined."""
     error_rate: list[float | None]
     """E: errors over detections. Null without detections."""
-    outcomes: Annotated[dict[str, list[NonNegativeInt]], Field(exclude_if=operator.not_)] = {}
+    outcomes: Annotated[dict[str, list[NonNegativeInt]], Field(default_factory=dict, exclude_if=operator.not_)]
     """The sums of each further outcome that every record gave, by its label. `followed` is a list of one."""
 
 
-class Estimates(_Part):
+class Estimates(Document):
     """The bounds that the length rests on."""
 
     single_photon_bits: float
@@ -60,14 +55,14 @@ class Estimates(_Part):
     single_photon_test_errors: float
 
 
-class Unreported(_Part):
+class Unreported(Document):
     """The key-basis counts of the records that had no leaked_bits."""
 
     detections: list[NonNegativeInt]
     errors: list[NonNegativeInt]
 
 
-class Leakage(_Part):
+class Leakage(Document):
     """What error correction discloses."""
 
     bits: NonNegativeInt
@@ -79,7 +74,7 @@ class Leakage(_Part):
     """The counts whose leakage was estimated."""
 
 
-class PrivacyAmplification(_Part):
+class PrivacyAmplification(Document):
     """The hash that turns the corrected bits into key."""
 
     family: HashFamily
@@ -93,7 +88,7 @@ def seed_length(family: HashFamily, input_length: int, output_length: int) -> in
     return input_length - 1 + (output_length if family == "toeplitz" else 0)
 
 
-class Budget(_Part):
+class Budget(Document):
     """Where the sifted bits went. The parts sum to the sifted length: each is charged until none are left."""
 
     multi_photon: NonNegativeInt
@@ -106,21 +101,21 @@ class Budget(_Part):
     secure: NonNegativeInt
 
 
-class Rates(_Part):
+class Rates(Document):
     """Secure bits per pulse and per second, null where unknown."""
 
     per_pulse: float | None
     per_second: float | None
 
 
-class Period(_Part):
+class Period(Document):
     """The earliest and latest `time` among a block's records."""
 
     first: float
     last: float
 
 
-class Span(_Part):
+class Span(Document):
     """Consecutive records of one source, both ends included: by seq, or without one by position in the run."""
 
     source: str | None
@@ -128,7 +123,7 @@ class Span(_Part):
     last: NonNegativeInt
 
 
-class Result(_Part):
+class Result(Document):
     """One block's secure length, with all that is needed to recompute it.
 
     It cannot be changed. `model_dump_json()` gives the text that `parse` reads. docs/results.md describes its parts.

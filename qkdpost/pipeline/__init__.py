@@ -1,17 +1,10 @@
 """From batches of records to results: count each record once, close blocks, and have the core judge them."""
 
-from typing import Any
-
-from qkdpost.support.lazy import load
+from qkdpost.support.lazy import on_first_use
 
 _HOMES = {
-    "FileRun": "runs.files",
-    "Processor": "runs.processor",
-    "process_file": "runs.files",
-    "secure_length": "pipeline.one_block",
+    "runs.files": ["FileRun", "process_file"],
+    "runs.processor": ["Processor"],
+    "pipeline.one_block": ["secure_length"],
 }
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, _HOMES)
+__getattr__, __all__ = on_first_use(__name__, _HOMES)

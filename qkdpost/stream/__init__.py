@@ -1,8 +1,8 @@
 """The live service and its clients. Names load on first use, so reading a journal needs no zmq."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from qkdpost.support.lazy import load
+from qkdpost.support.lazy import on_first_use
 
 if TYPE_CHECKING:
     from qkdpost.stream.reader import ResultReader
@@ -10,8 +10,5 @@ if TYPE_CHECKING:
     from qkdpost.stream.service import Service
 
 __all__ = ["ResultReader", "Sender", "Service"]
-_HOMES = {"ResultReader": "stream.reader", "Sender": "stream.sender", "Service": "stream.service"}
-
-
-def __getattr__(name: str) -> Any:
-    return load(__name__, name, _HOMES)
+_HOMES = {"stream.reader": ["ResultReader"], "stream.sender": ["Sender"], "stream.service": ["Service"]}
+__getattr__, __all__ = on_first_use(__name__, _HOMES)

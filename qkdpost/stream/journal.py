@@ -211,7 +211,9 @@ class Journal(AbstractContextManager["Journal"]):
             yield
         except sqlite3.Error as error:
             name = getattr(error, "sqlite_errorname", "")
-            if archive.is_damage(error) or name.startswith("SQLITE_CONSTRAINT") or "no such" in str(error):
+            if archive.is_damage(error) or name.startswith(
+                ("SQLITE_CONSTRAINT", "SQLITE_ERROR")
+            ):  # or it lacks a table
                 raise archive.damaged(self.path, error) from None
             if name.startswith(("SQLITE_NOTADB", "SQLITE_CANTOPEN", "SQLITE_READONLY")):
                 raise archive.JournalLost(

@@ -11,7 +11,7 @@ from qkdpost.config import BASES, Config
 from qkdpost.intake.messages import Contents, MessageIntake, Taken, rows_in
 from qkdpost.intake.messages.gathering import Unfinished
 from qkdpost.intake.messages.intake import SEQ_MISSING
-from qkdpost.model.batch import Batch, BatchBuilder, Holds, Invalid
+from qkdpost.model.batch import Batch, Holds, Invalid
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
 from qkdpost.saved.journal import PAGE_RESULTS
@@ -45,32 +45,29 @@ class Message:
 
 
 class MessageParser:
-    """Reads each message's records or its request. Native records are packed as they come, which is fastest."""
+    """Reads each message's records or its request."""
 
     def __init__(self, config: Config, intake: MessageIntake) -> None:
         self._config, self._intake, self._decoder = config, intake, Decoder(config.stream)
         self._replies, self._json = config.stream.socket == "router", config.stream.encoding == "json"
         self._usual = intake.parser.usual
         self._expect_usual = self._json and intake.takes_usual
+        self._records: list[dict[str, Any]] = []
+        """The group's native records."""
         self._batch: Batch | None = None
 
     def parse(self, messages: list[Message]) -> None:
         """Read a group, in place of the last one."""
-        builder, usual, native = BatchBuilder(self._config.protocol.size), self._usual, (None, None)
+        self._records = []
         for message in messages:
             if message.error:
                 continue
-            record = self._expect_usual and usual(message.payload)
-            if record and "seq" in record:  # the commonest case, without the calls that it has no need of
-                message.kind, message.start, message.last = native, builder.count, (record.get("source"), record["seq"])
-                builder.add(record)
-                message.stop = builder.count
-                continue
             try:
-                self._pack(message, [record], None, builder) if record else self._parse_unusual(message, builder)
+                record = self._expect_usual and self._usual(message.payload)
+                self._gather(message, [record], None) if record else self._parse_unusual(message)
             except InputError as error:
                 message.error = cause_of(error)
-        self._batch = builder.build() if builder.count else None
+        self._batch = Batch.of(self._records) if self._records else None
 
     def take(self, messages: list[Message], waiting: list[Unfinished]) -> Taken:
         """The counts of consecutive messages of one kind, or an InputError if any of them is at fault."""
@@ -91,17 +88,16 @@ class MessageParser:
                 raise InputError(item.message)
         return Taken(batch, None, [], waiting)
 
-    def _pack(self, message: Message, records: list[Any], holds: Holds | None, builder: BatchBuilder) -> None:
+    def _gather(self, message: Message, records: list[dict[str, Any]], holds: Holds | None) -> None:
         for record in records if self._replies else ():
             if "seq" not in record and (holds or self._intake.holds) != "totals":
                 raise InputError(SEQ_MISSING)
-        message.start = builder.count
-        for record in records:
-            builder.add(record)
-        message.kind, message.stop = (None, holds), builder.count
-        message.last = record.get("source"), record.get("seq")
+        message.start = len(self._records)
+        self._records += records
+        message.kind, message.stop = (None, holds), len(self._records)
+        message.last = records[-1].get("source"), records[-1].get("seq")
 
-    def _parse_unusual(self, message: Message, builder: BatchBuilder) -> None:
+    def _parse_unusual(self, message: Message) -> None:
         data, holds, intake = self._decoder.decode(message.payload, message.alone), None, self._intake
         if isinstance(data, np.ndarray):
             message.kind, message.contents = (np.ndarray, None), data
@@ -122,7 +118,7 @@ class MessageParser:
             message.contents = rows_in(data, self._config.input)
             message.kind = type(message.contents[0]), holds
         elif records := intake.parser.general(data):
-            self._pack(message, records, holds, builder)
+            self._gather(message, records, holds)
         else:
             raise InputError("the array holds no record")
 

@@ -21,6 +21,10 @@ class Kind(Enum):
     """The detail is our name for the column that has too many or too few, and the file's."""
     FALLING_TOTAL = auto()
     """The detail is the total before it fell."""
+    NAMES_ITS_BLOCK = auto()
+    OTHER_LENGTH = auto()
+    """The detail is the complaint without its advice."""
+    LOPSIDED = auto()
 
 
 class Cause(str):
@@ -45,3 +49,8 @@ def reworded(text: str, original: str | Exception) -> str:
     """Another text for the same complaint, usually with its place put in front."""
     cause = cause_of(original)
     return Cause(text, cause.kind, cause.detail) if cause.kind else text
+
+
+def about_block(block: int, complaint: str) -> Cause:
+    """A complaint that begins with its block, so that nobody need put that in front."""
+    return Cause(f"Block {block} {complaint}", Kind.NAMES_ITS_BLOCK)

@@ -56,6 +56,12 @@ def nearest(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
     return None
 
 
+class Document(BaseModel):
+    """Frozen data that qkdpost writes."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, json_schema_extra=describe_fields, defer_build=True)
+
+
 class Section(BaseModel):
     """A table of the config: frozen, and strict about its keys."""
 

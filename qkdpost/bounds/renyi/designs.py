@@ -13,10 +13,10 @@ import numpy as np
 from qkdpost.bounds.renyi.interior_point import minimise
 from qkdpost.bounds.renyi.odds import highest_odds, lowest_odds
 from qkdpost.bounds.renyi.programs import GOAL, PHASE, Conditions, Program, Role, T
+from qkdpost.core.inputs import Array
 from qkdpost.core.renyi import priors
 from qkdpost.core.renyi.certificate import Bet, InvalidCertificate, Labels, Weights
 from qkdpost.core.renyi.checker import MAIN_SHARE, ODDS_SHARE, check_bet
-from qkdpost.core.renyi.laws import Array
 from qkdpost.core.renyi.priors import Link
 from qkdpost.core.renyi.source import Emission, Source
 

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from qkdpost.core.renyi.laws import Array
+from qkdpost.core.inputs import Array
 
 MOST_STEPS = 60
 _GAP = 1e-7

@@ -12,9 +12,9 @@ from typing import Literal
 
 import numpy as np
 
+from qkdpost.core.inputs import Array
 from qkdpost.core.renyi.certificate import Labels
-from qkdpost.core.renyi.laws import Array, laws
-from qkdpost.core.renyi.source import Emission, Source
+from qkdpost.core.renyi.source import Emission, Source, laws
 
 Role = Literal["main", "high", "low"]
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from qkdpost.bounds.renyi.designs import design, shares
 from qkdpost.bounds.renyi.odds import highest_odds, lowest_odds
+from qkdpost.core.inputs import Array
 from qkdpost.core.renyi import priors
 from qkdpost.core.renyi.certificate import Bet, Certificate, Labels, Ranges
 from qkdpost.core.renyi.checker import MAIN_SHARE
-from qkdpost.core.renyi.laws import Array
 from qkdpost.core.renyi.priors import Link
 from qkdpost.core.renyi.source import Source
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from qkdpost.core.binomial import DIVERGENCE, interval
 from qkdpost.core.concentration import ROUNDING
-from qkdpost.core.renyi.laws import Array, laws
-from qkdpost.core.renyi.source import Emission
+from qkdpost.core.inputs import Array
+from qkdpost.core.renyi.source import Emission, laws
 
 _MOST_STEPS = 400
 _NEAR = 0.05

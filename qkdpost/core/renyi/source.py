@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
-from qkdpost.core.inputs import Pulses, Range
+import numpy as np
+
+from qkdpost.core.inputs import Array, Pulses, Range
 
 MOST_PHOTONS = 12
 """Photon numbers up to this have their own condition. The last one's covers all beyond."""
@@ -73,3 +75,13 @@ def _emission(
 
 def _poisson(photons: int, intensity: float) -> float:
     return math.exp(-intensity) * intensity**photons
+
+
+@lru_cache(maxsize=8)
+def laws(basis: Emission) -> tuple[Array, Array]:
+    """W⁻ and W⁺, with a row for each m below 12 and then for each partial sum at 12. Each row of W⁺ sums to 1."""
+    rank = np.argsort(basis.brightest_first)
+    partial = rank <= np.arange(len(rank))[:, None]
+    least, most = (np.vstack([w[:MOST_PHOTONS], partial * w[MOST_PHOTONS]]) for w in (basis.least, basis.most))
+    totals = most.sum(axis=1, keepdims=True)
+    return least / totals, most / totals
