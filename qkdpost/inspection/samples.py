@@ -1,6 +1,5 @@
 """A column's first values, to guess by."""
 
-import math
 from collections import Counter
 from contextlib import suppress
 from typing import Any
@@ -13,7 +12,6 @@ from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 
 SAMPLE_ROWS = 2**13
-_WIDEST_ROW = 64
 
 
 class Samples:
@@ -28,20 +26,10 @@ class Samples:
         if column not in self._cells:
             self._cells[column] = []
             with suppress(InputError):
-                raw = [cell(value) for value in self._first(column).ravel().tolist()]
+                raw = [cell(value) for value in column.first(SAMPLE_ROWS).ravel().tolist()]
                 values = {value: self._value(column.labels.get(value, value)) for value in set(raw) if value == value}
                 self._cells[column] = [values.get(value) for value in raw]
         return self._cells[column]
-
-    @staticmethod
-    def _first(column: Column) -> Array:
-        if not column.shape:
-            return column.whole()
-        axis = int(np.argmax(column.shape))
-        if math.prod(column.shape) > _WIDEST_ROW * column.shape[axis]:
-            return np.zeros(0)
-        stored = column.written(axis) if column.written else column.shape[axis]
-        return column.read(axis, 0, min(stored, SAMPLE_ROWS))
 
     def _value(self, value: Any) -> Any:
         if isinstance(value, str):

@@ -4,8 +4,6 @@ from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
-import numpy as np
-
 from qkdpost.config import Config, Protocol
 from qkdpost.inspection.codes import stated_as_codes
 from qkdpost.inspection.meanings import meaning_of
@@ -87,7 +85,6 @@ def _by_level(columns: list[Column], setting: str, size: int) -> dict[float | st
 
 def _first_values(column: Column, said: Statement) -> list[float]:
     with suppress(InputError):
-        axis = int(np.argmax(column.shape)) if column.shape else None
-        cells = column.read(axis, 0, min(max(column.shape, default=0), _FIRST_VALUES))
+        cells = column.read(column.longest_axis, 0, min(max(column.shape, default=0), _FIRST_VALUES))
         return [float(f"{value:.7g}") for value in settings_in(said, as_floats(cells)).flat if value == value]
     return []

@@ -10,12 +10,12 @@ from pydantic_core import core_schema as schema
 from qkdpost.config import BASES, Config
 from qkdpost.config.fields import OPTIONAL, SINGLE, TIMES
 from qkdpost.config.input import Input
-from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.batch import Batch, Integers, Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
 from qkdpost.model.stated import refuse_worse_efficiency
-from qkdpost.model.table import AlikeRows, DocumentTable, Parsed, Table, plain_name
+from qkdpost.model.table import AlikeRows, DocumentTable, Table, plain_name
 from qkdpost.model.vocabulary import bears_on_length, counter_in, fields_of
 from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
@@ -32,11 +32,9 @@ def holds_records(table: Table, settings: Input) -> bool:
         return True
     if settings.names or settings.path or settings.cumulative or settings.row_labels or settings.expected_counts:
         return False
-    if any(
-        (basis, "correct") in paths or ((basis, "error_rate") in paths and (basis, "errors") not in paths)
-        for basis in BASES
-    ):
-        return False
+    for basis in BASES:
+        if (basis, "correct") in paths or ((basis, "error_rate") in paths and (basis, "errors") not in paths):
+            return False
     return any(len(path) > 1 and plain_name(path[0]).upper() in BASES for path in paths)
 
 
@@ -54,12 +52,11 @@ def read_native(table: DocumentTable, config: Config) -> Iterator[Batch | Invali
         sound = next(screen(replace(batch, origin=table.origin("")), config.protocol))
         return sound if isinstance(sound, Batch) and len(sound) == len(batch) else None
 
-    for part in table.parsed(parse, at_once):
-        if not isinstance(part, Parsed):
-            yield part
-        else:
-            batch = Batch.of(part.items, origin=table.origin(""), numbers=part.numbers, progress=part.progress)
-            yield from screen(batch, config.protocol, absences=True)
+    def join(records: list[dict[str, Any]], numbers: Integers, progress: float | None) -> Iterator[Batch | Invalid]:
+        batch = Batch.of(records, origin=table.origin(""), numbers=numbers, progress=progress)
+        return screen(batch, config.protocol, absences=True)
+
+    return table.parsed(parse, join, at_once)
 
 
 def _alike_records(first: dict[str, Any], rows: AlikeRows) -> Batch | None:

@@ -1,9 +1,11 @@
 """What containers offer and layouts take: named arrays, read a slab of rows at a time."""
 
 import logging
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,12 +20,16 @@ log = logging.getLogger(__name__)
 
 Array = NDArray[Any]
 Where = tuple[str, ...]
+Given = TypeVar("Given")
 Made = TypeVar("Made")
 Read = Callable[[int | None, int, int], Array]
 """Gives a stretch along an axis, or for the axis None the whole array."""
+Join = Callable[[list[Any], Integers, float | None], Iterable[Made]]
+"""Takes some parsed rows, their numbers and the progress through the file."""
 
 MOST_COLUMNS = 20_000
 MOST_MATCHED_CELLS = 2**22
+_WIDEST_ROW = 64
 
 
 class Axis(NamedTuple):
@@ -75,8 +81,30 @@ class Column:
 
         return cls(path, shape, "", refuse, problem=problem)
 
+    @property
+    def longest_axis(self) -> int | None:
+        return self.shape.index(max(self.shape)) if self.shape else None
+
     def whole(self) -> Array:
         return self.read(None, 0, 0)
+
+    def stored(self, axis: int | None) -> int:
+        """How many rows, from the first on, the file has storage for. For the axis None, the whole array is one."""
+        if axis is None:
+            return int(self.written is None or self.written(0) >= (self.shape or (1,))[0])
+        return self.written(axis) if self.written else self.shape[axis]
+
+    def first(self, rows: int, axis: int | None = None) -> Array:
+        """Its first stored rows along an axis, by default the longest. One that is too wide for counts gives none."""
+        axis = self.longest_axis if axis is None else axis
+        if axis is None:
+            return self.whole()
+        too_wide = math.prod(self.shape) > _WIDEST_ROW * self.shape[axis]
+        return np.zeros(0) if too_wide else self.read(axis, 0, min(self.stored(axis), rows))
+
+    def converted(self, convert: Callable[[Array], Array], **changes: Any) -> "Column":
+        """A column whose values go through `convert` as they are read."""
+        return replace(self, read=lambda *stretch: convert(self.read(*stretch)), **changes)
 
     def check(self) -> None:
         if self.problem:
@@ -128,6 +156,15 @@ class Slab:
         faults = {row - start: cause for row, cause in self.faults.items() if start <= row < stop}
         return Slab({key: v[rows] for key, v in self.values.items()}, self.numbers[rows], self.progress, faults)
 
+    @classmethod
+    def joined(cls, slabs: Sequence["Slab"]) -> "Slab":
+        if len(slabs) == 1:
+            return slabs[0]
+        values = {key: np.concatenate([slab.values[key] for slab in slabs]) for key in slabs[0].values}
+        starts = accumulate(map(len, slabs), initial=0)
+        faults = {n + row: cause for slab, n in zip(slabs, starts, strict=False) for row, cause in slab.faults.items()}
+        return cls(values, np.concatenate([slab.number_array() for slab in slabs]), slabs[-1].progress, faults)
+
     def number_array(self) -> Integers:
         numbers = self.numbers
         return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
@@ -142,6 +179,12 @@ class Slab:
         return split_around(sound, sorted(self.faults), message)
 
 
+def stepwise(items: Iterable[Given | Invalid], step: Callable[[Given], Iterable[Made]]) -> Iterator[Made | Invalid]:
+    """All that `step` makes of each item in turn. An Invalid passes through in its place."""
+    for item in items:
+        yield from [item] if isinstance(item, Invalid) else step(item)
+
+
 class Table(ABC):
     """An open file's columns."""
 
@@ -154,6 +197,8 @@ class Table(ABC):
     live = False
     """Whether more rows may be long in coming."""
     decimal: str | None = None
+    row_name: str | None = None
+    """What messages call a row, whatever the layout."""
     stamped = False
     """Whether qkdpost wrote it."""
     rereadable = True
@@ -173,7 +218,7 @@ class Table(ABC):
 
     def unit(self, row: str) -> str:
         """What messages call a row."""
-        return "line" if self.textual else row
+        return self.row_name or ("line" if self.textual else row)
 
     def origin(self, row: str) -> str:
         """How messages name a row, less its number."""
@@ -227,10 +272,7 @@ def _whole(table: Table, picks: Sequence[Pick]) -> Slab:
         if (cells := cells + len(slab) * len(picks)) > MOST_MATCHED_CELLS:
             raise InputError(f"a table that is matched with others has over the limit of {MOST_MATCHED_CELLS:,} cells")
         slabs.append(slab)
-    if not slabs:
-        return Slab({}, range(0))
-    values = {pick: np.concatenate([slab.values[pick] for slab in slabs]) for pick in picks}
-    return Slab(values, np.concatenate([slab.number_array() for slab in slabs]))
+    return Slab.joined(slabs) if slabs else Slab({}, range(0))
 
 
 class DocumentTable(Table):
@@ -242,9 +284,9 @@ class DocumentTable(Table):
 
     @abstractmethod
     def parsed(
-        self, parse: Callable[[bytes], list[Any]], at_once: Callable[["AlikeRows"], Made | None]
-    ) -> Iterator["Parsed | Made | Invalid"]:
-        """What `parse` makes of each row's text, a stretch of rows at a time.
+        self, parse: Callable[[bytes], list[Any]], join: Join[Made], at_once: Callable[["AlikeRows"], Made | None]
+    ) -> Iterator[Made | Invalid]:
+        """What `parse` makes of each row's text, put together by `join` a stretch of rows at a time.
 
         A stretch that may differ only in its numbers is first offered to `at_once`, which gives None to decline.
         """
@@ -265,9 +307,3 @@ class AlikeRows(ABC):
 
         None unless the rows are alike, and each of those numbers is plain, not negative, and of the first row's type.
         """
-
-
-class Parsed(NamedTuple):
-    items: list[Any]
-    numbers: Integers
-    progress: float | None

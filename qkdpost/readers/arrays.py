@@ -76,9 +76,8 @@ def _sum(picks: Sequence[Pick], start: int, stop: int) -> float:
 def common_length(picks: Sequence[Pick]) -> int:
     for pick in picks:
         if len(pick) != len(picks[0]):
-            advice = " If that is not one value for each record, list it in [input] ignore." * (
-                pick.role in (*PER_RECORD, *WINDOW)
-            )
+            is_optional = pick.role in (*PER_RECORD, *WINDOW)
+            advice = " If that is not one value for each record, list it in [input] ignore." if is_optional else ""
             if pick.role == "leaked_bits" and len(pick) == 1:
                 advice += " A total for the run is then missing from the length: give it to `amplify --leaked-bits`."
             complaint = (
@@ -91,11 +90,7 @@ def common_length(picks: Sequence[Pick]) -> int:
 
 def stored_rows(pick: Pick) -> int:
     """How many of a column's rows, from the first on, the file has storage for."""
-    if pick.column.written is None:
-        return len(pick)
-    if pick.axis is None:
-        return int(pick.column.written(0) >= (pick.column.shape or (1,))[0])
-    return pick.column.written(pick.axis)
+    return pick.column.stored(pick.axis)
 
 
 def are_events(picks: Sequence[Pick]) -> bool:

@@ -166,10 +166,8 @@ def _records(lines: Sequence[_Line]) -> list[dict[str, Value]]:
     for line, following in pairwise([*lines, lines[-1]]):
         headings = [h for h in headings if line.indent >= h.indent + h.indents and (line.pairs or h.indents)]
         if not line.pairs:
-            headings = [
-                *headings[-MAX_DEPTH:],
-                _Heading(line.heading[:100], line.indent, following.indent > line.indent),
-            ]
+            opened = _Heading(line.heading[:100], line.indent, following.indent > line.indent)
+            headings = [*headings[-MAX_DEPTH:], opened]
         for name, value in line.pairs:
             path = "/".join(filter(None, [*(heading.name for heading in headings), line.heading[:100], name]))
             if path in records[-1]:

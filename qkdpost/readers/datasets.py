@@ -12,7 +12,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from qkdpost.model.table import Array, Axis, Column, Read, Where, index_of
+from qkdpost.model.table import Array, Axis, Column, Where, index_of
+from qkdpost.readers.damage import refusing
 from qkdpost.support.errors import InputError
 
 HDF5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
@@ -22,11 +23,33 @@ MAX_READ_BYTES = 2**27
 MAX_ITEM_BYTES = 2**14
 MAX_EXPANSION = 5000
 """A dataset of over MAX_READ_BYTES may be this many times the size of its file."""
-OTHER_FILE = "in another file, which qkdpost never follows. Process that file, or copy the data in."
+_OTHER_FILE = "in another file, which qkdpost never follows. Process that file, or copy the data in."
 
+_MOST_STEPS = 64
 _GLANCE = 4
 """A look at so few rows keeps no whole chunk in memory."""
 _SECONDS = {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_BARE_DIMENSION = "This is a netCDF dimension but not"
+
+
+def child(group: Any, path: str) -> Any:
+    """The object at a path. Soft links are taken a step at a time, since one may lead through an external link."""
+    node, parts = group, path.split("/")
+    for _ in range(_MOST_STEPS):
+        if not parts:
+            return node
+        if (part := parts.pop(0)) in ("", "."):
+            continue
+        link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+        if isinstance(link, h5py.HardLink):
+            node = node[part]
+        elif isinstance(link, h5py.SoftLink):
+            node, parts = node.file if link.path.startswith("/") else node, link.path.split("/") + parts
+        elif link is None:
+            break
+        else:
+            raise InputError(f"is an external link to data {_OTHER_FILE}")
+    raise InputError(f"refers to {path!r}, which does not exist")
 
 
 def attribute(node: Any, name: str) -> Any:
@@ -52,28 +75,19 @@ class Stored:
     """Reads a dataset. It keeps what it read last, so that no chunk is unpacked for each slab or each field."""
 
     def __init__(self, dataset: Any, path: Where) -> None:
-        self.dataset, self.path = dataset, path
+        self.dataset, self.path, self._name = dataset, path, "/".join(path)
         self.shape: tuple[int, ...] = dataset.shape or ()
         self._chunks: tuple[int, ...] | None = dataset.chunks
         plist = dataset.id.get_create_plist()
         self._filters = [plist.get_filter(n) for n in range(plist.get_nfilters())]
         self._kept: tuple[int | None, int, int, Array] | None = None
         self.problem = self._problem()
-        chosen = plist.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
-        fill = dataset.fillvalue if chosen and not self.problem and dataset.dtype.kind in "iuf" else None
-        # HDF5's own fill value, if small, may also be a count or a code. Those that netCDF's attributes name cannot.
-        self._missing = [fill] if fill is not None and (fill < 0 or fill >= 2**16 - 1) else []
-        for name in ("_FillValue", "missing_value") if not self.problem and dataset.dtype.kind in "iuf" else ():
-            with suppress(ValueError, TypeError):
-                marks = np.ravel(attribute(dataset, name)).astype(float)
-                with np.errstate(over="ignore"):
-                    self._missing += list(marks.astype(dataset.dtype) if dataset.dtype.kind == "f" else marks)
-        self._missing = [mark for mark in self._missing if mark == mark]
+        self._missing = [] if self.problem or dataset.dtype.kind not in "iuf" else _missing_marks(dataset, plist)
 
     def _problem(self) -> str | None:
         dataset = self.dataset
         if dataset.external or dataset.is_virtual:
-            return f"keeps its data {OTHER_FILE}"
+            return f"keeps its data {_OTHER_FILE}"
         if dataset.shape is None:
             return "is empty"
         if (size := dataset.dtype.itemsize) > MAX_ITEM_BYTES:
@@ -96,7 +110,7 @@ class Stored:
     def written(self, axis: int) -> int:
         """How far along an axis every chunk exists."""
         identifier, length = self.dataset.id, self.shape[axis] if self.shape else 1
-        try:
+        with refusing(self._damaged, *HDF5_ERRORS):
             if not self._chunks:
                 return length if identifier.get_storage_size() or 0 in self.shape else 0
             counts = [-(-size // chunk) for size, chunk in zip(self.shape, self._chunks, strict=True)]
@@ -113,24 +127,18 @@ class Stored:
 
             if stored:
                 identifier.chunk_iter(count)
-        except InputError:
-            raise
-        except HDF5_ERRORS as error:
-            raise self._damaged(error) from None
         return min(length, step * next(place for place, number in enumerate(found) if number < max(1, across)))
 
     def _refuse_expansion(self, unpacked: int) -> None:
         if unpacked > max(MAX_READ_BYTES, MAX_EXPANSION * self.dataset.file.id.get_filesize()):
-            raise InputError(
-                f"{'/'.join(self.path)} unpacks to {unpacked:,} bytes, over the limit of {MAX_EXPANSION:,} times "
-                "the size of the file"
-            )
+            limit = f"{MAX_EXPANSION:,} times the size of the file"
+            raise InputError(f"{self._name} unpacks to {unpacked:,} bytes, over the limit of {limit}")
 
-    def _damaged(self, error: Exception) -> InputError:
-        return InputError(f"{'/'.join(self.path)} is damaged and cannot be read: {error}")
+    def _damaged(self, error: Exception) -> str:
+        return f"{self._name} is damaged and cannot be read: {error}"
 
     def read(self, axis: int | None, start: int, stop: int) -> Array:
-        name, kept = "/".join(self.path), self._kept
+        name, kept = self._name, self._kept
         if self.problem:
             raise InputError(f"{name} {self.problem}")
         if kept is None or kept[0] != axis or not kept[1] <= start <= stop <= kept[2]:
@@ -144,10 +152,8 @@ class Stored:
             if values * self.dataset.dtype.itemsize > (1 if axis is None else 3) * MAX_READ_BYTES:
                 raise InputError(f"{name} would have to be read in pieces over the limit of {MAX_READ_BYTES:,} bytes")
             self._kept = kept = None
-            try:
+            with refusing(self._damaged, *HDF5_ERRORS):
                 block = self._block(axis, first, last)
-            except HDF5_ERRORS as error:
-                raise self._damaged(error) from None
             if self._missing and (missing := np.isin(block, self._missing)).any():
                 block = np.where(missing, np.nan, block)
             self._kept = kept = axis, first, last, block
@@ -209,13 +215,23 @@ class Stored:
         )
 
 
+def _missing_marks(dataset: Any, plist: Any) -> list[Any]:
+    fill = dataset.fillvalue if plist.fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED else 0
+    # HDF5's own fill value, if small, may also be a count or a code. Those that netCDF's attributes name cannot.
+    marks = [fill] if fill < 0 or fill >= 2**16 - 1 else []
+    for name in ("_FillValue", "missing_value"):
+        with suppress(ValueError, TypeError), np.errstate(over="ignore"):
+            named = np.ravel(attribute(dataset, name)).astype(float)
+            marks += list(named.astype(dataset.dtype) if dataset.dtype.kind == "f" else named)
+    return [mark for mark in marks if mark == mark]
+
+
 def dataset_columns(dataset: Any, path: Where) -> Iterator[Column]:
     stored = Stored(dataset, path)
     if dataset.dtype.names:
         yield from map(stored.field, dataset.dtype.names)
-    elif not text_attribute(dataset, "NAME").startswith("This is a netCDF dimension but not"):
-        column = stored.column()
-        yield replace(column, axes=_axes(dataset), read=_in_seconds(column.read, text_attribute(dataset, "units")))
+    elif not text_attribute(dataset, "NAME").startswith(_BARE_DIMENSION):
+        yield _in_seconds(replace(stored.column(), axes=_axes(dataset)), text_attribute(dataset, "units"))
 
 
 def _kind(dtype: Any) -> str:
@@ -238,7 +254,7 @@ def _axes(dataset: Any) -> tuple[Axis, ...]:
         with suppress(*HDF5_ERRORS, IndexError):
             scale = dataset.file[scales[index][0]]
             name, title = scale.name.rpartition("/")[2], text_attribute(scale, "NAME")
-            if not title.startswith("This is a netCDF dimension but not"):
+            if not title.startswith(_BARE_DIMENSION):
                 name, column = title or name, Stored(scale, tuple(scale.name.split("/")[1:])).column()
         with suppress(*HDF5_ERRORS, IndexError):
             label = labels[index]
@@ -247,12 +263,11 @@ def _axes(dataset: Any) -> tuple[Axis, ...]:
     return tuple(axes)
 
 
-def _in_seconds(read: Read, units: str) -> Read:
+def _in_seconds(column: Column, units: str) -> Column:
     """netCDF keeps times in units such as "minutes since 2026-01-01"."""
-    match = re.fullmatch(rf"({'|'.join(_SECONDS)})\w* since (.+)", units)
-    try:
-        epoch = datetime.fromisoformat(match[2] if match else "")
-    except ValueError:
-        return read
-    scale, offset = _SECONDS[match[1] if match else ""], epoch.replace(tzinfo=epoch.tzinfo or UTC).timestamp()
-    return lambda *stretch: values * float(scale) + offset if (values := read(*stretch)).dtype.kind in "iuf" else values
+    if match := re.fullmatch(rf"({'|'.join(_SECONDS)})\w* since (.+)", units):
+        with suppress(ValueError):
+            epoch = datetime.fromisoformat(match[2])
+            scale, offset = float(_SECONDS[match[1]]), epoch.replace(tzinfo=epoch.tzinfo or UTC).timestamp()
+            return column.converted(lambda values: values * scale + offset if values.dtype.kind in "iuf" else values)
+    return column

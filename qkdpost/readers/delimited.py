@@ -13,9 +13,9 @@ from qkdpost.config.input import NAMES, STATES, SUMMARY_ADVICE, UNSIFTED, WINDOW
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.model.batch import Invalid
 from qkdpost.model.stated import as_floats
-from qkdpost.model.table import Array, Column, Pick, Slab, Table, Where, plain_name
+from qkdpost.model.table import Array, Column, Pick, Slab, Table, plain_name
 from qkdpost.readers.arrays import are_events
-from qkdpost.readers.clean_rows import CleanRows, Kind
+from qkdpost.readers.clean_rows import CellKind, CleanRows
 from qkdpost.readers.header import (
     HEAD_LINES,
     SEPARATORS,
@@ -29,8 +29,7 @@ from qkdpost.readers.header import (
 )
 from qkdpost.readers.notes import noted_values
 from qkdpost.readers.open_file import Lines, OpenFile
-from qkdpost.support.causes import Cause, reworded
-from qkdpost.support.causes import Kind as CauseKind
+from qkdpost.support.causes import Cause, Kind, reworded
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import decimal_mark, is_number
 
@@ -51,16 +50,10 @@ class TextTable(Table):
     textual = True
     rereadable = False
 
-    def __init__(
-        self,
-        source: OpenFile,
-        blocks: Iterator[Lines],
-        settings: Input,
-        *,
-        group: Where = (),
-        separators: Collection[str] = SEPARATORS,
-    ) -> None:
+    def __init__(self, source: OpenFile, blocks: Iterator[Lines], settings: Input, sheet: str | None = None) -> None:
+        """The `sheet` of a workbook is a group, and comes with tabs between its cells."""
         self.name, self.live, self._source = source.name, source.live, source
+        group, separators, self.row_name = ((), SEPARATORS, None) if sheet is None else ((sheet,), "\t", "row")
         self._header, head, self._blocks = _opening(blocks, settings, source.live, separators)
         self._plain_names = [plain_name(name) for name in self._header.names]
         self._open_cell: list[tuple[int, str]] = []
@@ -70,13 +63,13 @@ class TextTable(Table):
         self.container = f"a text table, separated by {SEPARATORS[self._header.separator]}"
         noted = noted_values(head[: self._header.titles], self._header.separator)
         self.attributes = [replace(column, path=(*group, *column.path)) for column in noted]
-        self._section = self._first_section = _first_section(head, self._header)
+        self._section = first_section = _first_section(head, self._header)
         self._header_line = head[self._header.titles]
         names = [*self._header.names, *([SECTION] if self._section else [])]
         width = len(names)
         first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
         sample = [cells for _, cells in self._rows(first_lines) if isinstance(cells, list)]
-        self._open_cell, self._section, self._comments = [], self._first_section, []
+        self._open_cell, self._section, self._comments = [], first_section, []
         self.decimal = settings.decimal or decimal_mark(set(chain.from_iterable(sample)))
         cells = np.array(sample, object).reshape(-1, width)
         self.columns = [
@@ -88,10 +81,9 @@ class TextTable(Table):
         places = {pick: self.columns.index(pick.column) for pick in picks}
 
         def slab() -> Iterator[Slab]:
-            if self._comments:
-                comments, self._comments = self._comments, []
-                for column in noted_values(comments, self._header.separator):
-                    self.check_later_columns([column], 0)
+            comments, self._comments = self._comments, []
+            for column in noted_values(comments, self._header.separator):
+                self.check_later_columns([column], 0)
             if rows:
                 cells = np.fromiter(chain.from_iterable(rows), object).reshape(len(rows), -1)
                 values = {pick: _spread(cells[:, n], *pick.column.shape[1:]) for pick, n in places.items()}
@@ -131,7 +123,7 @@ class TextTable(Table):
         separator, sample = self._header.separator, [column.whole() for column in self.columns]
         if self._labels or self._section or separator == "&" or len(sample) < 2 or any(c.ndim > 1 for c in sample):
             return None
-        kinds: dict[int, Kind] = {}
+        kinds: dict[int, CellKind] = {}
         for pick, place in places.items():
             kind = _kind_of(pick.role, are_events(picks), picks, self.decimal)
             kinds[place] = kind if kinds.get(place, kind) == kind else "text"
@@ -212,7 +204,7 @@ class TextTable(Table):
             if self._skip_summaries:
                 return None
             complaint = f"this row is a summary ({first.strip()}), which would count the others again."
-            return Cause(f"{complaint} {SUMMARY_ADVICE}", CauseKind.SUMMARY)
+            return Cause(f"{complaint} {SUMMARY_ADVICE}", Kind.SUMMARY)
         if width > 2 and not others and len(cells) >= width and not cells[0].strip() and not is_number(first):
             return None  # a note beside an empty row
         if width > 2 and not others and _PROSE.fullmatch(first) and first == cells[0]:
@@ -228,7 +220,7 @@ class TextTable(Table):
         return place < len(self._plain_names) == len(cells) and self._plain_names[place] in self._labels
 
 
-def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> Kind:
+def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> CellKind:
     if role in _CODES or (events and role == "correct"):
         return "code"
     if role.endswith(_COUNTS):

@@ -7,6 +7,7 @@ from contextlib import suppress
 from itertools import chain
 from typing import Any
 
+from qkdpost.config import BASES
 from qkdpost.config.input import Input
 from qkdpost.model.stamp import STAMP_KEY, refuse_results
 from qkdpost.model.table import Table
@@ -43,7 +44,7 @@ def _is_whole(line: str) -> bool:
 
 def is_record(data: Any) -> bool:
     """Whether an object is one record as qkdpost spells it."""
-    counts = data.get("X") if isinstance(data, dict) else None
+    counts = data.get(BASES[0]) if isinstance(data, dict) else None
     listed = counts.get("detections") if isinstance(counts, dict) else None
     return isinstance(listed, list) and not any(isinstance(item, list) for item in listed)
 
@@ -97,14 +98,9 @@ def document_table(source: OpenFile, text: str, settings: Input) -> Table:
         Lines(first + 1, [json.dumps(row) for row in rows[first : first + _ROWS_A_BLOCK]])
         for first in range(0, len(rows), _ROWS_A_BLOCK)
     )
-    return _JsonArray(source, next(blocks, Lines(1, [])), blocks, settings)
-
-
-class _JsonArray(JsonLines):
-    container = "JSON"
-
-    def unit(self, row: str) -> str:
-        return "item"
+    table = JsonLines(source, next(blocks, Lines(1, [])), blocks, settings)
+    table.container, table.row_name = "JSON", "item"
+    return table
 
 
 def nested_table(name: str, container: str, data: Any, decimal: str | None) -> Table:
@@ -137,9 +133,7 @@ def _as_columns(value: Any) -> Any:
 def _is_split_frame(value: dict[str, Any]) -> bool:
     """Whether it is a table as pandas' orient="split" writes one."""
     names, rows = value.get("columns"), value.get("data")
-    if not (
-        isinstance(names, list) and isinstance(rows, list) and rows and value.keys() <= {"columns", "data", "index"}
-    ):
+    if value.keys() - {"columns", "data", "index"} or not (isinstance(names, list) and isinstance(rows, list) and rows):
         return False
     distinct = all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
     return distinct and all(isinstance(row, list) and len(row) == len(names) for row in rows)

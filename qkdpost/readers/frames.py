@@ -1,16 +1,16 @@
 """The frames and series that pandas saves in HDF5, in its fixed and table formats."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Where, index_of
-from qkdpost.readers.datasets import Stored, raw_attribute, text_attribute
-from qkdpost.readers.links import child
+from qkdpost.readers.datasets import Stored, child, raw_attribute, text_attribute
 from qkdpost.readers.pickles import load_plain
 from qkdpost.support.errors import InputError
 
@@ -40,16 +40,12 @@ def _name(label: Any) -> str:
     return " ".join(part.decode(errors="replace") if isinstance(part, bytes) else str(part) for part in parts).strip()
 
 
-def _converted(column: Column, convert: Callable[[Array], Array], **changes: Any) -> Column:
-    return replace(column, read=lambda *stretch: convert(column.read(*stretch)), **changes)
-
-
 def _typed(column: Column, kind: str) -> Column:
     """Times are stored as integers."""
     if not (match := re.match(r"(?:datetime|timedelta)64(?:\[(s|ms|us|ns))?", kind)) or column.kind != "int64":
         return column
     ticks = _TICKS[match[1] or "ns"]
-    return _converted(column, lambda values: np.where(values == -(2**63), np.nan, values / ticks), kind="time")
+    return column.converted(lambda values: np.where(values == -(2**63), np.nan, values / ticks), kind="time")
 
 
 def _decoded(codes: Column, categories: Column) -> Column:
@@ -63,7 +59,7 @@ def _decoded(codes: Column, categories: Column) -> Column:
             return np.asarray(known()[values])
         return np.asarray(np.append(known().astype(object), [None])[np.maximum(values, -1)])
 
-    return _converted(codes, convert, kind=categories.kind)
+    return codes.converted(convert, kind=categories.kind)
 
 
 def _members(block: Column, names: list[str], path: Where) -> Iterator[Column]:
@@ -71,11 +67,8 @@ def _members(block: Column, names: list[str], path: Where) -> Iterator[Column]:
     if len(names) > MOST_COLUMNS or (not block.problem and (block.shape[1:] or (1,)) != (len(names),)):
         raise InputError("has column names that do not match its values")
     for place, name in enumerate(names):
-
-        def member(values: Array, place: int = place) -> Array:
-            return values[:, place] if values.ndim == 2 else values
-
-        yield _converted(block, member, path=(*path, name), shape=block.shape[:1])
+        member = itemgetter(np.s_[:, place] if len(block.shape) == 2 else ...)
+        yield block.converted(member, path=(*path, name), shape=block.shape[:1])
 
 
 def _table(group: Any, path: Where) -> Iterator[Column]:
@@ -99,9 +92,8 @@ def _fixed(group: Any, path: Where, series: bool) -> Iterator[Column]:
     yield from index
     rows = index[0].shape[0]
     if series:
-        yield from _members(
-            _values(group, "values", path, (rows, 1)), [_name(_pickled(group, "name") or "values")], path
-        )
+        values = _values(group, "values", path, (rows, 1))
+        yield from _members(values, [_name(_pickled(group, "name") or "values")], path)
         return
     for block in range(int(raw_attribute(group, "nblocks"))):
         levels = [level.whole()[: MOST_COLUMNS + 1].tolist() for level in _levels(group, f"block{block}_items", path)]

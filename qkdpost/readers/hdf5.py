@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,9 @@ from qkdpost.model import stamp
 from qkdpost.model.stamp import RESULTS, check_format
 from qkdpost.model.table import MOST_COLUMNS, Column, Where, plain_name
 from qkdpost.model.vocabulary import bears_on_length
-from qkdpost.readers.datasets import HDF5_ERRORS, attribute, dataset_columns, text_attribute
+from qkdpost.readers.datasets import HDF5_ERRORS, attribute, child, dataset_columns, text_attribute
 from qkdpost.readers.frames import frame_columns
 from qkdpost.readers.hdf5_state import Unavailable, open_hdf5
-from qkdpost.readers.links import child
 from qkdpost.readers.mappings import HEADINGS, named_members
 from qkdpost.readers.matlab import hdf5_variable
 from qkdpost.readers.notes import noted_in_text
@@ -57,16 +57,13 @@ def hdf5_columns(file: Any, settings: Input) -> list[Column]:
     """Groups off the way to [input] path are not entered, unless a name from the root may lead there."""
     rooted = any(name.startswith("/") for name in settings.their_names)
     way = [] if rooted else [part for part in (settings.path or "").split("/") if part]
-    columns: list[Column] = []
-    for visited, column in enumerate(_walk(file, (), (), way)):
-        if visited > MOST_COLUMNS:
-            raise InputError(
-                f"it has more than the limit of {MOST_COLUMNS:,} groups, datasets and columns. "
-                "Choose a group with [input] path."
-            )
-        if column is not None:
-            columns.append(column)
-    return columns
+    visited = list(islice(_walk(file, (), (), way), MOST_COLUMNS + 2))
+    if len(visited) > MOST_COLUMNS + 1:  # the root is one of them
+        raise InputError(
+            f"it has more than the limit of {MOST_COLUMNS:,} groups, datasets and columns. "
+            "Choose a group with [input] path."
+        )
+    return [column for column in visited if column is not None]
 
 
 def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> Iterator[Column | None]:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import accumulate, takewhile
 from typing import NamedTuple
 
@@ -74,11 +74,7 @@ def listed_in(cell: str) -> list[str]:
 
 def names_in(line: str, separator: str) -> list[str]:
     """A line's cells as a header. NumPy and MATLAB write theirs as a comment."""
-    return _trimmed(split(re.sub(r"^ *(#+|%+|//) *", "", line), separator))
-
-
-def _trimmed(cells: list[str]) -> list[str]:
-    cells = [cell.strip() for cell in cells]
+    cells = [cell.strip() for cell in split(re.sub(r"^ *(#+|%+|//) *", "", line), separator)]
     while cells and not cells[-1]:
         cells.pop()
     return cells
@@ -204,15 +200,12 @@ def _tiered(header: Header, rows: Sequence[Row]) -> Header | None:
             break
         width = max(map(len, tiers))
         *upper, lowest = (cells + [""] * (width - len(cells)) for cells in tiers)
-        filled = [list(accumulate(cells, _latest_given)) for cells in upper]  # a merged cell is blank after its first
+        # A merged cell is blank after its first.
+        filled: list[Iterable[str]] = [accumulate(cells, lambda before, cell: cell or before) for cells in upper]
         names = ["/".join(filter(None, parts)) for parts in zip(*filled, lowest, strict=True)]
         if _distinct(names):
             return Header(header.separator, names, rows[last][0] + 1, rows[first][0])
     return None
-
-
-def _latest_given(before: str, cell: str) -> str:
-    return cell or before
 
 
 def _is_tier(row: Row, index: int) -> bool:

@@ -8,29 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from qkdpost.config import BASES
 from qkdpost.config.input import Input
-from qkdpost.model.batch import Invalid
+from qkdpost.model.batch import Integers, Invalid
 from qkdpost.model.rows import shape_of
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
-from qkdpost.model.table import (
-    MOST_COLUMNS,
-    AlikeRows,
-    Array,
-    Column,
-    DocumentTable,
-    Made,
-    Parsed,
-    Pick,
-    Slab,
-    Where,
-    plain_name,
-)
+from qkdpost.model.table import MOST_COLUMNS, AlikeRows, Array, Column, DocumentTable, Join, Made, Pick, Slab, Where
 from qkdpost.model.vocabulary import by_label
 from qkdpost.readers.alike_lines import alike_lines
 from qkdpost.readers.mappings import columns_of
 from qkdpost.readers.open_file import Lines, OpenFile
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import load_json
+from qkdpost.support.text import plain_name
 from qkdpost.support.validation import shown
 
 _OPENING = re.compile(r'\s*(\[\s*)?\{\s*(["\'}]|$)|\s*\[\s*(\]?\s*$|\[\s*")')
@@ -65,7 +55,7 @@ class JsonLines(DocumentTable):
             check_format(stamp.get("format"))
             self.stamped = True
         rows = [dict(_flattened(item)) for item in objects[:_SAMPLE_LINES]]
-        if not self.stamped and _opens_with_settings(first.texts[:1], rows):
+        if not self.stamped and len(rows) > 1 and _opens_with_settings(first.texts[0], rows):
             self.attributes, rows = columns_of(objects[0]), rows[1:]
             self._blocks = chain([Lines(first.first + 1, first.texts[1:])], blocks)
         self._paths = dict.fromkeys(chain.from_iterable(rows))
@@ -98,16 +88,15 @@ class JsonLines(DocumentTable):
                 values[pick] = (own.astype(object) if own.dtype.kind == "f" else own).reshape(-1, *shape)
             return Slab(values, rows.numbers, rows.progress)
 
-        for part in self.parsed(parse, at_once):
-            if not isinstance(part, Parsed):
-                yield part
-                continue
-            values = {p: _array([row.get(p.column.path) for row in part.items], p.column.shape[1:]) for p in picks}
-            yield Slab(values, part.numbers, part.progress)
+        def join(rows: list[dict[Where, Any]], numbers: Integers, progress: float | None) -> Iterator[Slab]:
+            values = {p: _array([row.get(p.column.path) for row in rows], p.column.shape[1:]) for p in picks}
+            yield Slab(values, numbers, progress)
+
+        return self.parsed(parse, join, at_once)
 
     def parsed(
-        self, parse: Callable[[bytes], list[Any]], at_once: Callable[[AlikeRows], Made | None]
-    ) -> Iterator[Parsed | Made | Invalid]:
+        self, parse: Callable[[bytes], list[Any]], join: Join[Made], at_once: Callable[[AlikeRows], Made | None]
+    ) -> Iterator[Made | Invalid]:
         for block in self._blocks:
             made = None
             with suppress(InputError):  # line by line, the refusal gets its place
@@ -124,7 +113,7 @@ class JsonLines(DocumentTable):
                     found = parse(line.encode())
                 except InputError as error:
                     if items:
-                        yield Parsed(items, np.array(numbers), self._source.progress)
+                        yield from join(items, np.array(numbers), self._source.progress)
                     items, numbers = [], []
                     if block.unfinished:
                         self._source.note_unfinished(block)
@@ -134,17 +123,17 @@ class JsonLines(DocumentTable):
                     items += found
                     numbers += [number] * len(found)
             if items:
-                yield Parsed(items, np.array(numbers), self._source.progress)
+                yield from join(items, np.array(numbers), self._source.progress)
 
 
-def _opens_with_settings(line: Sequence[str], rows: Sequence[dict[Where, Any]]) -> bool:
+def _opens_with_settings(line: str, rows: Sequence[dict[Where, Any]]) -> bool:
     """Whether the first line describes the run: it has none of the rows' fields, and too few integers for a record."""
-    if len(rows) < 2 or not rows[0] or any(rows[0].keys() & row.keys() for row in rows[1:]):
+    if not rows[0] or any(rows[0].keys() & row.keys() for row in rows[1:]):
         return False
     values = [item for value in rows[0].values() for item in (value if isinstance(value, list) else [value])]
     with suppress(InputError):
-        is_first = dict(_flattened(data)) == rows[0] if isinstance(data := load_json(line[0].encode()), dict) else False
-        ours = any(plain_name(path[0]) in ("x", "z") for row in rows[:2] for path in row)
+        is_first = isinstance(data := load_json(line.encode()), dict) and dict(_flattened(data)) == rows[0]
+        ours = any(plain_name(path[0]).upper() in BASES for row in rows[:2] for path in row)
         return is_first and not ours and sum(type(value) is int for value in values) < _LEAST_COUNTS
     return False
 

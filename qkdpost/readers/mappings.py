@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -66,9 +66,8 @@ def _columns(data: Any, above: Where) -> Iterator[Column]:
         elif values.dtype.names:
             yield from _columns(Rows({field: values[field] for field in values.dtype.names}), path)
         else:
-            yield (
-                column := Column.of(path, values, row_axis=0 if in_rows and values.ndim else None, axes=_axes(value))
-            )
+            column = Column.of(path, values, row_axis=0 if in_rows and values.ndim else None, axes=_axes(value))
+            yield column
             if isinstance(data, Mapping) and not in_rows:
                 yield from named_members(column, (as_array(data[name]) for name in HEADINGS if name in data))
 
@@ -82,12 +81,10 @@ def named_members(matrix: Column, headings: Iterable[Array | None]) -> Iterator[
         names = [text.decode(errors="replace") if isinstance(text, bytes) else text for text in texts]
         if names and all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
             for place, name in enumerate(names):
-
-                def read(axis: int | None, start: int, stop: int, place: int = place) -> Array:
-                    return matrix.read(axis, start, stop)[:, place]
-
-                shape, path = matrix.shape[:1], (*matrix.path, name)
-                yield replace(matrix, path=path, shape=shape, read=read, axes=(), row_axis=0, store=matrix.path)
+                member, path = itemgetter(np.s_[:, place]), (*matrix.path, name)
+                yield matrix.converted(
+                    member, path=path, shape=matrix.shape[:1], axes=(), row_axis=0, store=matrix.path
+                )
             return
 
 

@@ -114,9 +114,8 @@ class OpenFile:
         characters = codecs.getincrementaldecoder(encoding_of(self.head))("replace")
         decoder = io.IncrementalNewlineDecoder(characters, translate=True)
         for chunk in chain([self.head], iter(self._next, b""), [b""]):
-            yield decoder.decode(chunk, final=not chunk).replace(
-                "\ufeff", ""
-            )  # files joined end to end keep their marks
+            piece = decoder.decode(chunk, final=not chunk)
+            yield piece.replace("\ufeff", "")  # files joined end to end keep their marks
 
     def lines(self) -> Iterator[Lines]:
         """The text, as soon as each line is whole."""

@@ -3,7 +3,7 @@
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from itertools import chain
 from pathlib import Path
 from threading import Event
@@ -36,48 +36,48 @@ _OTHER_FORMATS = {
     b"\x89HDF": "HDF5, but truncated or damaged in its first bytes. Copy it again, in binary mode.",
     b"MATLAB 7.3": "a MAT file, but truncated. Copy or save it again.",
 }
-_NEED_A_PATH = (SIGNATURE[:4], b"MATLAB 5.0", b"MATLAB 7.3", numpy_files.MAGIC, parquet.MAGIC + b"\x15")
+_NEED_A_PATH = (SIGNATURE[:4], b"MATLAB 5.0", b"MATLAB 7.3", numpy_files.MAGIC, parquet.MAGIC)
 _TAR = slice(257, 262)
 _LINES_TO_TELL_BY = 1000
 
 
 @contextmanager
 def open_table(path: Path, settings: Input, follow: Event | None = None) -> Iterator[Table]:
-    with open_file(path, follow) as source:
-        if not source.head:
-            raise InputError("it is empty")
-        if source.packed or not source.is_file:
-            if source.head.startswith(_NEED_A_PATH) or is_compressed(source.head) or source.head[_TAR] == b"ustar":
-                if source.packed:
-                    raise InputError("only text is read while it is compressed. Unpack this file first.")
-                raise InputError("only plain text can come through a pipe. Give the file's own path.")
-            yield (source.packed and plugin_table(path)) or _text(source, settings)
-        elif table := plugin_table(path):
-            yield _finished(table, follow)
-        elif source.head.startswith(ZIP):
-            yield _archive(path, settings)
-        elif source.head.startswith(numpy_files.MAGIC):
-            yield _finished(numpy_files.npy_table(path), follow)
-        elif source.head.startswith(parquet.MAGIC + b"\x15"):
-            with parquet.parquet_table(path) as table:
-                yield _finished(table, follow)
-        elif superblock(path):
-            load_hdf5()
-            from qkdpost.readers.growing import Hdf5Table
-
-            with closing(Hdf5Table(path, settings, follow)) as hdf5:
-                hdf5.container = "MAT 7.3" if source.head.startswith(b"MATLAB") else "HDF5"
-                yield hdf5
-        elif source.head.startswith(b"MATLAB 5.0"):
-            yield _finished(ArrayTable(source.name, "MAT 5", mat5_columns(path)), follow)
-        else:
-            yield _text(source, settings)
+    with open_file(path, follow) as source, ExitStack() as stack:
+        table = _table_in(source, settings, stack)
+        if follow is not None and not table.live:
+            raise InputError("only HDF5, JSON Lines and text tables can be followed. Leave out --follow.")
+        yield table
 
 
-def _finished(table: Table, follow: Event | None) -> Table:
-    if follow is not None:
-        raise InputError("only HDF5, JSON Lines and text tables can be followed. Leave out --follow.")
-    return table
+def _table_in(source: OpenFile, settings: Input, stack: ExitStack) -> Table:
+    path, head = source.path, source.head
+    if not head:
+        raise InputError("it is empty")
+    if source.packed or not source.is_file:
+        if head.startswith(_NEED_A_PATH) or is_compressed(head) or head[_TAR] == b"ustar":
+            if source.packed:
+                raise InputError("only text is read while it is compressed. Unpack this file first.")
+            raise InputError("only plain text can come through a pipe. Give the file's own path.")
+        return (source.packed and plugin_table(path)) or _text(source, settings)
+    if table := plugin_table(path):
+        return table
+    if head.startswith(ZIP):
+        return _archive(path, settings)
+    if head.startswith(numpy_files.MAGIC):
+        return numpy_files.npy_table(path)
+    if head.startswith(parquet.MAGIC):
+        return parquet.parquet_table(source.name, stack.enter_context(path.open("rb")), path.stat().st_size)
+    if superblock(path):
+        load_hdf5()
+        from qkdpost.readers.growing import Hdf5Table
+
+        table = stack.enter_context(closing(Hdf5Table(path, settings, source.follow)))
+        table.container = "MAT 7.3" if head.startswith(b"MATLAB") else "HDF5"
+        return table
+    if head.startswith(b"MATLAB 5.0"):
+        return ArrayTable(source.name, "MAT 5", mat5_columns(path))
+    return _text(source, settings)
 
 
 def _archive(path: Path, settings: Input) -> Table:

@@ -5,10 +5,10 @@ import gzip
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
+from qkdpost.readers.damage import refusing
 from qkdpost.support.errors import InputError
 
 ZIP = b"PK\x03\x04"
@@ -31,15 +31,12 @@ def is_compressed(head: bytes) -> bool:
     return head.startswith((*_OPENERS, ZIP))
 
 
-@contextmanager
-def undamaged(what: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (*UNPACKING_ERRORS, MemoryError) as error:
+def undamaged(what: str) -> AbstractContextManager[None]:
+    def complaint(error: Exception) -> str:
         cause = str(error) or "it asks for too much memory"
-        raise InputError(f"this {what} is truncated or damaged ({cause}). Copy or save it again.") from None
+        return f"this {what} is truncated or damaged ({cause}). Copy or save it again."
+
+    return refusing(complaint, *UNPACKING_ERRORS, MemoryError)
 
 
 def members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:

@@ -1,19 +1,18 @@
 """Parquet, through pyarrow, a batch of rows at a time."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Table, Where
+from qkdpost.readers.damage import refusing
 from qkdpost.readers.mappings import as_array
 from qkdpost.readers.notes import noted_in_text
 from qkdpost.readers.pieces import PiecewiseTable
 from qkdpost.support.errors import InputError
 
-MAGIC = b"PAR1"
+MAGIC = b"PAR1\x15"
 MAX_GROUP_BYTES = 2**29
 """The most that one row group may unpack to."""
 ALWAYS_ALLOWED_VALUES = 2**24
@@ -24,25 +23,23 @@ LONGEST_TEXT = 256
 _VALUES_A_BATCH = 2**18
 
 
-@contextmanager
-def parquet_table(path: Path) -> Iterator[Table]:
+def parquet_table(name: str, file: BinaryIO, size: int) -> Table:
     try:
         from pyarrow import parquet
     except ImportError:
         raise InputError(
             'this is Parquet, which needs pyarrow. In the folder of qkdpost, run: pip install ".[parquet]"'
         ) from None
-    with path.open("rb") as file:
-        with _undamaged():
-            metadata = parquet.read_metadata(file)
-            values = _checked_size(metadata, path.stat().st_size)
-            # As dictionaries, a long string that many rows repeat is held once.
-            texts = [column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
-            opened = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts)
-        rows = max(1, _VALUES_A_BATCH * metadata.num_rows // max(1, values))
-        table = PiecewiseTable(str(path), "Parquet", _pieces(opened, rows))
-        table.attributes = list(_noted(metadata.metadata or {}))
-        yield table
+    with refusing(_damaged, Exception):  # pyarrow's errors derive from several of Python's
+        metadata = parquet.read_metadata(file)
+        values = _checked_size(metadata, size)
+        # As dictionaries, a long string that many rows repeat is held once.
+        texts = [column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
+        opened = parquet.ParquetFile(file, metadata=metadata, read_dictionary=texts)
+    rows = max(1, _VALUES_A_BATCH * metadata.num_rows // max(1, values))
+    table = PiecewiseTable(name, "Parquet", _pieces(opened, rows))
+    table.attributes = list(_noted(metadata.metadata or {}))
+    return table
 
 
 def _noted(metadata: dict[bytes, bytes]) -> Iterator[Column]:
@@ -52,14 +49,8 @@ def _noted(metadata: dict[bytes, bytes]) -> Iterator[Column]:
             yield from noted_in_text(text if text.startswith("{") else f"{name} = {text}", ())
 
 
-@contextmanager
-def _undamaged() -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # pyarrow's errors derive from several of Python's
-        raise InputError(f"this Parquet file is truncated or damaged ({str(error).strip()[:200]})") from None
+def _damaged(error: Exception) -> str:
+    return f"this Parquet file is truncated or damaged ({str(error).strip()[:200]})"
 
 
 def _checked_size(metadata: Any, size: int) -> int:
@@ -81,7 +72,7 @@ def _checked_size(metadata: Any, size: int) -> int:
 
 
 def _pieces(file: Any, rows: int) -> Iterator[list[Column]]:
-    with _undamaged():
+    with refusing(_damaged, Exception):
         for batch in file.iter_batches(batch_size=rows, use_threads=False):
             named = zip(batch.schema.names, batch.columns, strict=True)
             yield [column for name, values in named for column in _columns((name,), values)]

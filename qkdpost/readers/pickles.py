@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from qkdpost.readers.damage import refusing
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import shown
 
 MAX_PICKLE_BYTES = 2**25
 _MOST_OBJECTS = 2**21
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
 _PLAIN = (str, bytes, int, float, type(None))
 _LITERALS = re.compile(r"(SHORT_)?(BIN)?(INT|LONG|FLOAT|STRING|UNICODE|BYTES|BYTEARRAY)[1248]?")
 _CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
@@ -35,13 +37,8 @@ def load_plain(raw: bytes, *, lenient: bool = False) -> Any:
     """The value in a pickle. If `lenient`, any other object becomes an inert stand-in, and is not refused."""
     if len(raw) > MAX_PICKLE_BYTES:
         raise InputError(f'holds a pickle of over {MAX_PICKLE_BYTES:,} bytes. Save it with format="table".')
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of bad escapes in strings
-            value = _Machine(lenient).run(raw)
-    except InputError:
-        raise
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
-        raise InputError("holds a damaged pickle") from None
+    with refusing(lambda _: "holds a damaged pickle", *_DAMAGE), warnings.catch_warnings(action="ignore"):
+        value = _Machine(lenient).run(raw)  # it warns of bad escapes in strings
     return value.value if isinstance(value, _Named) else value
 
 

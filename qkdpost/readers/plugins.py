@@ -4,7 +4,7 @@ import logging
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import lru_cache
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from qkdpost.model.table import Column, Table
+from qkdpost.readers.damage import refusing
 from qkdpost.readers.pieces import PiecewiseTable
-from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -50,14 +50,8 @@ def _changed_at(folder: str) -> int | None:
         return None
 
 
-@contextmanager
-def _blaming(reader: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"the reader {reader!r} failed: {type(error).__name__}: {error}") from error
+def _blaming(reader: str) -> AbstractContextManager[None]:
+    return refusing(lambda error: f"the reader {reader!r} failed: {type(error).__name__}: {error}", Exception)
 
 
 def _columns(reader: str, pieces: Iterable[Mapping[str, Any]]) -> Iterator[list[Column]]:

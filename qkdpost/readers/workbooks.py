@@ -5,7 +5,6 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
 from contextlib import closing, suppress
 from datetime import date, time
 from decimal import Decimal
@@ -15,6 +14,7 @@ from typing import Any
 from qkdpost.config.input import Input
 from qkdpost.model.stated import as_floats
 from qkdpost.model.table import MOST_COLUMNS, Column, Sheets, Table
+from qkdpost.readers.damage import refusing
 from qkdpost.readers.delimited import TextTable
 from qkdpost.readers.header import HEAD_LINES
 from qkdpost.readers.notes import noted_values
@@ -43,7 +43,7 @@ def workbook_table(path: Path, archive: zipfile.ZipFile, settings: Input) -> Tab
         source.name = f"{path}, sheet {title}"
         noted += filter(_is_note, noted_values(text.split("\n", HEAD_LINES)[:HEAD_LINES], "\t"))
         with suppress(InputError):  # a sheet of notes or charts has no table
-            sheets.append(_Sheet(source, source.lines(), settings, group=(title,), separators="\t"))
+            sheets.append(TextTable(source, source.lines(), settings, sheet=title))
         if sum(len(sheet.columns) for sheet in sheets) > MOST_COLUMNS:
             raise InputError(f"it has more than the limit of {MOST_COLUMNS:,} columns")
     book = Sheets(str(path), "an Excel workbook", sheets)
@@ -52,48 +52,37 @@ def workbook_table(path: Path, archive: zipfile.ZipFile, settings: Input) -> Tab
     return book
 
 
-class _Sheet(TextTable):
-    def unit(self, row: str) -> str:
-        return "row"
-
-
 def _is_note(column: Column) -> bool:
     """Whether a named row is a figure or a list of settings, and not a row of counts."""
     return not column.shape or bool((as_floats(column.whole()) <= _LARGEST_SETTING).all())
 
 
-def _sheet_texts(path: Path) -> Iterator[tuple[str, str]]:
+def _sheet_texts(path: Path) -> list[tuple[str, str]]:
     """Each sheet's title, and its cells as they were last calculated, separated by tabs."""
     from openpyxl import load_workbook
 
     cells = characters = 0
-    try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            path.open("rb") as file,
-            closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book,
-        ):
-            if len(book.worksheets) > MOST_SHEETS:
-                raise InputError(f"it has more than the limit of {MOST_SHEETS:,} sheets")
-            texts = []
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # some writers declare a wrong size
-                lines, widest = [], 0
-                for row in sheet.iter_rows():
-                    lines.append([_text(cell) for cell in row])
-                    characters += sum(map(len, lines[-1]))
-                    widest = max(widest, len(row), 1)
-                    if cells + widest * len(lines) > MOST_CELLS or characters > MAX_WORKBOOK_BYTES:
-                        raise InputError(
-                            f"it has more than the limit of {MOST_CELLS:,} cells, or their text. {_ADVICE}"
-                        )
-                cells += widest * len(lines)
-                texts.append((str(sheet.title), _tabbed(lines, widest)))
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no one error for a damaged file
-        raise InputError(f"this workbook is damaged ({str(error)[:200]}). Copy or save it again.") from None
-    return iter(texts)
+    with (  # openpyxl has no one error for a damaged file
+        refusing(lambda error: f"this workbook is damaged ({str(error)[:200]}). Copy or save it again.", Exception),
+        warnings.catch_warnings(action="ignore"),
+        path.open("rb") as file,
+        closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as book,
+    ):
+        if len(book.worksheets) > MOST_SHEETS:
+            raise InputError(f"it has more than the limit of {MOST_SHEETS:,} sheets")
+        texts = []
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some writers declare a wrong size
+            lines, widest = [], 0
+            for row in sheet.iter_rows():
+                lines.append([_text(cell) for cell in row])
+                characters += sum(map(len, lines[-1]))
+                widest = max(widest, len(row), 1)
+                if cells + widest * len(lines) > MOST_CELLS or characters > MAX_WORKBOOK_BYTES:
+                    raise InputError(f"it has more than the limit of {MOST_CELLS:,} cells, or their text. {_ADVICE}")
+            cells += widest * len(lines)
+            texts.append((str(sheet.title), _tabbed(lines, widest)))
+    return texts
 
 
 def _text(cell: Any) -> str:

@@ -14,7 +14,6 @@ from qkdpost.model.table import Column
 from qkdpost.model.vocabulary import counter_in, restates_leakage
 
 _FIRST_ROWS = 256
-_WIDEST_ROW = 64
 _ENOUGH_ERRORS = 200
 """Where a rate leads to expect so many errors, half as many are seven standard deviations too few."""
 _FACTOR = 2
@@ -22,12 +21,7 @@ _FACTOR = 2
 
 def first_values(column: Column, decimal: str | None) -> Floats:
     """A column's first values as numbers, with NaN for all else. A column that is too wide for counts gives none."""
-    axis = column.row_axis if column.row_axis is not None else int(np.argmax(column.shape)) if column.shape else None
-    rows = 1 if axis is None else column.shape[axis]
-    if column.problem or math.prod(column.shape) > _WIDEST_ROW * rows:
-        return np.zeros(0)
-    stored = rows if column.written is None or axis is None else column.written(axis)
-    return as_floats(column.read(axis, 0, min(stored, _FIRST_ROWS)), decimal or ".")
+    return np.zeros(0) if column.problem else as_floats(column.first(_FIRST_ROWS, column.row_axis), decimal or ".")
 
 
 def contradictions(found: Found) -> Iterator[tuple[Column, str, str]]:

@@ -67,10 +67,10 @@ class StatedSettings:
 
     def check(self, columns: Sequence[Column], start: int = 0) -> None:
         """Check whole columns, or from a row on those that have one for each record."""
-        small = {c.name: self._rows(c, c.whole()) for c in columns if _is_small(c) and _is_written(c)}
+        small = {c.name: self._rows(c, c.whole()) for c in columns if _is_small(c) and c.stored(None)}
         self._refuse(small)
         large = {column: int(np.argmax(column.shape)) for column in columns if not _is_small(column)}
-        ends = {c: c.written(axis) if c.written else c.shape[axis] for c, axis in large.items()}
+        ends = {c: c.stored(axis) for c, axis in large.items()}
         for first in range(start, max(ends.values(), default=0), _ROWS_AT_ONCE):
             stretches = {
                 c.name: self._rows(c, np.moveaxis(c.read(axis, first, min(first + _ROWS_AT_ONCE, ends[c])), axis, 0))
@@ -148,7 +148,3 @@ def refuse_other_notes(notes: Sequence[Column], config: Config) -> None:
 
 def _is_small(column: Column) -> bool:
     return math.prod(column.shape) <= 2 * MOST_INTENSITIES
-
-
-def _is_written(column: Column) -> bool:
-    return column.written is None or column.written(0) >= (column.shape or (1,))[0]

@@ -72,7 +72,7 @@ class LabelledRows(Table):
     def __init__(self, table: Table, columns: Sequence[Column], labels: Sequence[Column], settings: Input) -> None:
         self._table, self._settings = table, settings
         self.name, self.container, self.live = table.name, table.container, table.live
-        self.decimal = table.decimal
+        self.decimal, self.row_name = table.decimal, table.unit("row")
         self._labels = [vector("label", column) for column in labels]
         rows = len(self._labels[0])
         if any(len(label) != rows for label in self._labels):
@@ -112,9 +112,6 @@ class LabelledRows(Table):
                 column = Column.of(path, values, row_axis=0, ceiling=pick.column.ceiling)
                 self._origins[column] = label, pick
         self.columns = list(self._origins)
-
-    def unit(self, row: str) -> str:
-        return self._table.unit("row")
 
     def origin(self, row: str) -> str:
         return self._table.origin("row")

@@ -50,7 +50,7 @@ class LongTable:
                     raise InputError(f'{place}. With missing_rows = "zero", skipping it could hide errors.')
                 yield slab
                 continue
-            rows = _joined([*held, slab])
+            rows = Slab.joined([*held, slab])
             keys = rows.values["key"]
             starts = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist()]
             ends_whole = self._table.live and len(rows) - starts[-1] == self._rows
@@ -198,15 +198,3 @@ def _figure(bits: Array, key: Array) -> Array:
     total = np.where(repeated, key[:, 0], np.minimum(given, 2**53).sum(axis=1))
     total = np.where(given.min(axis=1) < 0, given.min(axis=1), total)
     return np.where(blank.any(axis=1) & (total == 0), bits.min(axis=1), total)
-
-
-def _joined(slabs: list[Slab]) -> Slab:
-    if len(slabs) == 1:
-        return slabs[0]
-    first, second = slabs
-    return Slab(
-        {role: np.concatenate([values, second.values[role]]) for role, values in first.values.items()},
-        np.concatenate([first.number_array(), second.number_array()]),
-        second.progress,
-        first.faults | {len(first) + row: cause for row, cause in second.faults.items()},
-    )

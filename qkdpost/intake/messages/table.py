@@ -80,7 +80,7 @@ def as_objects(contents: Contents) -> list[Row]:
 class MessageTable(Table):
     """`said` holds the remarks that earlier tables of the stream have made. Without it, these messages are all."""
 
-    name, container = "the message", "messages"
+    name, container, row_name = "the message", "messages", "row"
 
     def __init__(self, messages: Sequence[Contents], settings: Input, said: set[str] | None = None) -> None:
         self.decimal, self._said = settings.decimal, set() if said is None else said
@@ -109,9 +109,6 @@ class MessageTable(Table):
             if pick.axis != 0:
                 raise InputError(f"{pick.column.name} holds a list, but {pick.role} takes one value a row")
         yield Slab({pick: pick.read(0, self.length) for pick in picks}, range(self.length))
-
-    def unit(self, row: str) -> str:
-        return "row"
 
     def origin(self, row: str) -> str:
         return "row"
