@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config import Protocol
+from qkdpost.config import BASES, Protocol
 from qkdpost.config.input import PER_BASIS
 from qkdpost.config.protocol import MOST_INTENSITIES
-from qkdpost.inspection.meanings import meaning_of
+from qkdpost.inspection.meanings import meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal
 from qkdpost.inspection.row_names import state_pairs
@@ -47,12 +47,12 @@ def weighed_codes(found: Found, role: str, samples: Samples) -> Counter[Any]:
 
 
 def propose_codes(found: Found, samples: Samples, protocol: Protocol | None, proposal: Proposal) -> None:
-    key, test = (protocol.key, protocol.test_basis) if protocol else ("X", "Z")
+    sides = sides_of(protocol)
+    key, test = sides["key"], sides["test"]
     bases = weighed_codes(found, "alice_basis" if "alice_basis" in found.columns else "basis", samples)
-    if len(bases) == 2 and {str(code).upper() for code in bases} != {"X", "Z"}:
-        sides = {"X": "X", "Z": "Z", "key": key, "test": test, None: None}
+    if len(bases) == 2 and {str(code).upper() for code in bases} != set(BASES):
         words = {code: "Z" if code == "+" else meaning_of(str(code)).basis for code in bases}
-        if {sides[word] for word in words.values()} == {"X", "Z"}:
+        if {sides.get(word) for word in words.values()} == set(BASES):
             proposal.settings["basis_codes"] = {sides[word]: code for code, word in words.items()}, "guess"
             proposal.names_the_key |= "key" in words.values()
         else:
@@ -126,11 +126,11 @@ def _propose_levels(found: Found, samples: Samples, protocol: Protocol | None, p
     if not levels or len(levels) != size_of(found, samples, protocol) or stated_as_codes(found, samples):
         return
     codes, spelt = list(levels), {str(code).casefold() for code in levels}
-    labels = {label.casefold() for label in protocol.labels_of("X") or []} if protocol else _USUAL_LABELS
+    labels = {label.casefold() for label in protocol.labels_of(BASES[0]) or []} if protocol else _USUAL_LABELS
     if spelt == labels or (protocol is None and spelt == labels - {"vacuum"}):
         return
     counts = list(levels.values()) if found.layout in ("long", "events") else None
-    order = order_of(list(map(str, codes)), counts, protocol, protocol.key if protocol else "X")
+    order = order_of(list(map(str, codes)), counts, protocol, sides_of(protocol)["key"])
     if (codes := [codes[place] for place in order.places]) != list(range(len(codes))):
         doubt = "" if order.settled else ", which the counts do not confirm"
         proposal.settings["intensity_codes"] = codes, f"guess, {ORDER}{doubt}"
@@ -141,11 +141,13 @@ def size_of(found: Found, samples: Samples, protocol: Protocol | None) -> int:
     if protocol:
         return protocol.size
     first, *others = next(own for role, own in found.columns.items() if "error" in role or role == "intensity")
-    if found.layout in ("long", "events") or not first.shape[1:] + (() if found.layout == "labelled" else first.shape):
-        return 1 + len(others) if others else len(weighed_codes(found, "intensity", samples))
-    sizes = [size for axis, size in enumerate(first.shape) if 2 <= size <= MOST_INTENSITIES and axis != first.row_axis]
+    if others:
+        return 1 + len(others)
     coded = len(weighed_codes(found, "intensity", samples))
-    return 1 + len(others) if others else coded if coded in sizes else 3 if 3 in sizes else min(sizes, default=0)
+    if found.layout in ("long", "events") or len(first.shape) < (2 if found.layout == "labelled" else 1):
+        return coded
+    sizes = [size for axis, size in enumerate(first.shape) if 2 <= size <= MOST_INTENSITIES and axis != first.row_axis]
+    return coded if coded in sizes else 3 if 3 in sizes else min(sizes, default=0)
 
 
 def _propose_transpose(found: Found, size: int, proposal: Proposal) -> None:

@@ -32,7 +32,7 @@ def sections_of(text: str, wanted: Collection[str], *, keep: bool) -> str:
 def key_basis_of(found: Survey) -> tuple[Basis | None, str]:
     """The basis that seems to make the key, and why."""
     if found.proposal and found.proposal.names_the_key:
-        return "X", "the counts that the file calls key"
+        return BASES[0], "the counts that the file calls key"
     x, z = found.trial.totals[:, 0].sum(axis=1) if found.trial else (0, 0)
     if max(x, z) > CLEARLY_MORE * min(x, z):
         return BASES[int(z > x)], f"guess: it has {max(x, z) / (x + z):.0%} of the detections"
@@ -43,33 +43,23 @@ def protocol_section(found: Survey, *, hints: bool = False) -> str:
     """What the table states of its source, with a blank for all else."""
     (intensities, probabilities), (basis, why) = found.stated, key_basis_of(found)
     size = found.trial.totals.shape[2] if found.trial else 3
-    stated = "as the file states them: the key is only as secure as they are right"
-    rows = [
-        (
-            "intensities",
-            intensities,
-            stated if intensities else f"FILL IN: {size} mean photon numbers in [ ], in the order of the counts",
-        ),
-        (
-            "probabilities",
-            probabilities,
-            "as the file states them" if probabilities else "FILL IN: how often each is sent",
-        ),
-        ("key_basis", basis, why),
-    ]
-    lines = [f"{key} = {as_toml(value or BLANK)}  # {comment}" for key, value, comment in rows]
-    return "\n".join(["[protocol]", *lines, *([_TOLERANCES] if hints else [])])
+    stated = "as the file states them"
+    if intensities:
+        of_intensities = f"{stated}: the key is only as secure as they are right"
+    else:
+        of_intensities = f"FILL IN: {size} mean photon numbers in [ ], in the order of the counts"
+    of_probabilities = stated if probabilities else "FILL IN: how often each is sent"
+    return f"""[protocol]
+intensities = {as_toml(intensities or BLANK)}  # {of_intensities}
+probabilities = {as_toml(probabilities or BLANK)}  # {of_probabilities}
+key_basis = {as_toml(basis or BLANK)}  # {why}""" + (f"\n{_TOLERANCES}" if hints else "")
 
 
 def config_text(found: Survey, base: str) -> str:
     """The text of `base` with the survey's [input] in the place of its own, and a [protocol] if it has none."""
     settings = tomllib.loads(base)
-    rest = sections_of(base, ["input"], keep=False)
-    parts = (
-        [rest, found.section()]
-        if "protocol" in settings
-        else [protocol_section(found, hints=True), rest, found.section()]
-    )
+    protocol = "" if "protocol" in settings else protocol_section(found, hints=True)
+    parts = [protocol, sections_of(base, ["input"], keep=False), found.section()]
     text = "\n\n".join(filter(None, parts)) + "\n"
     try:
         written = tomllib.loads(text)

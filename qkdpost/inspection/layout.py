@@ -3,7 +3,8 @@
 import glob
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 
@@ -16,11 +17,11 @@ from qkdpost.inspection.leakage import is_side_cost, leakage_names
 from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_only
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
-from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.inspection.samples import Named, Samples, is_vector
 from qkdpost.inspection.serials import serial_column
 from qkdpost.inspection.wide_names import guess_wide
 from qkdpost.inspection.windows import window_names
-from qkdpost.intake.layouts.found import Found
+from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.model.table import Column, Table, Where, plain_name
@@ -102,7 +103,7 @@ def _reshapings(table: Table, samples: Samples, taken: set[Where]) -> Iterator[P
             proposal.names["time" if "time" in roles_of(name) else "record"] = name
         rows = len(samples.cells(vectors[labels[0]]))
         for name, column in others.items():  # one that differs in every row tells no records apart
-            if plain_name(name) in ("record", "seq", "time") and len(samples.distinct(column)) == rows:
+            if plain_name(name) in KEYS and len(samples.distinct(column)) == rows:
                 proposal.ignore(name, "guess: it is no record's own")
         yield proposal
 
@@ -120,7 +121,7 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
         needs_path = needs_path or (parts and Scopes(table, Input()).fits(scopes[0]) is not None)
         if parts or scopes[0] in parents:
             continue
-        if not (fit := _fit(table, scopes[0], columns, reshaping, samples, protocol, alone=len(scopes) == 1)):
+        if not (fit := _fit(table, scopes, columns, reshaping, samples, protocol)):
             continue
         fitted += scopes
         # Groups of one series may differ in what else they hold, such as a note.
@@ -129,24 +130,18 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
             skeleton = tuple(re.sub(r"[0-9]+", "0", part) for part in scope)
             series.setdefault((skeleton, fit[1].layout, counts), (*fit, needs_path, []))[-1].append(scope)
     for first, found, with_path, members in series.values():
-        proposal = Proposal(**{name: type(v)(v) for name, v in vars(first).items()})
-        yield Reading(proposal, found, table, _pattern(members, every_scope), len(members), with_path)
+        yield Reading(deepcopy(first), found, table, _pattern(members, every_scope), len(members), with_path)
 
 
 def _fit(
-    table: Table,
-    scope: Where,
-    columns: dict[str, Column],
-    reshaping: Proposal,
-    samples: Samples,
-    protocol: Protocol | None,
-    *,
-    alone: bool,
+    table: Table, scopes: list[Where], columns: Named, reshaping: Proposal, samples: Samples, protocol: Protocol | None
 ) -> tuple[Proposal, Found] | None:
+    """A proposal for the first of some groups that hold the same names."""
+    scope, alone = scopes[0], len(scopes) == 1
     textual = table.holder(next(iter(columns.values()))).textual
 
     def guesses() -> Iterator[Proposal]:
-        if (wide := guess_wide(columns, samples, protocol, textual)).names:
+        if (wide := guess_wide(columns, samples, protocol)).names:
             yield wide
         if not reshaping.settings:
             if (rows := guess_rows(columns, samples)).names:
@@ -162,19 +157,14 @@ def _fit(
         _add_optional_names(proposal, columns, outside, samples, textual)
         proposal.names |= reshaping.names
         if serial := serial_column(proposal.names, {**columns, **(outside if textual else {})}, samples):
-            proposal.names["seq"], proposal.remarks["seq"] = (
-                serial,
-                "it counts up by one, so gaps and repeats will show",
-            )
+            proposal.names["seq"] = serial
+            proposal.remarks["seq"] = "it counts up by one, so gaps and repeats will show"
         # Our own names need no line, unless that line is what chooses them.
         needed = {ours: theirs for ours, theirs in proposal.names.items() if _is_renamed(ours, theirs)}
         if not (found := Scopes(table, Input.model_validate(proposal.values() | {"names": needed})).fits(scope)):
             continue
-        kept = (
-            found.columns.keys()
-            | reshaping.names.keys()
-            | ({"record", "basis", "intensity"} if found.layout == "labelled" else set())
-        )
+        dimensions = ("record", "basis", "intensity") if found.layout == "labelled" else ()
+        kept = {*found.columns, *reshaping.names, *dimensions}
         proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in kept}
         propose_codes(found, samples, protocol, proposal)
         return proposal, found
@@ -185,9 +175,7 @@ def _is_renamed(ours: str, theirs: str | list[str]) -> bool:
     return isinstance(theirs, list) or ours == "duration" or plain_name(theirs) != plain_name(ours)
 
 
-def _add_optional_names(
-    proposal: Proposal, columns: Mapping[str, Column], outside: Mapping[str, Column], samples: Samples, textual: bool
-) -> None:
+def _add_optional_names(proposal: Proposal, columns: Named, outside: Named, samples: Samples, textual: bool) -> None:
     names = proposal.names
     used = {name for theirs in names.values() for name in ([theirs] if isinstance(theirs, str) else theirs)}
     free = {name: column for name, column in columns.items() if name not in used and is_vector(column)}
@@ -227,11 +215,6 @@ def _pattern(series: list[Where], every_scope: list[Where]) -> str:
         return paths[0] or "/"
     pieces = list(zip(*(re.split(r"([0-9]+)", path) for path in paths), strict=True))
     others = {"/".join(scope) for scope in every_scope if len(scope) == len(series[0])} - set(paths)
-    loose, strict = (
-        "".join(
-            wildcard if place % 2 and len(set(texts)) > 1 else glob.escape(texts[0])
-            for place, texts in enumerate(pieces)
-        )
-        for wildcard in ("*", "[0-9]*")
-    )
+    fixed = [None if place % 2 and len(set(texts)) > 1 else glob.escape(texts[0]) for place, texts in enumerate(pieces)]
+    loose, strict = ("".join(wildcard if text is None else text for text in fixed) for wildcard in ("*", "[0-9]*"))
     return strict if not plain_name(loose) or any(fnmatchcase(other, loose) for other in others) else loose

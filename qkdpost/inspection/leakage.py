@@ -15,17 +15,7 @@ _SIDE_COSTS = frozenset("sample sampled qber estimation pe test verification ver
 
 def leakage_names(columns: Mapping[str, Column], samples: Samples) -> dict[str, list[str]]:
     """The parts of leaked_bits, and of each basis's own where both bases have some."""
-    parts = {
-        name: column
-        for name, column in columns.items()
-        if plain_name(name) in _OURS
-        or (
-            names_leakage(name)
-            and _NOT_BITS.isdisjoint(map(str.casefold, words_of(name)))
-            and samples.total(column) >= 1
-            and not samples.are_fractions(column)
-        )
-    }
+    parts = {name: c for name, c in columns.items() if plain_name(name) in _OURS or _counts_leakage(name, c, samples)}
     own = {basis: {name: c for name, c in parts.items() if meaning_of(name).basis == basis} for basis in BASES}
     if not all(own.values()):
         own = {basis: {n: c for n, c in own[basis].items() if plain_name(n) in _OURS} for basis in BASES}
@@ -34,9 +24,14 @@ def leakage_names(columns: Mapping[str, Column], samples: Samples) -> dict[str, 
     return {ours: _without_repeats(group, samples) for ours, group in groups.items() if group}
 
 
+def _counts_leakage(name: str, column: Column, samples: Samples) -> bool:
+    in_bits = names_leakage(name) and _NOT_BITS.isdisjoint(words_of(name))
+    return in_bits and samples.total(column) >= 1 and not samples.are_fractions(column)
+
+
 def is_side_cost(name: str) -> bool:
     """Whether a name is that of bits which are disclosed apart from error correction itself."""
-    words = {word.casefold() for word in words_of(name.rpartition("/")[2])}
+    words = set(words_of(name.rpartition("/")[2]))
     return bool(words & _SIDE_COSTS) and not words & {"ec", "total", "all"}
 
 

@@ -4,7 +4,8 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from qkdpost.model.vocabulary import names_leakage, sifting_in, statement_in, words_of
+from qkdpost.config import BASES, Basis, Protocol
+from qkdpost.model.vocabulary import cased_words_of, names_leakage, sifting_in, statement_in, words_of
 
 
 def _table(**spellings: str) -> dict[str, str]:
@@ -64,7 +65,8 @@ _ROLES = _table(
     alice="alice a tx sender sent prepared",
     bob="bob b rx receiver measured detected received",
 )
-_PIECES = {*_BASES, *_COUNTER_OF, *LEVEL_RANKS} - {"pe", "ad", "da", "y", "o", "lo", "hi", "ber"}
+_KNOWN = {*_BASES, *_COUNTER_OF, *LEVEL_RANKS}
+_PIECES = _KNOWN - {"pe", "ad", "da", "y", "o", "lo", "hi", "ber"}
 """The words that may be run together. The others would split ordinary ones, such as "number"."""
 _LONGEST_WORD = 24
 
@@ -107,7 +109,7 @@ def _split(word: str) -> list[str]:
 
 @lru_cache(maxsize=2**12)
 def meaning_of(name: str) -> Meaning:
-    cased = [piece for word in words_of(name) for piece in _split(word)]
+    cased = [piece for word in cased_words_of(name) for piece in _split(word)]
     words = [word.casefold() for word in cased]
     bases = {_BASES[word] for word in words if word in _BASES}
     bases = bases - {"key", "test"} or bases
@@ -116,9 +118,8 @@ def meaning_of(name: str) -> Meaning:
         level.remove("mu")
     named = [_COUNTER_OF[word] for word in words if word in _COUNTER_OF]
     counter: str | None
-    counter, doubt = min(
-        named, key=lambda n: (list(_COUNTERS).index(n[0]), n[1]), default=("detections", UNNAMED_DOUBT)
-    )
+    ranked = sorted(named, key=lambda pair: (list(_COUNTERS).index(pair[0]), pair[1]))
+    counter, doubt = ranked[0] if ranked else ("detections", UNNAMED_DOUBT)
     if counter == "detections" and (sifting := sifting_in(name)):
         doubt = UNSIFTED_DOUBT if sifting == "before" else 0
     if not _RATES.isdisjoint(words) or "%" in name:
@@ -127,16 +128,20 @@ def meaning_of(name: str) -> Meaning:
         counter = None
     if not named and (said := statement_in(name)) and (said.setting == "probabilities" or "mu" not in words):
         counter = None
-    rest = [
-        word for word in words if not (word in _BASES or word in _COUNTER_OF or word in LEVEL_RANKS or word in level)
-    ]
+    rest = [word for word in words if not (word in _KNOWN or word in level)]
     basis = bases.pop() if len(bases) == 1 and "crossed" not in bases else None
     return Meaning(basis, counter, doubt, tuple(level), tuple(rest), "N" in cased)
 
 
+def sides_of(protocol: Protocol | None) -> dict[str | None, Basis]:
+    """The basis that each of a Meaning's stands for."""
+    key, test = (protocol.key, protocol.test_basis) if protocol else BASES
+    return {"key": key, "test": test, key: key, test: test}
+
+
 def roles_of(name: str) -> set[str]:
     """What a column of a long table or of events may be, going by its name."""
-    return {_ROLES[word] for word in map(str.casefold, words_of(name)) if word in _ROLES}
+    return {_ROLES[word] for word in words_of(name) if word in _ROLES}
 
 
 def says_a_part(name: str) -> bool:
@@ -153,4 +158,4 @@ def says_only(name: str, what: str) -> bool:
         return False
     if what == "basis":
         return meaning.basis is not None and not meaning.level
-    return meaning.basis is None and any(word.casefold() in LEVEL_RANKS for word in words_of(name))
+    return meaning.basis is None and any(word in LEVEL_RANKS for word in words_of(name))

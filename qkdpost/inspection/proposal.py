@@ -5,15 +5,16 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+from qkdpost.config import BASES
 from qkdpost.support.validation import BLANK
 
 ORDER = "in the order of [protocol] intensities"
-_TEMPLATE = [
-    '# path = "the/group"',
-    "",
-    "[input.names]  # our name = the file's: a name, or a list of columns",
-    *(f'# "{basis}.{counter}" = ""' for basis in "XZ" for counter in ("detections", "errors")),
-]
+BLANK_SECTION = """[input]
+# path = "the/group"
+
+[input.names]  # our name = the file's: a name, or a list of columns
+""" + "\n".join(f'# "{basis}.{counter}" = ""' for basis in BASES for counter in ("detections", "errors"))
+"""An [input] section for the user to fill in."""
 
 
 @dataclass
@@ -65,11 +66,6 @@ class Proposal:
             remark = ", ".join(filter(None, ["guess", usual, escaped(self.remarks.get(ours, ""))]))
             lines.append(f"{as_toml(ours) if '.' in ours else ours} = {as_toml(theirs)}  # {remark}")
         return "\n".join(lines if len(lines) > 1 else [*lines, "# nothing is needed"])
-
-
-def blank_section() -> str:
-    """An [input] section for the user to fill in."""
-    return "\n".join(["[input]", *_TEMPLATE])
 
 
 def as_toml(value: Any) -> str:

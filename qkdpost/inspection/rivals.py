@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, meaning_of
+from qkdpost.inspection.meanings import UNSIFTED_DOUBT, meaning_of
 from qkdpost.inspection.proposal import as_toml
 from qkdpost.model.vocabulary import sifting_in, words_of
 from qkdpost.support.errors import InputError
@@ -42,7 +42,7 @@ def refuse_parts(errors: Candidate, candidates: Sequence[Candidate]) -> None:
         for other in candidates
         if (meaning := meaning_of(other.names[0])).doubt == meaning_of(errors.names[0]).doubt
         and (meaning.rest or meaning.level)
-        and _LEFT_OVER.isdisjoint(_words(other.names[0]))
+        and _LEFT_OVER.isdisjoint(words_of(other.names[0]))
         and sifting_in(other.names[0]) != "before"
         and other.total
     ]
@@ -56,15 +56,11 @@ def refuse_parts(errors: Candidate, candidates: Sequence[Candidate]) -> None:
 
 def refuse_sampled(errors: str, detections: str) -> None:
     """A sample's errors, set against all the detections, would give too long a key."""
-    if _SAMPLE & (_words(errors) - _words(detections)):
+    if _SAMPLE.intersection(words_of(errors)).difference(words_of(detections)):
         raise Undecided(
             f"{shown(errors)} seems to be of a sample only, and the length needs the errors among all of "
             f"{shown(detections)}. If it is those, name it in [input.names]."
         )
-
-
-def _words(name: str) -> set[str]:
-    return {word.casefold() for word in words_of(name)}
 
 
 def question_of_detections(candidates: Sequence[Candidate], errors: float) -> str | None:
@@ -74,7 +70,7 @@ def question_of_detections(candidates: Sequence[Candidate], errors: float) -> st
         return None
     for other in others:
         meaning = meaning_of(other.names[0])
-        named = meaning.doubt < min(UNSIFTED_DOUBT, UNNAMED_DOUBT) and (len(other.names) > 1 or not meaning.level)
+        named = meaning.doubt < UNSIFTED_DOUBT and (len(other.names) > 1 or not meaning.level)
         if named and max(_LEAST_SIFTED * best.total, errors / _HOPELESS_QBER) < other.total < best.total:
             first, second = (as_toml(c.names if len(c.names) > 1 else c.names[0]) for c in (best, other))
             return f"{first} or {second}, whichever counts the detections that are left after sifting"

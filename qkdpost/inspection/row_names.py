@@ -1,43 +1,32 @@
 """Guessing the columns where rows say the basis or the intensity: long tables, events and labelled rows."""
 
 from collections.abc import Iterable, Mapping
-from itertools import accumulate
+from itertools import accumulate, product
 from typing import Any
 
 import numpy as np
 
 from qkdpost.config.input import NAMES
 from qkdpost.config.protocol import MOST_INTENSITIES
-from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, meaning_of, roles_of, says_only
+from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of, roles_of, says_only
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections, refuse_parts, refuse_sampled
-from qkdpost.inspection.samples import Samples, is_vector
-from qkdpost.inspection.wide_names import counter_of
+from qkdpost.inspection.samples import Named, Samples, is_vector
+from qkdpost.inspection.wide_names import settled_meanings
+from qkdpost.intake.layouts.found import KEYS
 from qkdpost.intake.layouts.labels import MOST_LABELS
 from qkdpost.model.table import Column, plain_name
 from qkdpost.model.vocabulary import sifting_in, statement_in
 
-STATE_PAIRS = {
-    "Z": (("h", "v"), ("e", "l"), ("early", "late"), ("z0", "z1"), ("0z", "1z"), ("0", "1"), ("0", "90")),
-    "X": (
-        ("d", "a"),
-        ("+", "-"),
-        ("p", "m"),
-        ("plus", "minus"),
-        ("x0", "x1"),
-        ("0x", "1x"),
-        ("r", "l"),
-        ("45", "135"),
-        ("45", "-45"),
-    ),
-}
+_Z_STATES = [pair.split(",") for pair in "h,v e,l early,late z0,z1 0z,1z 0,1 0,90".split()]
+_X_STATES = [pair.split(",") for pair in "d,a +,- p,m plus,minus x0,x1 0x,1x r,l 45,135 45,-45".split()]
 """The usual names of each basis's two states."""
 _OURS = {plain_name(ours): ours for ours in NAMES if "." not in ours}
 _STATES = 4
 _INDICES = ("column1", "index", "i", "j", "k")
 
 
-def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
+def guess_rows(columns: Named, samples: Samples) -> Proposal:
     """A proposal for a long table, events or labelled arrays."""
     proposal = Proposal()
     names: dict[str, str] = {}
@@ -67,27 +56,21 @@ def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
         take(f"{party}_basis", called(party, "basis") or coded(called(party, "state"), 2))
         take(f"{party}_bit", coded(called(party, "bit") or called(party), 2))
     take("basis", [name for name in vectors if all_say(name, "basis")] or called("basis") or coded(called("state"), 2))
-    uncounted = [
-        name for name in vectors if meaning_of(name).doubt == UNNAMED_DOUBT or meaning_of(name).counter is None
-    ]
+    uncounted = [name for name in vectors if (said := meaning_of(name)).doubt == UNNAMED_DOUBT or not said.counter]
     take("intensity", [name for name in vectors if _OURS.get(plain_name(name)) == "intensity"])
     leveled = [name for name in vectors if all_say(name, "level")]  # detectors D1 and D2 sound like decoys
     take("intensity", sorted(leveled, key=lambda name: len({str(code)[0] for code in codes[name]}) == 1))
     for role in ("intensity", "state"):
         take("intensity", coded([name for name in called(role) if name in uncounted], 2 * MOST_INTENSITIES))
 
-    free = {
-        name: column for name, column in columns.items() if name not in names.values() and not meaning_of(name).basis
-    }
-    has_small_n = any(m.counter == "detections" and m.doubt <= 1 and not m.capital for m in map(meaning_of, free))
-    counters = {name: counter_of(name, column, samples, has_small_n) for name, column in free.items()}
-    for name in sorted(free, key=lambda name: (counters[name][1], len(meaning_of(name).rest))):
-        counter, doubt = counters[name]
-        if counter and (doubt < UNNAMED_DOUBT or plain_name(name) == "total"):
-            take(counter, [name])
+    free = {name: c for name, c in columns.items() if name not in names.values() and not meaning_of(name).basis}
+    meanings = settled_meanings(free, samples)
+    for name, meaning in sorted(meanings.items(), key=lambda pair: (pair[1].doubt, len(pair[1].rest))):
+        if meaning.counter and (meaning.doubt < UNNAMED_DOUBT or plain_name(name) == "total"):
+            take(meaning.counter, [name])
     flags = {name for name in codes if len(codes[name]) <= 2 and not _has_counts(codes[name])}
     if "errors" in names and "detections" in names and "alice_bit" not in names:
-        _weigh_rivals(names, counters, {name: samples.total(columns[name]) for name in free}, proposal)
+        _weigh_rivals(names, meanings, {name: samples.total(columns[name]) for name in free}, proposal)
     _settle_counters(names, flags)
     if "detections" in names:
         refuse_sampled(names.get("errors") or names["error_rate"], names["detections"])
@@ -96,12 +79,10 @@ def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
     if "alice_bit" in names and "bob_bit" in names:  # one of Bob's may hold his bits after error correction
         sent = samples.numbers(vectors[names["alice_bit"]])
         bits = [name for name in coded(called("bob", "bit"), 2) if name not in names.values()]
-        differing = {name: samples.numbers(vectors[name]) for name in (names["bob_bit"], *bits)}
-        names["bob_bit"] = max(
-            differing,
-            key=lambda name: np.sum(differing[name] + sent == 1) if differing[name].shape == sent.shape else 0,
-        )
-    if "detections" in names and counters[names["detections"]][1] >= UNSIFTED_DOUBT:
+        seen = {name: samples.numbers(vectors[name]) for name in (names["bob_bit"], *bits)}
+        errors = {name: np.sum(own + sent == 1) if own.shape == sent.shape else 0 for name, own in seen.items()}
+        names["bob_bit"] = max(errors, key=errors.__getitem__)
+    if "detections" in names and meanings[names["detections"]].doubt >= UNSIFTED_DOUBT:
         proposal.remarks["detections"] = "right only if these are sifted"
     if names.keys() & {"errors", "error_rate", "count"}:
         labels = [vectors[names[role]] for role in ("basis", "intensity", "error") if role in names]
@@ -111,10 +92,10 @@ def guess_rows(columns: Mapping[str, Column], samples: Samples) -> Proposal:
 
 
 def _weigh_rivals(
-    names: dict[str, str], counters: Mapping[str, tuple[str | None, int]], totals: dict[str, float], proposal: Proposal
+    names: dict[str, str], meanings: Mapping[str, Meaning], totals: dict[str, float], proposal: Proposal
 ) -> None:
     def candidates(counter: str) -> list[Candidate]:
-        others = [name for name, (own, doubt) in counters.items() if own == counter and doubt < UNNAMED_DOUBT]
+        others = [name for name, own in meanings.items() if own.counter == counter and own.doubt < UNNAMED_DOUBT]
         return [Candidate([name], totals[name]) for name in dict.fromkeys([names[counter], *others])]
 
     errors = most_errors(candidates("errors"), totals[names["detections"]])
@@ -147,14 +128,13 @@ def _settle_counters(names: dict[str, str], flags: set[str]) -> None:
 def state_pairs(codes: list[Any]) -> dict[str, list[Any]] | None:
     """Four codes as the two states of each basis, if they have the usual names."""
     spelt = {str(code).casefold().strip("|<>⟩°").replace("−", "-"): code for code in codes}
-    for z in STATE_PAIRS["Z"]:
-        for x in STATE_PAIRS["X"]:
-            if spelt.keys() == {*z, *x} and len(spelt) == _STATES:
-                return {"Z": [spelt[state] for state in z], "X": [spelt[state] for state in x]}
+    for z, x in product(_Z_STATES, _X_STATES):
+        if spelt.keys() == {*z, *x} and len(spelt) == _STATES:
+            return {"Z": [spelt[state] for state in z], "X": [spelt[state] for state in x]}
     return None
 
 
-def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
+def label_columns(vectors: Named, samples: Samples) -> list[str]:
     """The columns that together say what each row holds."""
     telling = []
     for name, column in vectors.items():
@@ -162,10 +142,9 @@ def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
         worded = sum(isinstance(code, str) and _is_worded(code) for code in codes) if len(codes) <= MOST_LABELS else 0
         says = statement_in(name)
         named = ("intensity" in roles_of(name) or "state" in roles_of(name)) and meaning_of(name).doubt == UNNAMED_DOUBT
-        if worded > 1 or ((named or (says and says.setting == "intensities")) and 1 < len(codes) <= MOST_INTENSITIES):
+        named = named or (says is not None and says.setting == "intensities") or plain_name(name) in _INDICES
+        if worded > 1 or (named and 1 < len(codes) <= MOST_INTENSITIES):
             telling.append((worded <= 1, name))
-        elif plain_name(name) in _INDICES and 1 < len(codes) <= MOST_INTENSITIES:
-            telling.append((True, name))
     chosen: list[str] = []
     for _, name in sorted(telling, key=lambda pair: pair[0]):
         before, after = (_labels([vectors[other] for other in names], samples) for names in (chosen, [*chosen, name]))
@@ -177,11 +156,8 @@ def label_columns(vectors: Mapping[str, Column], samples: Samples) -> list[str]:
 
 def _is_worded(label: str) -> bool:
     meaning = meaning_of(label)
-    return (
-        bool(meaning.basis or meaning.doubt != UNNAMED_DOUBT)
-        or says_only(label, "level")
-        or (any(word.isalpha() for word in meaning.level))
-    )
+    has_level = says_only(label, "level") or any(word.isalpha() for word in meaning.level)
+    return bool(meaning.basis) or meaning.doubt != UNNAMED_DOUBT or has_level
 
 
 def _labels(columns: list[Column], samples: Samples) -> int:
@@ -196,7 +172,7 @@ def _combinations(columns: list[Column], samples: Samples) -> int:
     return len(set(zip(*map(samples.cells, columns), strict=False))) if columns else 1
 
 
-def record_columns(vectors: Mapping[str, Column], labels: list[Column], samples: Samples) -> list[str]:
+def record_columns(vectors: Named, labels: list[Column], samples: Samples) -> list[str]:
     """The columns with one value in all rows of a record, and another in the next, if the labels repeat at all."""
     rows = min((len(samples.cells(label)) for label in labels), default=0)
     kinds = _combinations(labels, samples)
@@ -206,10 +182,9 @@ def record_columns(vectors: Mapping[str, Column], labels: list[Column], samples:
         name
         for name, column in vectors.items()
         if len(samples.cells(column)) == rows == _combinations([column, *labels], samples)
-        and len(samples.distinct(column)) <= 2 * rows / kinds
-        and len(samples.distinct(column)) < rows
+        and len(samples.distinct(column)) <= min(2 * rows / kinds, rows - 1)
         and (roles_of(name) & {"record", "time"} or meaning_of(name).doubt == UNNAMED_DOUBT)
     ]
-    if any(plain_name(name) in ("record", "seq", "time") for name in fitting):
+    if any(plain_name(name) in KEYS for name in fitting):
         return []  # those need no naming
     return sorted(fitting, key=lambda name: not roles_of(name) & {"record", "time"})

@@ -1,6 +1,7 @@
 """A column's first values, to guess by."""
 
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +12,8 @@ from qkdpost.model.table import Array, Column
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 
+Named = Mapping[str, Column]
+"""Columns by their names within a group."""
 SAMPLE_ROWS = 2**13
 
 
@@ -69,10 +72,8 @@ class Samples:
     def sums_the_others(self, column: Column, among: list[Column]) -> bool:
         parts = [self.numbers(other) for other in among if other is not column]
         own = self.numbers(column)
-        same_size = len(parts) > 1 and all(part.shape == own.shape for part in parts)
-        return same_size and bool(
-            np.nansum(own) > 0 and np.allclose(np.nansum(parts, axis=0), own, 1e-9, equal_nan=True)
-        )
+        comparable = len(parts) > 1 and all(part.shape == own.shape for part in parts) and self.total(column) > 0
+        return comparable and np.allclose(np.nansum(parts, axis=0), own, 1e-9, equal_nan=True)
 
 
 def is_vector(column: Column) -> bool:

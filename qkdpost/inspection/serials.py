@@ -23,7 +23,7 @@ def serial_column(names: Mapping[str, str | list[str]], columns: Mapping[str, Co
     used = {name for ours, theirs in names.items() if ours != "record" for name in np.ravel(theirs).tolist()}
     found = []
     for name, column in columns.items():
-        words, roles = {word.casefold() for word in words_of(name)}, roles_of(name)
+        words, roles = set(words_of(name)), roles_of(name)
         named = "record" in roles or bool(words & _SERIALS)
         if name in used or not is_vector(column) or "time" in roles or names_leakage(name) or statement_in(name):
             continue

@@ -16,7 +16,7 @@ from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.codes import size_of
 from qkdpost.inspection.layout import Reading, readings_of
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of
-from qkdpost.inspection.proposal import Proposal, blank_section
+from qkdpost.inspection.proposal import BLANK_SECTION, Proposal
 from qkdpost.inspection.samples import Samples
 from qkdpost.inspection.source_settings import SourceSettings, source_settings, stating
 from qkdpost.inspection.trial import OpenTable, Trial, try_out
@@ -64,7 +64,7 @@ class Survey:
 
     def section(self) -> str:
         """The proposal as TOML, or if there is none, a section to fill in."""
-        return self.proposal.section() if self.proposal else blank_section()
+        return self.proposal.section() if self.proposal else BLANK_SECTION
 
 
 def survey(path: Path, protocol: Protocol | None = None, ignore: Sequence[str] = ()) -> Survey:
@@ -79,9 +79,8 @@ def survey(path: Path, protocol: Protocol | None = None, ignore: Sequence[str] =
     first, *later = (partial(open_file, file) for file in files)
     result = survey_table(first, protocol, later=later, ignore=ignore, reopens=files[0].is_file())
     if files != [path]:
-        result.container = (
-            f"{len(files):,} files, from {files[0].name} to {files[-1].name}. The first is {result.container}"
-        )
+        series = f"{len(files):,} files, from {files[0].name} to {files[-1].name}"
+        result.container = f"{series}. The first is {result.container}"
     return result
 
 
@@ -230,21 +229,18 @@ def _described(column: Column, table: Table, sample: bool) -> tuple[str, str, st
     names = [f"{axis.name} " if axis.name else "" for axis in column.axes] or [""] * len(sizes)
     shape = " × ".join(f"{name}{size}" for name, size in zip(names, sizes, strict=True)) or "1"
     try:
-        column.check()
-        if not sample:
-            return column.name, shape, column.kind, "…"
-        if column.written and column.shape and not column.written(0):
-            return column.name, shape, column.kind, "(never written)" if all(column.shape) else ""
-        longest = max(range(len(column.shape)), key=column.shape.__getitem__, default=None)
-        values = [cell(value) for value in column.read(longest, 0, min(4, max(column.shape, default=0))).flat[:4]]
+        return column.name, shape, column.kind, _first_values(column) if sample or column.problem else "…"
     except InputError as error:
-        return (
-            column.name,
-            shape if column.shape else "",
-            column.kind,
-            f"({str(error).removeprefix(column.name).strip()})",
-        )
+        problem = str(error).removeprefix(column.name).strip()
+        return column.name, shape if column.shape else "", column.kind, f"({problem})"
+
+
+def _first_values(column: Column) -> str:
+    column.check()
+    if column.written and column.shape and not column.written(0):
+        return "(never written)" if all(column.shape) else ""
+    values = [cell(v) for v in column.read(column.longest_axis, 0, min(4, max(column.shape, default=0))).flat[:4]]
     texts = [f"{v:.13g}" if isinstance(v, float) else str(column.labels.get(v, "" if v is None else v)) for v in values]
     more = ["…"] if math.prod(column.shape) > len(values) else []
     joint = "; " if any("," in text for text in texts) else ", "
-    return column.name, shape, column.kind, joint.join([*(text[:24] for text in texts), *more])
+    return joint.join([*(text[:24] for text in texts), *more])

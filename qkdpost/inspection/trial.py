@@ -141,10 +141,8 @@ def try_out(
         if "seq" not in proposal.names or not (trial.stop or trial.invalid):
             return False
         without = attempt("seq")
-        if trial.causes(Kind.SEQ_CLASH) or (bool(without.stop), len(without.invalid)) < (
-            bool(trial.stop),
-            len(trial.invalid),
-        ):
+        harm, harm_without = ((bool(each.stop), len(each.invalid)) for each in (trial, without))
+        if trial.causes(Kind.SEQ_CLASH) or harm_without < harm:
             del proposal.names["seq"]
         return "seq" not in proposal.names
 
@@ -206,10 +204,8 @@ def _numbers(proposal: Proposal, trial: Trial) -> bool:
     made = proposal.values(chosen=True)
     if (unclear := trial.causes(Kind.AMBIGUOUS_MARK)) and "decimal" not in made:
         mark = unclear[0].detail
-        proposal.choices["decimal"] = (
-            "." if mark == "," else ",",
-            f'if "{mark}" separates thousands in the counts, set:',
-        )
+        question = f'if "{mark}" separates thousands in the counts, set:'
+        proposal.choices["decimal"] = "." if mark == "," else ",", question
     elif cause_of(trial.fault).kind == Kind.NOT_WHOLE and "expected_counts" not in made and not made.get("cumulative"):
         question = "the counts are not whole. Rates give no key. If they are a simulator's expected counts, set:"
         proposal.choices["expected_counts"] = True, question
@@ -221,10 +217,8 @@ def _numbers(proposal: Proposal, trial: Trial) -> bool:
 def _extra_rows(proposal: Proposal, trial: Trial) -> bool:
     """Pass over summaries, and give up an optional name that does not fit the records."""
     if (sums := len(trial.causes(Kind.SUMMARY))) and "skip_summaries" not in proposal.settings:
-        why = (
-            "1 row sums up the others, and is left out" if sums == 1 else f"{sums} rows sum up others, and are left out"
-        )
-        proposal.settings["skip_summaries"] = True, f"guess: {why}"
+        why = "1 row sums up the others, and is" if sums == 1 else f"{sums} rows sum up others, and are"
+        proposal.settings["skip_summaries"] = True, f"guess: {why} left out"
         return True
     fault = cause_of(trial.fault)
     role, name = fault.detail if fault.kind == Kind.UNEQUAL_ROWS else ("", "")

@@ -2,18 +2,17 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from qkdpost.config import BASES, Basis, Protocol
 from qkdpost.config.protocol import MOST_INTENSITIES
-from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of
+from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Candidate, Undecided, most_errors, question_of_detections, refuse_sampled
-from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.inspection.samples import Named, Samples, is_vector
 from qkdpost.intake.layouts.found import listed
 from qkdpost.model.table import Column
 from qkdpost.model.vocabulary import words_of
@@ -29,25 +28,26 @@ class _Family(NamedTuple):
     names: list[str]
 
 
-def counter_of(name: str, column: Column, samples: Samples, has_small_n: bool) -> tuple[str | None, int]:
-    """A column's counter and the doubt in that, once its values have settled what the papers' letters leave open."""
-    meaning = meaning_of(name)
-    counter, doubt = meaning.counter, meaning.doubt
-    if counter == "detections" and meaning.capital and doubt == 1 and has_small_n:
-        return "sent", 1
-    if counter == "errors" and samples.are_fractions(column) and (doubt == 2 or not meaning.level):
-        return "error_rate", doubt + 1
-    return counter, doubt
+def settled_meanings(columns: Named, samples: Samples) -> dict[str, Meaning]:
+    """What some columns mean, once their values and each other's names have settled the papers' letters."""
+    meanings = {name: meaning_of(name) for name in columns}
+    has_small_n = any(m.counter == "detections" and m.doubt <= 1 and not m.capital for m in meanings.values())
+    for name, own in meanings.items():
+        if own.counter == "detections" and own.capital and own.doubt == 1 and has_small_n:
+            meanings[name] = own._replace(counter="sent")
+        elif own.counter == "errors" and samples.are_fractions(columns[name]) and (own.doubt == 2 or not own.level):
+            meanings[name] = own._replace(counter="error_rate", doubt=own.doubt + 1)
+    return meanings
 
 
-def guess_wide(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
+def guess_wide(columns: Named, samples: Samples, protocol: Protocol | None) -> Proposal:
     """A proposal for one group's columns, by their names within it. It has no names unless every counter is found."""
-    if (proposal := _guess_named(columns, samples, protocol, textual)).names:
+    if (proposal := _guess_named(columns, samples, protocol)).names:
         return proposal
-    words = {word.casefold() for name in columns for word in words_of(name)}
+    words = {word for name in columns for word in words_of(name)}
     for key, test in filter(words.issuperset, _BASIS_PAIRS):
         theirs = {_replaced(_replaced(name, key, "Key"), test, "Test"): name for name in columns}
-        found = _guess_named({plain: columns[name] for plain, name in theirs.items()}, samples, protocol, textual)
+        found = _guess_named({plain: columns[name] for plain, name in theirs.items()}, samples, protocol)
         if found.names and not found.open_names and len(theirs) == len(columns):
             for ours, names in found.names.items():
                 found.names[ours] = [theirs[n] for n in names] if isinstance(names, list) else theirs[names]
@@ -57,36 +57,33 @@ def guess_wide(columns: Mapping[str, Column], samples: Samples, protocol: Protoc
 
 def _replaced(name: str, word: str, other: str) -> str:
     """A name with another word for one of its own, unless it says X or Z."""
-    has_word = word in map(str.casefold, words_of(name)) and meaning_of(name).basis not in BASES
+    has_word = word in words_of(name) and meaning_of(name).basis not in BASES
     return re.sub(word, other, name, flags=re.IGNORECASE) if has_word else name
 
 
-def _guess_named(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
+def _guess_named(columns: Named, samples: Samples, protocol: Protocol | None) -> Proposal:
     columns = {name: column for name, column in columns.items() if meaning_of(name).basis}
     numeric = {name: c for name, c in columns.items() if c.kind != "text" or not np.isnan(samples.numbers(c)).all()}
-    proposal = _guess(numeric, samples, protocol, textual)
+    proposal = _guess(numeric, samples, protocol)
     if proposal.names or len(numeric) in (len(columns), 0):
         return proposal
     # A count may have been mistyped. The trial will then name its cell.
     worded = {n: c for n, c in columns.items() if n in numeric or _may_be_a_count(n, c, samples)}
-    return _guess(worded, samples, protocol, textual)
+    return _guess(worded, samples, protocol)
 
 
 def _may_be_a_count(name: str, column: Column, samples: Samples) -> bool:
     return meaning_of(name).doubt < UNNAMED_DOUBT and len(samples.distinct(column)) <= 1
 
 
-def _guess(columns: Mapping[str, Column], samples: Samples, protocol: Protocol | None, textual: bool) -> Proposal:
-    proposal, key = Proposal(), protocol.key if protocol else "X"
-    sides: dict[str | None, Basis] = {"X": "X", "Z": "Z", "key": key, "test": "Z" if key == "X" else "X"}
-    meanings = {name: meaning_of(name) for name in columns}
-    has_small_n = any(m.counter == "detections" and m.doubt <= 1 and not m.capital for m in meanings.values())
+def _guess(columns: Named, samples: Samples, protocol: Protocol | None) -> Proposal:
+    proposal = Proposal()
+    sides, meanings = sides_of(protocol), settled_meanings(columns, samples)
     kinds: dict[tuple[Basis, str], dict[str, Meaning]] = defaultdict(dict)
     for name, meaning in meanings.items():
-        counter, doubt = counter_of(name, columns[name], samples, has_small_n)
-        if counter:
-            kinds[sides[meaning.basis], counter][name] = meaning._replace(doubt=doubt)
-    families = {kind: _families(own, columns, samples, protocol, textual) for kind, own in kinds.items()}
+        if meaning.counter:
+            kinds[sides[meaning.basis], meaning.counter][name] = meaning
+    families = {kind: _families(own, columns, samples, protocol) for kind, own in kinds.items()}
 
     def total(family: _Family) -> float:
         return sum(samples.total(columns[name]) for name in family.names)
@@ -129,11 +126,8 @@ def _guess(columns: Mapping[str, Column], samples: Samples, protocol: Protocol |
                 remarks.append(f"and not {listed([rivals[0].names[0]])}")
             proposal.names[ours], proposal.remarks[ours] = names if len(names) > 1 else names[0], ", ".join(remarks)
             proposal.names_the_key |= meanings[names[0]].basis in ("key", "test")
-    return (
-        proposal
-        if len({len(names) for names in proposal.names.values() if isinstance(names, list)}) < 2
-        else Proposal()
-    )
+    sizes = {len(names) for names in proposal.names.values() if isinstance(names, list)}
+    return proposal if len(sizes) < 2 else Proposal()
 
 
 def _level(name: str) -> tuple[str, ...]:
@@ -141,11 +135,7 @@ def _level(name: str) -> tuple[str, ...]:
 
 
 def _families(
-    meanings: dict[str, Meaning],
-    columns: Mapping[str, Column],
-    samples: Samples,
-    protocol: Protocol | None,
-    textual: bool,
+    meanings: dict[str, Meaning], columns: Named, samples: Samples, protocol: Protocol | None
 ) -> list[_Family]:
     """The complete families among the names of one counter, the likeliest first. A total belongs to none."""
     sizes = [protocol.size] if protocol else range(2, MOST_INTENSITIES + 1)
@@ -154,7 +144,7 @@ def _families(
     arrays = []
     for name, meaning in meanings.items():
         column = columns[name]
-        across = [n for axis, n in enumerate(column.shape) if axis != column.row_axis and not (textual and axis == 0)]
+        across = [n for axis, n in enumerate(column.shape) if axis != column.row_axis]
         if is_vector(column) and meaning.level:
             alike[meaning.doubt, meaning.rest].append(name)
         if is_vector(column):

@@ -18,7 +18,7 @@ _PLAINLY_OVERLAPPING = 1.1
 
 def window_names(columns: Mapping[str, Column], time: str | None, samples: Samples) -> dict[str, str]:
     """The columns to propose as start and end, or as a duration beside the column `time`."""
-    words = {name: frozenset(word.casefold() for word in words_of(name)) for name in columns}
+    words = {name: frozenset(words_of(name)) for name in columns}
     starts, ends = (
         {words[name] - own: name for name in columns if words[name] & own and words[name] <= own | _FILLERS}
         for own in _ENDS.values()
@@ -29,11 +29,10 @@ def window_names(columns: Mapping[str, Column], time: str | None, samples: Sampl
     if time is None or len(steps := np.diff(samples.numbers(columns[time]))) == 0:
         return {}
     # A clock jitters, and would make windows that follow one another seem to overlap. So name only those that matter.
+    longest = _PLAINLY_OVERLAPPING * np.median(steps[steps != 0].tolist() or [np.inf])
     for name, own in words.items():
         in_seconds = own <= _LENGTHS | _FILLERS - {"ms", "us", "ns", "ps"} and own & {"s", "sec", "seconds"}
         lengths = samples.numbers(columns[name]) if in_seconds and own & _LENGTHS and name != time else steps[:0]
-        if len(lengths) and np.median(lengths) > _PLAINLY_OVERLAPPING * np.median(
-            steps[steps != 0].tolist() or [np.inf]
-        ):
+        if len(lengths) and np.median(lengths) > longest:
             return {"duration": name}
     return {}

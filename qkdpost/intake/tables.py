@@ -14,14 +14,15 @@ from qkdpost.intake.guards.numbering import first_after_gap
 from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.expected import Remainders
+from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
-from qkdpost.intake.layouts.names import Found, Scopes
+from qkdpost.intake.layouts.names import Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
 from qkdpost.model.batch import Batch, Invalid, Item
 from qkdpost.model.remarks import Remark
-from qkdpost.model.table import Column, DocumentTable, Table
+from qkdpost.model.table import Column, DocumentTable, Table, stepwise
 from qkdpost.model.vocabulary import names_leakage
 from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
@@ -85,14 +86,14 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
         config = config.model_copy(update={"input": Input(cumulative=False, transpose=False)})
     settings = config.input
     if isinstance(table, DocumentTable) and holds_records(table, settings):
-        batches = PileUps().refuse(read_native(table, config))
+        batches = stepwise(read_native(table, config), PileUps().checked)
     else:
         parts = recognise_parts(table, config)
         if len({found.layout == "events" for found in parts}) > 1:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":
             for found in parts:
-                yield from memory.events.refuse(read_events(table, found, config), _place(found))
+                yield from memory.events.refuse(read_events(found, config), _place(found))
             return
         batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
     for item in batches:
@@ -103,18 +104,11 @@ def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch |
     table = found.table
     rows = read_rows(table, found, config, memory.remainders)
     if config.input.cumulative:
-        rows = rows._replace(slabs=intervals(rows.slabs, table, rows.unit, config, memory.totals, rows.source))
-    items = _with_first_totals_marked(found.doubts.mark(screened(table, rows, config)), memory.totals)
-    return PileUps().refuse(items)
-
-
-def _with_first_totals_marked(items: Iterator[Batch | Invalid], totals: Totals) -> Iterator[Batch | Invalid]:
-    for item in items:
-        if isinstance(item, Batch) and totals.not_from_zero:
-            totals.not_from_zero = False
-            yield from item.remarked(Remark.TOTALS_NOT_FROM_ZERO, 0)
-        else:
-            yield item
+        rows = rows._replace(slabs=intervals(table, rows, config, memory.totals))
+    items = screened(table, rows, config)
+    for step in (found.doubts.marked, memory.totals.marked, PileUps().checked):
+        items = stepwise(items, step)
+    return items
 
 
 def _place(found: Found) -> str:
@@ -133,10 +127,7 @@ def _read_parts(parts: Sequence[Found], config: Config, memory: Memory) -> Itera
                     yield replace(item, message=reworded(item.message.replace(name, place, 1), item.message))
                     continue
                 batch = replace(item, origin=item.origin.replace(name, place, 1), progress=(number + 1) / len(parts))
-                yield from (
-                    batch.remarked(Remark.OUT_OF_ORDER, 0)
-                    if (number, index) == (gap, 0) and batch.seq is None
-                    else [batch]
-                )
+                follows_gap = (number, index) == (gap, 0) and batch.seq is None
+                yield from batch.remarked(Remark.OUT_OF_ORDER, 0) if follows_gap else [batch]
         except InputError as error:
             raise type(error)(reworded(f"{group}: {error}", error)) from None

@@ -51,19 +51,22 @@ _COUNTING = frozenset("n num det dets detected detections count counts clicks bi
 _RUN_TOGETHER = re.compile(r"^(p|mu)(mu|nu|omega|signal|sig|decoy|dec|vacuum|vac)$")
 
 
+def cased_words_of(name: str) -> list[str]:
+    """A name's words in their own case, split at punctuation, capitals and digits. Greek letters are spelt out."""
+    return re.findall(r"\d+\.\d+|[^\W_]+", _WORD_BREAK.sub(" ", name[:_LONGEST_NAME].translate(_GREEK)))
+
+
 @lru_cache(maxsize=2**12)
 def words_of(name: str) -> tuple[str, ...]:
-    """A name's words in their own case, split at punctuation, capitals and digits. Greek letters are spelt out."""
-    return tuple(re.findall(r"\d+\.\d+|[^\W_]+", _WORD_BREAK.sub(" ", name[:_LONGEST_NAME].translate(_GREEK))))
+    return tuple(word.casefold() for word in cased_words_of(name))
 
 
 @lru_cache(maxsize=2**12)
 def names_leakage(name: str) -> bool:
     """Whether a name, or a path with slashes, may stand for what error correction disclosed."""
-    words = [word.casefold() for word in words_of(name)]
-    if "leak" in "".join(words):
+    if "leak" in "".join(words_of(name)):
         return True
-    words = " ".join(words).replace("error correction", "ec").split()
+    words = " ".join(words_of(name)).replace("error correction", "ec").split()
     phrase = "".join(word for word in words if word not in _QUALIFIERS and word not in _LEVELS and not word.isdigit())
     if _CORRECTION_COST.fullmatch(phrase) or (_DISCLOSURE.search(phrase) and _NO_AMOUNT.isdisjoint(words)):
         return True
@@ -72,7 +75,7 @@ def names_leakage(name: str) -> bool:
 
 def names_efficiency(name: str) -> bool:
     """Whether a name is that of the leakage over the Shannon limit, such as f_EC."""
-    return _EFFICIENCY.fullmatch("".join(words_of(re.split("[/,]", name)[-1])).casefold()) is not None
+    return _EFFICIENCY.fullmatch("".join(words_of(re.split("[/,]", name)[-1]))) is not None
 
 
 def bears_on_length(name: str) -> bool:
@@ -92,7 +95,7 @@ def restates_leakage(used: Sequence[float], others: Sequence[float], rows: int =
 
 def sifting_in(name: str) -> Literal["before", "after"] | None:
     """Whether a name says that it counts before sifting or after it."""
-    phrase = " ".join(words_of(name)).casefold()
+    phrase = " ".join(words_of(name))
     if _SIFTED.search(_UNSIFTED.sub("", phrase)):
         return "after"
     return "before" if _UNSIFTED.search(phrase) else None
@@ -108,7 +111,7 @@ class Counted(NamedTuple):
 @lru_cache(maxsize=2**12)
 def counter_in(name: str, *, any_name: bool = False) -> Counted | None:
     """What a name counts, if that can be held against the detections whose other words are the same."""
-    phrase, counter = " ".join(words_of(name)).casefold(), "sifted" if sifting_in(name) == "after" else ""
+    phrase, counter = " ".join(words_of(name)), "sifted" if sifting_in(name) == "after" else ""
     for kind, pattern in _COUNTERS.items():
         phrase, found = pattern.subn("", phrase)
         counter = kind if found else counter
@@ -134,11 +137,9 @@ class Statement(NamedTuple):
 def statement_in(name: str) -> Statement | None:
     """The setting that a name such as mu2, p_decoy or source/intensities states, if it states one."""
     words: list[str] = []
-    for part in reversed(
-        _UNITS.sub("", name[:_LONGEST_PATH]).split("/")
-    ):  # the groups above count for as long as they too are about the source
-        own = [word.casefold() for word in words_of(part)]
-        own = [piece for word in own for piece in _RUN_TOGETHER.sub(r"\1 \2", word).split()]
+    # The groups above count for as long as they too are about the source.
+    for part in reversed(_UNITS.sub("", name[:_LONGEST_PATH]).split("/")):
+        own = [piece for word in words_of(part) for piece in _RUN_TOGETHER.sub(r"\1 \2", word).split()]
         if not all(map(_is_about_source, own)):
             if not _PER_INTENSITY_RATES.isdisjoint(own) and not set(words) & (_INTENSITY - {"mu"}):
                 return None  # qber/mu is the signal's QBER
@@ -147,7 +148,7 @@ def statement_in(name: str) -> Statement | None:
     present = set(words)
     levels = {_LEVELS[word] for word in present & _LEVELS.keys()}
     number = next((int(word) for word in words if word.isdecimal()), None)
-    basis: Basis | None = "X" if "x" in present else "Z" if "z" in present else None
+    basis = next((basis for basis in BASES if basis.casefold() in present), None)
     mean = next((float(word) for word in words if "." in word), None)
     single = bool(levels or mean is not None or number is not None or present & _AMBIGUOUS_LEVELS)
     single &= len(levels) < 2  # "intensities (signal, decoy, vacuum)" is a list

@@ -11,7 +11,7 @@ import numpy as np
 
 from qkdpost.model.table import Array
 
-CellKind = Literal["count", "seconds", "code", "text"]
+Cell = Literal["count", "seconds", "code", "text"]
 _MOST_COUNT = 10**15
 _SHORT_CODES = frozenset(("S1", "S2", "S4", "S8"))
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
@@ -23,11 +23,7 @@ class CleanRows:
     """Reads some columns of one table. `starts_a_row` says whether a first cell can be no comment, title or summary."""
 
     def __init__(
-        self,
-        separator: str,
-        sample: Sequence[Array],
-        kinds: Mapping[int, CellKind],
-        starts_a_row: Callable[[str], bool],
+        self, separator: str, sample: Sequence[Array], kinds: Mapping[int, Cell], starts_a_row: Callable[[str], bool]
     ) -> None:
         self._separator, self._starts_a_row = separator, starts_a_row
         self._wanted = list(kinds)
@@ -91,7 +87,7 @@ class CleanRows:
         return False
 
 
-def _type_of(sample: list[str], kind: CellKind | None, is_first: bool) -> str:
+def _type_of(sample: list[str], kind: Cell | None, is_first: bool) -> str:
     """The type to parse a column as, going by its first cells."""
     if kind in ("count", "seconds") and all(cell.strip().isdigit() for cell in sample):
         return "i8"

@@ -15,7 +15,7 @@ from qkdpost.model.batch import Invalid
 from qkdpost.model.stated import as_floats
 from qkdpost.model.table import Array, Column, Pick, Slab, Table, plain_name
 from qkdpost.readers.arrays import are_events
-from qkdpost.readers.clean_rows import CellKind, CleanRows
+from qkdpost.readers.clean_rows import Cell, CleanRows
 from qkdpost.readers.header import (
     HEAD_LINES,
     SEPARATORS,
@@ -123,7 +123,7 @@ class TextTable(Table):
         separator, sample = self._header.separator, [column.whole() for column in self.columns]
         if self._labels or self._section or separator == "&" or len(sample) < 2 or any(c.ndim > 1 for c in sample):
             return None
-        kinds: dict[int, CellKind] = {}
+        kinds: dict[int, Cell] = {}
         for pick, place in places.items():
             kind = _kind_of(pick.role, are_events(picks), picks, self.decimal)
             kinds[place] = kind if kinds.get(place, kind) == kind else "text"
@@ -220,7 +220,7 @@ class TextTable(Table):
         return place < len(self._plain_names) == len(cells) and self._plain_names[place] in self._labels
 
 
-def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> CellKind:
+def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> Cell:
     if role in _CODES or (events and role == "correct"):
         return "code"
     if role.endswith(_COUNTS):

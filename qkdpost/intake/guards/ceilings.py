@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qkdpost.config.input import Input
-from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.batch import Batch
 from qkdpost.model.record import MAX_COUNT
 from qkdpost.model.table import Array, Pick, Slab
 from qkdpost.support.errors import InputError
@@ -66,17 +66,15 @@ class PileUps:
         self._at: dict[tuple[str, int], set[bytes]] = {}
         self._near: Counter[tuple[str, int]] = Counter()
 
-    def refuse(self, items: Iterator[Batch | Invalid]) -> Iterator[Batch | Invalid]:
-        """One table's records. Raises an InputError if a counter stops at a type's maximum while others vary."""
-        for item in items:
-            if isinstance(item, Batch):
-                self._check(item, "leaked_bits", item.leaked_bits)
-                for basis, counts in item.counters.items():
-                    self._check(item, f"{basis}.leaked_bits", counts.leaked_bits)
-                    if counts.detections.max() >= min(_MAXIMA):
-                        self._check(item, f"{basis}.detections", counts.detections)
-                        self._check(item, f"{basis}.errors", counts.errors)
-            yield item
+    def checked(self, batch: Batch) -> Iterator[Batch]:
+        """Take one table's records in turn. Raises an InputError if a counter stops at a maximum while others vary."""
+        self._check(batch, "leaked_bits", batch.leaked_bits)
+        for basis, counts in batch.counters.items():
+            self._check(batch, f"{basis}.leaked_bits", counts.leaked_bits)
+            if counts.detections.max() >= min(_MAXIMA):
+                self._check(batch, f"{basis}.detections", counts.detections)
+                self._check(batch, f"{basis}.errors", counts.errors)
+        yield batch
 
     def _check(self, batch: Batch, name: str, values: Array | None) -> None:
         if values is None or (top := int(values.max())) not in _MAXIMA:

@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from typing import Self
 
 from qkdpost.config.fields import OUTCOMES, in_each_basis, label_of
 from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, WINDOW, Input
@@ -25,6 +26,11 @@ class NearMiss(InputError):
         super().__init__(message)
         self.theirs, self.ours = theirs, ours
 
+    @classmethod
+    def of(cls, theirs: str, ours: str, complaint: str) -> Self:
+        """The complaint comes after the name, and leads up to the advice to ignore that."""
+        return cls(f'{shown(theirs)} {complaint} set [input] ignore = ["{theirs}"].', theirs, ours)
+
 
 class Contradicted(NearMiss):
     """An unused column's values show that another may be the wrong one."""
@@ -42,9 +48,8 @@ def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, *in_each_basis(
 
 def refuse_late_field(settings: Input, name: str) -> None:
     """A field that the first rows lacked has no column, so it would be dropped unseen."""
-    if not settings.ignores(name) and (
-        resemblance(name) or bears_on_length(name) or name.rpartition("/")[2] in OUTCOMES
-    ):
+    matters = resemblance(name) or bears_on_length(name) or name.rpartition("/")[2] in OUTCOMES
+    if matters and not settings.ignores(name):
         raise InputError(f"{shown(name)} is not in the first lines. Write it in every line, or null.")
 
 
@@ -61,15 +66,15 @@ def note_leftovers(table: Table, parts: Sequence[Found], unused: Sequence[Column
             continue
         (owner or first).unused.append(column)
         inside = owner is not None and column not in attributes
-        name = "/".join(column.path[len(first.scope) :]) if owner else f"/{column.name}"
+        name = (owner or first).name_of(column)
         ours = resemblance(name, wanted if inside else tuple(our for our in wanted if our == "leaked_bits"))
         if inside and "count" in wanted and plain_name(name) in ("n", "detections", "clicks"):
             ours = "count"
         if ours and not (column.path[-1].count("/") and _is_blank(column, all)):  # an empty cell of a labelled row
             if ours == "leaked_bits" and (first.layout == "events" or column in attributes):
                 raise leakage_of_no_record(name)
-            remedy = f'If so, add "{ours}" = "{name}" to [input.names]. If not, set [input] ignore = ["{name}"].'
-            raise NearMiss(f"{shown(name)} may be meant as {ours}. {remedy}", name, ours)
+            remedy = f'If so, add "{ours}" = "{name}" to [input.names]. If not,'
+            raise NearMiss.of(name, ours, f"may be meant as {ours}. {remedy}")
         if inside and not statement_in(name) and not _ROW_NUMBERS.fullmatch(plain_name(name)):
             leftovers[name] = None
     for found in parts:
@@ -79,31 +84,20 @@ def note_leftovers(table: Table, parts: Sequence[Found], unused: Sequence[Column
 
 
 def leakage_of_no_record(name: str) -> NearMiss:
-    remedy = f'It belongs to no record: pass it to `amplify --leaked-bits`, and set [input] ignore = ["{name}"].'
-    return NearMiss(f"{shown(name)} may be meant as leaked_bits. {remedy}", name, "leaked_bits")
+    remedy = "It belongs to no record: pass it to `amplify --leaked-bits`, and"
+    return NearMiss.of(name, "leaked_bits", f"may be meant as leaked_bits. {remedy}")
 
 
 def _refuse_rivals(found: Found, attributes: set[Column]) -> None:
-    def name_of(column: Column) -> str:
-        inside = column.path[: len(found.scope)] == found.scope
-        return "/".join(column.path[len(found.scope) :]) if inside else f"/{column.name}"
-
     for column, ours, complaint in contradictions(found):
-        name = name_of(column)
-        raise Contradicted(
-            f'{shown(name)} {complaint} Correct [input.names], or if {ours} is right, set [input] ignore = ["{name}"].',
-            name,
-            ours,
-        )
-    leaks = [c for c in found.unused if c not in attributes and c.kind != "attribute" and names_leakage(name_of(c))]
+        remedy = f"Correct [input.names], or if {ours} is right,"
+        raise Contradicted.of(found.name_of(column), ours, f"{complaint} {remedy}")
+    leaks = [
+        c for c in found.unused if c not in attributes and c.kind != "attribute" and names_leakage(found.name_of(c))
+    ]
     if leaks and found.has_leakage and not adds_no_leakage(found, leaks):
-        name = name_of(leaks[0])
-        raise NearMiss(
-            f"{shown(name)} may be more leakage. If so, give leaked_bits a list of all its parts in [input.names]. "
-            f'If it is counted already, set [input] ignore = ["{name}"].',
-            name,
-            "leaked_bits",
-        )
+        remedy = "If so, give leaked_bits a list of all its parts in [input.names]. If it is counted already,"
+        raise NearMiss.of(found.name_of(leaks[0]), "leaked_bits", f"may be more leakage. {remedy}")
 
 
 def _lacking(found: Found) -> tuple[str, ...]:

@@ -1,11 +1,11 @@
 """What the rows of a long table show, and the records made of them no longer do."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from qkdpost.config import BASES, Protocol
-from qkdpost.model.batch import Batch, Invalid
+from qkdpost.model.batch import Batch
 from qkdpost.model.remarks import Remark
 from qkdpost.model.table import Array
 
@@ -39,15 +39,11 @@ class LongTableDoubts:
                     self._from_row = row
             self._latest = int(number)
 
-    def mark(self, items: Iterator[Batch | Invalid]) -> Iterator[Batch | Invalid]:
-        """The table's records, with a remark on those in doubt."""
-        for item in items:
-            if isinstance(item, Invalid):
-                yield item
-                continue
-            (batch,) = item.remarked(Remark.LEAKAGE_OF_ONE_INTENSITY) if self._signal_only else (item,)
-            if self._from_row is not None and batch.seq is None and batch.numbers is not None:
-                rows = (batch.numbers == self._from_row).nonzero()[0]
-                yield from batch.remarked(Remark.OUT_OF_ORDER, int(rows[0])) if len(rows) else [batch]
-            else:
-                yield batch
+    def marked(self, batch: Batch) -> Iterable[Batch]:
+        """Some of the table's records, with a remark on those in doubt."""
+        if self._signal_only:
+            (batch,) = batch.remarked(Remark.LEAKAGE_OF_ONE_INTENSITY)
+        if self._from_row is not None and batch.seq is None and batch.numbers is not None:
+            for row in (batch.numbers == self._from_row).nonzero()[0]:
+                return batch.remarked(Remark.OUT_OF_ORDER, int(row))
+        return [batch]

@@ -98,12 +98,8 @@ class Cells:
         number = parse_number(value, self._table.decimal) if isinstance(value, str) else value
         if self._expected and role != "seq" and isinstance(number, float) and 0 <= number < MAX_SENT:
             return number
-        if (
-            isinstance(number, float)
-            and 0 < number < 2**53
-            and number % 1
-            and not role.endswith(("seq", "leaked_bits"))
-        ):
+        is_fraction = isinstance(number, float) and 0 < number < 2**53 and number % 1
+        if is_fraction and not role.endswith(("seq", "leaked_bits")):
             grouped = isinstance(value, str) and re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", value)
             hint = " If that mark separates thousands, set [input] decimal to the other." if grouped else ""
             raise ValueError(Cause(f"{shown(value)} is not a whole number. {NOT_RATES}{hint}", Kind.NOT_WHOLE))
@@ -151,10 +147,8 @@ class Cells:
             try:
                 converted.append(convert(cell(value)))
             except InputError as error:
-                row = self._table.unit("row")
-                raise InputError(
-                    reworded(f"{row} {slab.numbers[place // width]}: {pick.column.name}: {error}", error)
-                ) from None
+                row = f"{self._table.unit('row')} {slab.numbers[place // width]}"
+                raise InputError(reworded(f"{row}: {pick.column.name}: {error}", error)) from None
             except ValueError as error:
                 slab.faults.setdefault(place // width, reworded(f"{pick.column.name}: {error}", error))
                 converted.append(None if kind is object else 0)
@@ -198,9 +192,9 @@ class PerRecord:
         values: dict[str, Array] = {}
         for pick in self.picks:
             column = convert.get(pick.role, self._cells.counts)(slab, pick).reshape(-1)
-            values[pick.role] = (
-                _sum_of_parts(values[pick.role], column, slab, pick.role) if pick.role in values else column
-            )
+            if pick.role in values:
+                column = _sum_of_parts(values[pick.role], column, slab, pick.role)
+            values[pick.role] = column
         if (duration := values.pop("duration", None)) is not None:
             if "start" in values:
                 values.setdefault("end", values["start"] + duration)

@@ -118,9 +118,8 @@ class Codes:
             "or list the file's codes in that order as [input] intensity_codes."
         )
         misread = [*means, protocol.size] if self._by_position else [*positions, protocol.size]
-        raise (InputError if any(value.matches(code) for code in misread) else ValueError)(
-            Cause(problem, Kind.OTHER_SETTINGS)
-        )
+        error = InputError if any(value.matches(code) for code in misread) else ValueError
+        raise error(Cause(problem, Kind.OTHER_SETTINGS))
 
     @staticmethod
     def bit(value: Value, role: str) -> int:
@@ -169,13 +168,11 @@ class Classifier:
     def __call__(self, slab: Slab) -> tuple[Array, Callable[[int], str]]:
         """The numbers, with BAD for a row at fault, and a function that gives such a row's fault."""
         columns = [factorised(slab.values[pick]) for pick in self._picks]
-        values = [
-            [self._value(raw, pick.column) for raw in distinct]
-            for pick, (_, distinct) in zip(self._picks, columns, strict=True)
-        ]
-        for pick, each in zip(self._picks, values, strict=True):
+        values = []
+        for pick, (_, distinct) in zip(self._picks, columns, strict=True):
+            values.append([self._value(raw, pick.column) for raw in distinct])
             if pick.role == "intensity":
-                self._codes.see_intensities(each)
+                self._codes.see_intensities(values[-1])
         sizes = [len(each) for each in values]
         small = math.prod(sizes) <= BAD
         if small:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from qkdpost.config.input import COUNTERS, PER_BASIS
 from qkdpost.config.protocol import basis_of
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
 from qkdpost.intake.layouts.codes import Codes, Value
-from qkdpost.intake.layouts.names import Found
+from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.rates import read_rates
 from qkdpost.model.batch import Invalid
-from qkdpost.model.table import Array, Axis, Column, Pick, Slab, Table, plain_name
+from qkdpost.model.table import Array, Axis, Column, Pick, Slab, plain_name, stepwise
 from qkdpost.support.errors import InputError
 
 
@@ -26,16 +26,11 @@ class _Counter:
     arrange: Callable[..., Array]
 
 
-def read_counters(
-    table: Table, found: Found, config: Config, cells: Cells, extras: PerRecord
-) -> Iterator[Slab | Invalid]:
-    shapes, unit = _Shapes(table, found, config), config.input.error_rate_unit
-    counters = dict(shapes.labelled() if found.layout == "labelled" else shapes.native())
+def read_counters(found: Found, config: Config, cells: Cells, extras: PerRecord) -> Iterator[Slab | Invalid]:
+    counters, unit = dict(_Shapes(found, config).counters()), config.input.error_rate_unit
     picks = [pick for counter in counters.values() for pick in counter.picks]
-    for slab in found.stated.slabs(picks + extras.picks):
-        if isinstance(slab, Invalid):
-            yield slab
-            continue
+
+    def records(slab: Slab) -> Iterator[Slab | Invalid]:
         values = {}
         for role, counter in counters.items():
             if role.endswith("error_rate"):
@@ -44,18 +39,22 @@ def read_counters(
             else:
                 values[role] = counter.arrange(*(cells.counts(slab, pick) for pick in counter.picks))
         values |= extras.values(slab)
-        yield from Slab(values, slab.numbers, slab.progress, slab.faults).sound_parts(table.origin("record"))
+        return replace(slab, values=values).sound_parts(found.table.origin("record"))
+
+    yield from stepwise(found.stated.slabs(picks + extras.picks), records)
 
 
 class _Shapes:
-    def __init__(self, table: Table, found: Found, config: Config) -> None:
-        self._table, self._columns, self._settings = table, found.columns, config.input
-        self._size, self._codes = config.protocol.size, Codes(config, table)
+    def __init__(self, found: Found, config: Config) -> None:
+        self._table, self._columns, self._settings = found.table, found.columns, config.input
+        self._size, self._codes = config.protocol.size, Codes(config, found.table)
 
-    def native(self) -> Iterator[tuple[str, _Counter]]:
-        for role in PER_BASIS:
+    def counters(self) -> Iterator[tuple[str, _Counter]]:
+        for role in (*PER_BASIS, *COUNTERS):
             columns = self._columns.get(role, [])
-            if len(columns) == 1:
+            if columns and role in COUNTERS:  # a labelled array, with both bases in it
+                yield from self._labelled(role, columns[0])
+            elif len(columns) == 1:
                 yield role, self._array(role, columns[0])
             elif len(columns) == self._size:
                 picks = [vector(role, column) for column in columns]
@@ -143,11 +142,6 @@ class _Shapes:
         values = self._coordinates(scale, self._size)
         self._codes.see_intensities(values)
         return self._places(scale, values, lambda value: self._codes.intensity(value, basis))
-
-    def labelled(self) -> Iterator[tuple[str, _Counter]]:
-        for counter in COUNTERS:
-            for column in self._columns.get(counter, ()):
-                yield from self._labelled(counter, column)
 
     def _labelled(self, counter: str, column: Column) -> Iterator[tuple[str, _Counter]]:
         bases, levels = self._axis(column, "basis"), self._axis(column, "intensity")

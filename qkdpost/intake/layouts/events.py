@@ -8,10 +8,10 @@ import numpy as np
 from qkdpost.config import Config
 from qkdpost.intake.layouts.cells import Cells, vector
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
-from qkdpost.intake.layouts.names import Found
+from qkdpost.intake.layouts.found import Found
 from qkdpost.model.batch import Events, Invalid
 from qkdpost.model.record import MAX_TIME
-from qkdpost.model.table import Array, Slab, Table
+from qkdpost.model.table import Array, Slab
 from qkdpost.support.causes import reworded
 from qkdpost.support.errors import InputError
 
@@ -20,7 +20,7 @@ _JITTER = 1e-3
 _MANY = 100
 
 
-def read_events(table: Table, found: Found, config: Config) -> Iterator[Events | Invalid]:
+def read_events(found: Found, config: Config) -> Iterator[Events | Invalid]:
     if config.input.cumulative:
         raise InputError("it has a row for each detection, so [input] cumulative = true cannot apply to it")
     if config.block.pulses:

@@ -8,19 +8,15 @@ from qkdpost.config import BASES
 from qkdpost.config.fields import OPTIONAL, in_each_basis
 from qkdpost.model.batch import Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT
-from qkdpost.model.table import Array, Slab
+from qkdpost.model.table import Array, Slab, stepwise
 
 Remainders = dict[str, Array]
 """For each counter, its sum so far less the whole counts that were given for it."""
 
 
 def whole_counts(slabs: Iterator[Slab | Invalid], origin: str, remainders: Remainders) -> Iterator[Slab | Invalid]:
-    for slab in slabs:
-        if isinstance(slab, Invalid):
-            yield slab
-            continue
-        for part in _checked(slab).sound_parts(origin):
-            yield part if isinstance(part, Invalid) else _rounded(part, remainders)
+    sound = stepwise(slabs, lambda slab: _checked(slab).sound_parts(origin))
+    return stepwise(sound, lambda slab: [_rounded(slab, remainders)])
 
 
 def _checked(slab: Slab) -> Slab:

@@ -15,18 +15,14 @@ from qkdpost.support.validation import shown
 _OPTIONAL_COUNTERS = [label for label in COUNTERS if label in OPTIONAL]
 _EXTRAS = ("intensity", *PER_RECORD, *WINDOW, *SINGLES)
 _LONG_EXTRAS = (*_OPTIONAL_COUNTERS, "record", *_EXTRAS[1:])
+KEYS = ("record", "seq", "time")
+"""The first of these that a table has tells its records apart."""
 _OF_EVENTS = ("sifted", "time")
 _SIFTING = ("alice_basis", "bob_basis", *_OF_EVENTS)
 _COUNTER_PAIRS = (("detections", "errors"), ("correct", "errors"), ("detections", "error_rate"))
+_PAIRS_OF = [[tuple(f"{basis}.{label}" for label in pair) for pair in _COUNTER_PAIRS] for basis in BASES]
 LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
-    *(
-        (
-            "native",
-            tuple(f"{b}.{n}" for b, pair in zip(BASES, pairs, strict=True) for n in pair),
-            (*in_each_basis(*_OPTIONAL_COUNTERS), *_EXTRAS),
-        )
-        for pairs in product(_COUNTER_PAIRS, repeat=2)
-    ),
+    *(("native", (*x, *z), (*in_each_basis(*_OPTIONAL_COUNTERS), *_EXTRAS)) for x, z in product(*_PAIRS_OF)),
     *(("labelled", pair, (*_OPTIONAL_COUNTERS, "basis", *_EXTRAS)) for pair in _COUNTER_PAIRS),
     *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
     ("long", ("basis", "intensity", "error", "count"), ("sent", "record", *_EXTRAS[1:])),
@@ -60,6 +56,11 @@ class Found:
     @property
     def has_leakage(self) -> bool:
         return any(role.endswith("leaked_bits") for role in self.columns)
+
+    def name_of(self, column: Column) -> str:
+        """A column's name as [input] would give it: from the group of the counts, or else from the root."""
+        inside = column.path[: len(self.scope)] == self.scope
+        return "/".join(column.path[len(self.scope) :]) if inside else f"/{column.name}"
 
 
 def listed(names: Collection[str], most: int = 8) -> str:

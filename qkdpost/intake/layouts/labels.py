@@ -16,7 +16,7 @@ import numpy as np
 
 from qkdpost.config.input import WINDOW, Input
 from qkdpost.intake.layouts.cells import cell, vector
-from qkdpost.intake.layouts.found import listed
+from qkdpost.intake.layouts.found import KEYS, listed
 from qkdpost.intake.layouts.gatherer import Gathered, Gatherer
 from qkdpost.intake.layouts.record_keys import Key, identities
 from qkdpost.model.batch import Invalid
@@ -29,8 +29,8 @@ from qkdpost.support.validation import shown
 MOST_LABELS = 200
 _SAMPLE_ROWS = 2**15
 _SUMMARY = re.compile(r"\b(totals?|sum|all)\b", re.IGNORECASE)
-_PER_RECORD = ("record", "seq", "time", "source", *WINDOW)
-"""These columns keep their names. The first of the first three that a table has tells its records apart."""
+_PER_RECORD = (*KEYS, "source", *WINDOW)
+"""These columns keep their names."""
 
 
 def with_labels_in_names(table: Table, settings: Input) -> Table:
@@ -41,7 +41,7 @@ def with_labels_in_names(table: Table, settings: Input) -> Table:
     for column in table.columns:
         groups.setdefault(column.path[:-1], []).append(column)
     wanted = [plain_name(name) for name in settings.row_labels]
-    reshaped: list[Table] = []
+    reshaped = []
     for columns in groups.values():
         named = {plain_name(column.path[-1]): column for column in columns}
         if named.keys() >= set(wanted):
@@ -50,7 +50,7 @@ def with_labels_in_names(table: Table, settings: Input) -> Table:
     if not reshaped:
         raise InputError(f"[input] row_labels gives {listed(settings.row_labels)}, but no table has such columns")
     sheets = Sheets(table.name, table.container, reshaped)
-    taken = {column for sheet in reshaped if isinstance(sheet, LabelledRows) for column in sheet.sources}
+    taken = {column for sheet in reshaped for column in sheet.sources}
     sheets.attributes = [*table.attributes, *(column for column in table.columns if column not in taken)]
     return sheets
 
@@ -77,24 +77,20 @@ class LabelledRows(Table):
         rows = len(self._labels[0])
         if any(len(label) != rows for label in self._labels):
             raise InputError(f"[input] row_labels gives {listed(settings.row_labels)}, which differ in length")
-        readable = [column for column in columns if not column.problem and column not in labels]
-        picks = {
-            column: pick
-            for column in readable
-            if not settings.ignores(column.name) and (pick := _along_rows(column, rows))
-        }
+        readable = [c for c in columns if not (c.problem or c in labels or settings.ignores(c.name))]
+        picks = {column: pick for column in readable if (pick := _along_rows(column, rows))}
         self.sources = [*labels, *picks]
         """The table's own columns that it stands for."""
         named = {plain_name(column.path[-1]): column for column in picks}
         roles = {role: named.get(plain_name(str(settings.names.get(role, role)))) for role in _PER_RECORD}
         kept = {role: picks[column] for role, column in roles.items() if column}
-        key = next((kept[role] for role in _PER_RECORD[:3] if role in kept), None)
+        key = next((kept[role] for role in KEYS if role in kept), None)
         self._keys = [] if key is None else [key, *([kept["source"]] if "source" in kept else [])]
 
         sample = {pick: pick.read(0, min(rows, _SAMPLE_ROWS)) for pick in (*self._labels, *picks.values())}
         self._spellings: dict[str, str] = {}
         self._above = [""] * len(labels)
-        texts = np.array(self._texts(sample, self._labels), object)
+        texts = np.array(self._texts(sample), object)
         self._above = [""] * len(labels)
         self._known = dict.fromkeys(texts.tolist())
         if len(self._known) > MOST_LABELS or len(self._known) * len(picks) > MOST_COLUMNS:
@@ -119,9 +115,9 @@ class LabelledRows(Table):
     def note(self, remark: str, level: int = logging.WARNING) -> None:
         self._table.note(remark, level)
 
-    def _texts(self, values: dict[Pick, Array], picks: Sequence[Pick]) -> list[str]:
+    def _texts(self, values: dict[Pick, Array]) -> list[str]:
         columns = []
-        for pick in picks:
+        for pick in self._labels:
             cells = values[pick].ravel().tolist()
             texts = {text: label_text(text, pick.column, self.decimal) for text in {c for c in cells if type(c) is str}}
             columns.append([texts[c] if type(c) is str else label_text(c, pick.column, self.decimal) for c in cells])
@@ -134,11 +130,9 @@ class LabelledRows(Table):
         label = "/".join(self._above if parts[-1] else parts)
         plain = unicodedata.normalize("NFKC", label).rstrip(".")
         plain = re.sub(r"[^\W\d_]{3,}", lambda word: word[0].casefold(), plain)  # but N and n may differ
-        return (
+        if len(self._spellings) <= MOST_LABELS:
             self._spellings.setdefault(plain, label)
-            if len(self._spellings) <= MOST_LABELS
-            else self._spellings.get(plain, label)
-        )
+        return self._spellings.get(plain, label)
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         wanted: dict[str | None, list[tuple[Pick, Pick]]] = {}
@@ -158,10 +152,11 @@ class LabelledRows(Table):
                 continue
             values = {source: slab.values[pick] for source, pick in asked.items()}
             keys = self._keys_in(values) if self._keys else [(None, None)] * len(slab)
-            for row, (label, key) in enumerate(zip(self._texts(values, self._labels), keys, strict=True)):
+            for row, (label, key) in enumerate(zip(self._texts(values), keys, strict=True)):
                 number = int(slab.numbers[row])
-                if label not in self._known:
-                    self._check_late(label, number)
+                if label not in self._known and self._matters(label):
+                    complaint = f"{shown(label)} is not in the first rows. Give it in all records."
+                    raise InputError(f"{self.row_name} {number}: {complaint}")
                 if label in wanted:
                     pairs = (*wanted[label], *wanted.get(None, ()))
                     gatherer.add(key, label, number, {pick: values[source][row] for pick, source in pairs})
@@ -174,17 +169,12 @@ class LabelledRows(Table):
         records, *sources = (identities(values[pick]) for pick in self._keys)
         return list(zip(sources[0] if sources else [None] * len(records), records, strict=True))
 
-    def _check_late(self, label: str, number: int) -> None:
-        if (names_leakage(label) or statement_in(label)) and not self._settings.ignores(label):
-            raise InputError(
-                f"{self.unit('')} {number}: {shown(label)} is not in the first rows. Give it in all records."
-            )
+    def _matters(self, label: str) -> bool:
+        return bool(names_leakage(label) or statement_in(label)) and not self._settings.ignores(label)
 
     def _as_slabs(
         self, records: list[Gathered], picks: Sequence[Pick], progress: float | None
     ) -> Iterator[Slab | Invalid]:
-        if not records:
-            return
         sound = next((record for record in records if not record.fault), None)
         rows = [sound if record.fault else record for record in records]
         values = {pick: _stacked([row.cells[pick] for row in rows if row]) for pick in picks} if sound else {}
@@ -195,12 +185,8 @@ class LabelledRows(Table):
 
 def _along_rows(column: Column, rows: int) -> Pick | None:
     """The column with its rows first, if it has one value or one short list for each row."""
-    axis = (
-        column.row_axis
-        if column.row_axis is not None
-        else next((n for n, s in enumerate(column.shape) if s == rows), None)
-    )
-    return Pick("cell", column, axis) if axis is not None and column.shape[axis] == rows else None
+    axes = range(len(column.shape)) if column.row_axis is None else [column.row_axis]
+    return next((Pick("cell", column, axis) for axis in axes if column.shape[axis] == rows), None)
 
 
 def _stacked(cells: list[Any]) -> Array:

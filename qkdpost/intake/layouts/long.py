@@ -10,11 +10,11 @@ from qkdpost.config.fields import TIMES, in_each_basis
 from qkdpost.config.input import COUNTERS, OWN_LEAKAGE
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
-from qkdpost.intake.layouts.names import Found
+from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.rates import read_rates
 from qkdpost.intake.layouts.record_keys import SeenRecords, identities
 from qkdpost.model.batch import ABSENT, Invalid
-from qkdpost.model.table import Array, Slab, Table
+from qkdpost.model.table import Array, Slab
 from qkdpost.support.errors import InputError
 from qkdpost.support.validation import shown
 
@@ -25,9 +25,9 @@ _LEAKAGE = ("leaked_bits", *OWN_LEAKAGE)
 
 
 class LongTable:
-    def __init__(self, table: Table, found: Found, config: Config, cells: Cells, extras: PerRecord) -> None:
-        self._table, self._config, self._cells, self._extras = table, config, cells, extras
-        self._origin, self._size = table.origin("row"), config.protocol.size
+    def __init__(self, found: Found, config: Config, cells: Cells, extras: PerRecord) -> None:
+        self._table, self._config, self._cells, self._extras = found.table, config, cells, extras
+        self._origin, self._size = found.table.origin("row"), config.protocol.size
         self._stated, self._doubts = found.stated, found.doubts
         self._zero = config.input.missing_rows == "zero"
         roles = ("basis", "intensity", "error", "record", "error_rate", *_COUNTS)
@@ -35,7 +35,7 @@ class LongTable:
         self._outcomes = 2 if "count" in self._picks else 1
         self._rows = 2 * self._size * self._outcomes
         """How many rows a record has."""
-        self._key = next((role for role in ("record", "seq", "time") if role in found.columns), None)
+        self._key = next((role for role in KEYS if role in found.columns), None)
         self._leaking: set[Basis] = set()
         """The bases whose rows have had leakage."""
         self._seen = SeenRecords(self._key or "record")
@@ -158,12 +158,8 @@ class LongTable:
     def _leakage(self, columns: dict[str, Array]) -> dict[str, Array]:
         """Each record's figures. If both bases give key and the rows of both have leakage, each basis has its own."""
         protocol = self._config.protocol
-        figures = {
-            role: _figure(
-                bits, bits[:, BASES.index(protocol.key) if role == "leaked_bits" else OWN_LEAKAGE.index(role)]
-            )
-            for role, bits in columns.items()
-        }
+        key_rows = dict(zip(_LEAKAGE, (BASES.index(protocol.key), 0, 1), strict=True))
+        figures = {role: _figure(bits, bits[:, key_rows[role]]) for role, bits in columns.items()}
         if protocol.two_keys and columns.keys() == {"leaked_bits"}:
             x, z = (_figure(bits, bits) for bits in columns["leaked_bits"].swapaxes(0, 1))
             if not (self._leaking and self._config.input.cumulative):  # running totals cannot change their meaning

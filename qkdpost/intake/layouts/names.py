@@ -9,8 +9,7 @@ from itertools import chain
 from qkdpost.config.fields import TIMES, in_each_basis
 from qkdpost.config.input import NAMES, WINDOW, Input
 from qkdpost.intake.guards.leftovers import note_leftovers
-from qkdpost.intake.layouts.found import LAYOUTS, listed
-from qkdpost.intake.layouts.found import Found as Found
+from qkdpost.intake.layouts.found import KEYS, LAYOUTS, Found, listed
 from qkdpost.model.table import Column, Table, Where, plain_name
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import natural_key
@@ -27,6 +26,11 @@ _PASS_IT = " If you have such a section, give its config."
 
 def _matches(scope: Where, pattern: list[str]) -> bool:
     return len(scope) == len(pattern) and all(map(fnmatchcase, scope, pattern))
+
+
+def _may_share(first: str, second: str) -> bool:
+    """Whether one column can stand for two of our names."""
+    return {first, second} <= {*in_each_basis("sent")} or (first in KEYS and second in ("seq", *TIMES))
 
 
 class Scopes:
@@ -85,12 +89,13 @@ class Scopes:
             columns: dict[str, list[Column]] = {}
             for ours in (*needed, *optional):
                 for matches in present.get(ours, ()):
-                    if len(matches := self._rivals(scope, ours, matches)) > 1:
+                    rivals = matches if ours in self._settings.names else self.within[scope][plain_name(ours)]
+                    if len(rivals) > 1:
                         raise InputError(
-                            f"{listed([column.name for column in matches])} could each be {ours}. "
+                            f"{listed([column.name for column in rivals])} could each be {ours}. "
                             "Rename one, or give its exact name in [input.names]."
                         )
-                    columns[ours] = [*columns.get(ours, []), matches[0]]
+                    columns[ours] = [*columns.get(ours, []), rivals[0]]
             found = Found(layout, scope, columns)
             holders = {self._table.holder(column) for ours in needed for column in columns[ours]}
             found.table = holders.pop() if len(holders) == 1 else self._table
@@ -102,13 +107,6 @@ class Scopes:
         named = "basis" in (self._settings.axes or ())
         return named or len(column.shape) > 2 or any(plain_name(axis.name) == basis for axis in column.axes)
 
-    def _rivals(self, scope: Where, ours: str, matches: list[Column]) -> list[Column]:
-        return matches if ours in self._settings.names else self.within[scope][plain_name(ours)]
-
-    @property
-    def joins_groups(self) -> bool:
-        return "*" in (self._settings.path or "")
-
     def candidates(self) -> list[Where]:
         path = self._settings.path
         if path is None or (self._table.textual and len(self.within) == 1):
@@ -117,7 +115,7 @@ class Scopes:
         scopes = [scope for scope in self.within if "/".join(scope) == wanted]
         if plain_name(wanted):
             scopes = scopes or [scope for scope in self.within if plain_name("".join(scope)) == plain_name(wanted)]
-        if not scopes and self.joins_groups:
+        if not scopes and "*" in path:
             scopes = [scope for scope in self.within if _matches(scope, wanted.split("/"))]
             scopes.sort(key=lambda scope: [natural_key(part) for part in scope])
         if not scopes:
@@ -138,7 +136,7 @@ class Scopes:
         fitting = [found for scope in scopes if (found := self.fits(scope))]
         if not fitting:
             raise self._no_fit(max(scopes, key=lambda scope: len(self._present(scope))))
-        if self.joins_groups:
+        if "*" in (self._settings.path or ""):
             for scope in sorted({*scopes} - {found.scope for found in fitting}):
                 raise InputError(f"the group {'/'.join(scope)} matches [input] path, but {self._no_fit(scope)}")
         elif len({found.columns[next(iter(found.columns))][0] for found in fitting}) > 1:
@@ -167,18 +165,16 @@ class Scopes:
                     hint = f"Did you mean {shown(match)}?" if (match := nearest(name, there[:2000])) else SEE_INSPECT
                     if self._lookup((), name):
                         hint = f'It stands outside {"/".join(scope)}, which holds the counts, so write "/{name}".'
-                    yield InputError(
-                        f"[input.names] gives {shown(name)} for {ours}, but the file has no such name. {hint}"
-                    )
+                    missing = f"[input.names] gives {shown(name)} for {ours}, but the file has no such name."
+                    yield InputError(f"{missing} {hint}")
 
     def _no_fit(self, scope: Where) -> InputError:
         self._refuse_unreadable(lambda column: not column.shape and column.path[: len(scope)] == scope)
         if error := next(self._missing(scope, self._settings.names), None):
             return error
         present = self._present(scope)
-        _, needed, _ = max(
-            (row for row in LAYOUTS if row[0] != "labelled"), key=lambda row: len(present.keys() & row[1])
-        )
+        needs = [needed for layout, needed, _ in LAYOUTS if layout != "labelled"]
+        needed = max(needs, key=lambda names: len(present.keys() & names))
         if not present.keys() & needed:
             return InputError(f"no counts were found under names that qkdpost knows. {SEE_INSPECT}{_PASS_IT}")
         missing = [name for name in needed if name not in present]
@@ -205,10 +201,6 @@ class Scopes:
                 column.check()
                 if ours != "source" and found.table not in (self._table, self._table.holder(column)):
                     raise InputError(f"{column.name} is in another table than the counts, so it cannot be {ours}")
-                if (
-                    column in owners
-                    and not {ours, owners[column]} <= {*in_each_basis("sent")}
-                    and (ours not in ("seq", *TIMES) or owners[column] not in ("record", "seq", "time"))
-                ):
+                if column in owners and not _may_share(owners[column], ours):
                     raise InputError(f"[input.names] gives {shown(column.name)} twice, for {owners[column]} and {ours}")
                 owners[column] = ours

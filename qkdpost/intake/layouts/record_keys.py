@@ -1,5 +1,7 @@
 """What tells records apart in a table that has several rows for each, and which of them have come."""
 
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 from qkdpost.intake.layouts.cells import cell
@@ -60,23 +62,14 @@ def identities(values: Array) -> list[Any]:
     items = values.ravel().tolist()
     if values.dtype.kind in "iu":
         return list(items)
+    of_text = cache(_identity)
+    return [of_text(item) if type(item) is str else _identity(item) for item in items]
 
-    def identity(value: Any) -> Any:
-        value = cell(value)
-        for kind in (int, float) if isinstance(value, str) else ():
-            try:
-                value = kind(value)
-                break
-            except ValueError:
-                continue
-        return value if value == value else None
 
-    known: dict[str, Any] = {}
-    return [
-        identity(item)
-        if type(item) is not str
-        else known[item]
-        if item in known
-        else known.setdefault(item, identity(item))
-        for item in items
-    ]
+def _identity(value: Any) -> Any:
+    value = cell(value)
+    for kind in (int, float) if isinstance(value, str) else ():
+        with suppress(ValueError):
+            value = kind(value)
+            break
+    return value if value == value else None

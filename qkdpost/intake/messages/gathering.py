@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from qkdpost.config import Config
-from qkdpost.intake.layouts.names import Found
+from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.model.rows import Row
 from qkdpost.model.table import Where
 from qkdpost.support.errors import InputError
@@ -36,7 +36,7 @@ class Gathered(NamedTuple):
 def gather(messages: Sequence[list[Row]], waiting: Sequence[Unfinished], found: Found, config: Config) -> Gathered:
     """Sort rows into records. One that a later record of its source overtakes will never be whole."""
     columns = found.columns
-    key = next((columns[role][0].path for role in ("record", "seq", "time") if role in columns), None)
+    key = next((columns[role][0].path for role in KEYS if role in columns), None)
     sparse = config.input.missing_rows == "zero"
     if sparse and any(len(rows) == 1 for rows in messages):
         raise InputError(

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qkdpost.config import BASES, Config
+from qkdpost.config.fields import in_each_basis
 from qkdpost.config.input import Input
 from qkdpost.intake.layouts.cells import Cells, PerRecord
 from qkdpost.intake.layouts.events import read_events
-from qkdpost.intake.layouts.names import Found, Scopes
+from qkdpost.intake.layouts.found import Found
+from qkdpost.intake.layouts.names import Scopes
 from qkdpost.intake.layouts.records import as_batch, read_rows, screened
 from qkdpost.intake.messages.gathering import ONE_TABLE_EACH, Unfinished, gather
 from qkdpost.intake.messages.settings import fitted, native_input, renames_native_fields, with_input
@@ -84,31 +86,25 @@ class MessageIntake:
         `holds` is for records that qkdpost has sent itself, to which [input] does not apply. With `numbered`, rows
         must have a seq, unless they are running totals, which show their repeats themselves.
         """
+        try:
+            return self._take(messages, list(waiting), holds, numbered)
+        except InputError as error:
+            text = re.sub(r"\b(?<=[Tt]he )file\b", "message", str(error)).replace("t inspect`", "t inspect --listen`")
+            is_one_row = sum(map(len, messages)) == 1
+            raise InputError(reworded(text.removeprefix("row 0: ") if is_one_row else text, error)) from None
+
+    def _take(
+        self, messages: Sequence[Contents], waiting: list[Unfinished], holds: Holds | None, numbered: bool
+    ) -> Taken:
         table = MessageTable(messages, self._config.input, self._said)
         settings = native_input(self._config.input) if holds else fitted(self._config.input, table)
         config, holds = self._config.model_copy(update={"input": settings}), holds or self.holds
-        ends = np.cumsum(list(map(len, messages))) - 1
-        try:
-            return self._taken(table, config, messages, waiting, holds, ends, numbered and "totals" not in holds)
-        except InputError as error:
-            text = re.sub(r"\b(?<=[Tt]he )file\b", "message", str(error)).replace("t inspect`", "t inspect --listen`")
-            raise InputError(reworded(text.removeprefix("row 0: ") if table.length == 1 else text, error)) from None
-
-    def _taken(
-        self,
-        table: MessageTable,
-        config: Config,
-        messages: Sequence[Contents],
-        waiting: Sequence[Unfinished],
-        holds: Holds,
-        ends: Integers,
-        numbered: bool,
-    ) -> Taken:
+        ends, numbered = np.cumsum(list(map(len, messages))) - 1, numbered and "totals" not in holds
         if config.input.row_labels:  # a message then holds whole records, and even their seq may be in a row of its own
             if len(messages) > 1:
                 raise InputError(ONE_TABLE_EACH)
             batch = _records(table, recognise(table, config), config, holds)
-            return Taken(batch, None, _last_of(batch, np.array([-1]), numbered), list(waiting))
+            return Taken(batch, None, _last_of(batch, np.array([-1]), numbered), waiting)
         scopes, unnumbered = Scopes(table, config.input), _without_identity(config)
         empty = isinstance(messages[0][0], NoEvents)
         fits = [found for scope in scopes.candidates() if (found := scopes.fits(scope))]
@@ -116,20 +112,18 @@ class MessageIntake:
         found = Found("events", (), {}) if empty else recognise(table, unnumbered if events else config)
         if found.layout not in ("events", "long"):  # a record a row
             batch = _records(table, found, config, holds)
-            return Taken(batch, None, _last_of(batch, ends, numbered), list(waiting))
+            return Taken(batch, None, _last_of(batch, ends, numbered), waiting)
         identities = _identities(table, {role: scopes.columns_for(found.scope, role) for role in _IDENTITY})
         last = _last_of(identities, ends, numbered)
         if empty:
             stretches = _stretches(np.full(table.length, 4 * config.protocol.size), identities, ends, config)
-            return Taken(replace(stretches, extent=0 * ends), Events(np.zeros(0, np.uint8)), last, list(waiting))
+            return Taken(replace(stretches, extent=0 * ends), Events(np.zeros(0, np.uint8)), last, waiting)
         if events:
-            parts = _sound(read_events(table, found, unnumbered))
-            cells, times = (
-                np.concatenate([part.cells for part in parts]),
-                [p.times for p in parts if p.times is not None],
-            )
+            parts = _sound(read_events(found, unnumbered))
+            cells = np.concatenate([part.cells for part in parts])
+            times = [part.times for part in parts if part.times is not None]
             joined = Events(cells, times=np.concatenate(times) if times else None)
-            return Taken(_stretches(cells, identities, ends, config), joined, last, list(waiting))
+            return Taken(_stretches(cells, identities, ends, config), joined, last, waiting)
         rows, waiting, abandoned = gather(list(map(as_objects, messages)), waiting, found, config)
         if not rows:
             return Taken(None, None, last, waiting, abandoned)
@@ -173,9 +167,7 @@ def _identities(table: MessageTable, columns: dict[str, list[Column]]) -> Batch:
     reader = PerRecord(columns, table, Cells(table, Input()))
     slab = next(table.slabs(reader.picks))
     values = {"seq": np.full(table.length, ABSENT)} | reader.values(slab)
-    values |= {
-        f"{basis}.{name}": np.zeros((table.length, 0), int) for basis in BASES for name in ("detections", "errors")
-    }
+    values |= dict.fromkeys(in_each_basis("detections", "errors"), np.zeros((table.length, 0), int))
     (rows,) = _sound(replace(slab, values=values).sound_parts("row"))
     if not ((values["seq"] <= np.int64(MAX_SEQ)) & (values["seq"] == np.floor(values["seq"]))).all():
         raise InputError(f"seq must be a whole number from 0 to {MAX_SEQ:.3g}")

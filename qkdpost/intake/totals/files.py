@@ -5,7 +5,7 @@ dip and an earlier spike look alike, and taking one for another would invent cou
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config import Config
+from qkdpost.intake.layouts.records import Rows
 from qkdpost.intake.totals.steps import NOT_TOTALS, exact
-from qkdpost.model.batch import ABSENT, Invalid
+from qkdpost.model.batch import ABSENT, Batch, Invalid
 from qkdpost.model.record import MAX_SENT
-from qkdpost.model.table import Array, Slab, Table
+from qkdpost.model.remarks import Remark
+from qkdpost.model.table import Array, Slab, Table, stepwise
 from qkdpost.model.totals import compare, counter_names, start_from_zero
 from qkdpost.support.causes import Cause, Kind
 from qkdpost.support.errors import InputError
@@ -46,34 +48,30 @@ class Totals:
 
     readings: dict[str | None, _Reading] = field(default_factory=dict)
     not_from_zero: bool = False
-    """Whether the next record is a first total of many intervals. Whoever marks that record clears this."""
+    """Whether the next record is a first total of many intervals."""
+
+    def marked(self, batch: Batch) -> Iterable[Batch]:
+        """The next records, with a remark on such a total."""
+        is_first, self.not_from_zero = self.not_from_zero, False
+        return batch.remarked(Remark.TOTALS_NOT_FROM_ZERO, 0) if is_first else [batch]
 
 
-def intervals(
-    slabs: Iterator[Slab | Invalid], table: Table, row: str, config: Config, totals: Totals, source: str | None
-) -> Iterator[Slab | Invalid]:
-    differ = _Differ(table, row, config, totals)
-    for slab in slabs:
-        if isinstance(slab, Invalid):
-            yield slab
-            continue
-        for part in exact(slab, table, config.input.counter_bits).sound_parts(table.origin(row)):
-            if isinstance(part, Invalid):
-                yield part
-            elif (names := part.values.get("source")) is None:
-                yield from differ.steps(part, source)
-            else:
-                for start, stop in pairwise([0, *(np.flatnonzero(names[1:] != names[:-1]) + 1).tolist(), len(part)]):
-                    yield from differ.steps(part[start:stop], names[start])
+def intervals(table: Table, rows: Rows, config: Config, totals: Totals) -> Iterator[Slab | Invalid]:
+    return stepwise(exact(table, rows, config), _Differ(table, rows, config, totals).by_source)
 
 
 class _Differ:
-    def __init__(self, table: Table, row: str, config: Config, totals: Totals) -> None:
-        self._table, self._unit, self._protocol = table, table.unit(row), config.protocol
+    def __init__(self, table: Table, rows: Rows, config: Config, totals: Totals) -> None:
+        self._table, self._unit, self._protocol = table, table.unit(rows.unit), config.protocol
         self._bits, self._readings = config.input.counter_bits, totals.readings
-        self._totals = totals
+        self._totals, self._source = totals, rows.source
 
-    def steps(self, slab: Slab, source: str | None) -> Iterator[Slab]:
+    def by_source(self, slab: Slab) -> Iterator[Slab]:
+        names = slab.values.get("source", np.array([self._source], object))
+        for start, stop in pairwise([0, *(np.flatnonzero(names[1:] != names[:-1]) + 1).tolist(), len(slab)]):
+            yield from self._steps(slab[start:stop], names[start])
+
+    def _steps(self, slab: Slab, source: str | None) -> Iterator[Slab]:
         roles = [role for role in slab.values if role not in NOT_TOTALS]
         totals = np.column_stack([slab.values[role] for role in roles])
         earlier = self._readings.get(source)

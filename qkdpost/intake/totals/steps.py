@@ -12,14 +12,19 @@ from qkdpost.intake.layouts.records import Rows, as_batch
 from qkdpost.model.batch import ABSENT, Batch, Invalid
 from qkdpost.model.record import checked_count
 from qkdpost.model.screening import screen
-from qkdpost.model.table import Slab, Table
+from qkdpost.model.table import Slab, Table, stepwise
 from qkdpost.model.totals import mask_of
 
 NOT_TOTALS = ("seq", "source", *TIMES)
 
 
-def exact(slab: Slab, table: Table, bits: int | None) -> Slab:
-    """The totals as uint64, with a fault for each row that holds anything but counts."""
+def exact(table: Table, rows: Rows, config: Config) -> Iterator[Slab | Invalid]:
+    """The totals as uint64, with an Invalid for each row that holds anything but counts."""
+    origin, bits = table.origin(rows.unit), config.input.counter_bits
+    return stepwise(rows.slabs, lambda slab: _unsigned(slab, table, bits).sound_parts(origin))
+
+
+def _unsigned(slab: Slab, table: Table, bits: int | None) -> Slab:
     values = dict(slab.values)
     for role in slab.values.keys() - NOT_TOTALS:
         totals = values[role]
@@ -48,13 +53,12 @@ def _fault(value: Any) -> str:
 def as_totals(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Invalid]:
     """A table's records as batches that still hold the totals themselves."""
     origin, bits = table.origin(rows.unit), config.input.counter_bits
-    for slab in rows.slabs:
-        for part in [slab] if isinstance(slab, Invalid) else exact(slab, table, bits).sound_parts(origin):
-            if isinstance(part, Invalid):
-                yield part
-                continue
-            for basis in BASES:
-                if (correct := part.values.pop(f"{basis}.correct", None)) is not None:
-                    part.values[f"{basis}.detections"] = (correct + part.values[f"{basis}.errors"]) & mask_of(bits)
-            batch = replace(as_batch(part, origin, rows.source), holds="totals", start=None, end=None)
-            yield from screen(batch, config.protocol, absences=table.textual, wrapped=bool(bits))
+
+    def batches(slab: Slab) -> Iterator[Batch | Invalid]:
+        for basis in BASES:
+            if (correct := slab.values.pop(f"{basis}.correct", None)) is not None:
+                slab.values[f"{basis}.detections"] = (correct + slab.values[f"{basis}.errors"]) & mask_of(bits)
+        batch = replace(as_batch(slab, origin, rows.source), holds="totals", start=None, end=None)
+        return screen(batch, config.protocol, absences=table.textual, wrapped=bool(bits))
+
+    return stepwise(exact(table, rows, config), batches)
