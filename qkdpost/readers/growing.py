@@ -46,14 +46,20 @@ class Hdf5Table(ArrayTable):
         self._swmr = self._unclosed = self._said_waiting = self._said_unclosed = self._looked_last = False
         self._reached, self._settled, self._taken = 0, 0, ""
         self._failed_at: object = None
+
+    def open(self) -> None:
+        """Call `close` afterwards, even if this raises."""
+        if self._follow is not None:
+            self._reopen(self._follow)
+            return
+        locked = is_locked(self._path)
         try:
-            if follow is not None:
-                self._reopen(follow)
-            else:
-                self._open_once()
-        except BaseException:
-            self.close()
-            raise
+            self._open()
+        except Unavailable:
+            if not locked:
+                raise
+        if locked and not self._swmr:
+            raise Unavailable(LOCKED)
 
     def close(self) -> None:
         if self._file is not None:
@@ -66,16 +72,6 @@ class Hdf5Table(ArrayTable):
         self._swmr, self._unclosed = state.swmr, state.writing or state.swmr
         self.stamped = is_stamped(self._file)
         self.columns = hdf5_columns(self._file, Input() if self.stamped else self._settings)
-
-    def _open_once(self) -> None:
-        locked = is_locked(self._path)
-        try:
-            self._open()
-        except Unavailable:
-            if not locked:
-                raise
-        if locked and not self._swmr:
-            raise Unavailable(LOCKED)
 
     def _signature(self) -> tuple[int, int, int]:
         try:

@@ -72,9 +72,10 @@ def _table_in(source: OpenFile, settings: Input, stack: ExitStack) -> Table:
         load_hdf5()
         from qkdpost.readers.growing import Hdf5Table
 
-        table = stack.enter_context(closing(Hdf5Table(path, settings, source.follow)))
-        table.container = "MAT 7.3" if head.startswith(b"MATLAB") else "HDF5"
-        return table
+        hdf5 = stack.enter_context(closing(Hdf5Table(path, settings, source.follow)))
+        hdf5.container = "MAT 7.3" if head.startswith(b"MATLAB") else "HDF5"
+        hdf5.open()
+        return hdf5
     if head.startswith(b"MATLAB 5.0"):
         return ArrayTable(source.name, "MAT 5", mat5_columns(path))
     return _text(source, settings)
