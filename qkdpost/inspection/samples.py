@@ -1,7 +1,7 @@
 """A column's first values, to guess by."""
 
-import math
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,8 +12,9 @@ from qkdpost.model.table import Array, Column
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
 
+Named = Mapping[str, Column]
+"""Columns by their names within a group."""
 SAMPLE_ROWS = 2**13
-_WIDEST_ROW = 64
 
 
 class Samples:
@@ -28,20 +29,10 @@ class Samples:
         if column not in self._cells:
             self._cells[column] = []
             with suppress(InputError):
-                raw = [cell(value) for value in self._first(column).ravel().tolist()]
+                raw = [cell(value) for value in column.first(SAMPLE_ROWS).ravel().tolist()]
                 values = {value: self._value(column.labels.get(value, value)) for value in set(raw) if value == value}
                 self._cells[column] = [values.get(value) for value in raw]
         return self._cells[column]
-
-    @staticmethod
-    def _first(column: Column) -> Array:
-        if not column.shape:
-            return column.whole()
-        axis = int(np.argmax(column.shape))
-        if math.prod(column.shape) > _WIDEST_ROW * column.shape[axis]:
-            return np.zeros(0)
-        stored = column.written(axis) if column.written else column.shape[axis]
-        return column.read(axis, 0, min(stored, SAMPLE_ROWS))
 
     def _value(self, value: Any) -> Any:
         if isinstance(value, str):
@@ -81,10 +72,8 @@ class Samples:
     def sums_the_others(self, column: Column, among: list[Column]) -> bool:
         parts = [self.numbers(other) for other in among if other is not column]
         own = self.numbers(column)
-        same_size = len(parts) > 1 and all(part.shape == own.shape for part in parts)
-        return same_size and bool(
-            np.nansum(own) > 0 and np.allclose(np.nansum(parts, axis=0), own, 1e-9, equal_nan=True)
-        )
+        comparable = len(parts) > 1 and all(part.shape == own.shape for part in parts) and self.total(column) > 0
+        return comparable and np.allclose(np.nansum(parts, axis=0), own, 1e-9, equal_nan=True)
 
 
 def is_vector(column: Column) -> bool:
