@@ -15,9 +15,8 @@ from qkdpost.explain.comparison import explained
 from qkdpost.model import Result
 from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_COUNT, checked_count
-from qkdpost.model.result import Observed, Unreported, seed_length
-from qkdpost.support.causes import Cause, Kind, about_block
-from qkdpost.support.errors import InputError
+from qkdpost.model.result import Observed, Unreported, hashing_of
+from qkdpost.support.errors import Cause, InputError, Kind, about_block
 
 UNVERIFIED_FRAMES = (
     "Nothing verifies the errors of discarded frames. Disclose such a frame instead: count its errors in the records, "
@@ -197,14 +196,10 @@ def check_result(
         lower += "; the lower counts."
         advice = f"Both parties must use one length: pass --length {length} on the other side."
         warnings.append(Cause(f"{lower} {advice}", Kind.OTHER_LENGTH, lower))
-    family = result.settings.security.hash_family
     return Amplification(
         block=result.block,
         id=result.id,
-        family=family,
-        input_length=result.sifted_length,
-        output_length=length,
-        seed_length=seed_length(family, result.sifted_length, length),
+        **hashing_of(result.settings.security.hash_family, result.sifted_length, length),
         leaked_bits=math.ceil(decision.leakage),
         leakage_measured=measured,
         eps_sec=decision.bounds.eps_sec,

@@ -17,8 +17,7 @@ from scipy.special import rel_entr
 from qkdpost.amplify.bits import Bits
 from qkdpost.amplify.frames import find_frames
 from qkdpost.amplify.words import WORD, Words, advanced, as_words, landmarks
-from qkdpost.support.causes import Cause, Kind, cause_of, reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind, cause_of, reworded
 
 FALSE_ALARM = 1e-12
 """Fair bits are refused with at most this probability."""

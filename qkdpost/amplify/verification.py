@@ -5,13 +5,12 @@ import math
 from qkdpost.core.accountant import Decision
 from qkdpost.core.reasons import NotCovered
 from qkdpost.core.renyi.certificate import InvalidCertificate
-from qkdpost.explain.certificates import FLAWS
+from qkdpost.explain.findings import FLAWS
 from qkdpost.model import Result
 from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_SENT
-from qkdpost.model.result import PrivacyAmplification, seed_length
-from qkdpost.support.causes import about_block
-from qkdpost.support.errors import InputError
+from qkdpost.model.result import PrivacyAmplification, hashing_of
+from qkdpost.support.errors import InputError, about_block
 
 
 def verify(result: Result) -> Decision:
@@ -22,13 +21,8 @@ def verify(result: Result) -> Decision:
     """
 
     def refusal(complaint: str) -> InputError:
-        return InputError(
-            about_block(
-                result.block,
-                f"was edited or damaged: {complaint}. Use the result as qkdpost wrote it, or "
-                "process the records again.",
-            )
-        )
+        advice = "Use the result as qkdpost wrote it, or process the records again."
+        return InputError(about_block(result.block, f"was edited or damaged: {complaint}. {advice}"))
 
     def require(holds: bool, complaint: str) -> None:
         if not holds:
@@ -70,17 +64,9 @@ def verify(result: Result) -> Decision:
         and abs(result.eps_sec - verdict.bounds.eps_sec) <= (security.kappa or 0) * slack,
         "eps_sec or eps_cor does not follow from its settings",
     )
-    family = security.hash_family
-    hashing = PrivacyAmplification(
-        family=family,
-        input_length=sifted,
-        output_length=length,
-        seed_length=seed_length(family, sifted, length) if sifted else 0,
-    )
-    require(
-        result.privacy_amplification == (hashing if length else None),
-        "privacy_amplification does not follow from its lengths and settings",
-    )
+    require(length <= sifted, f"secure_length is {length:,}, which is more than its sifted bits")
+    hashing = PrivacyAmplification(**hashing_of(security.hash_family, sifted, length)) if length else None
+    require(result.privacy_amplification == hashing, "privacy_amplification does not follow from its lengths")
     return verdict
 
 

@@ -105,9 +105,7 @@ def match(
 
 @keys.command("list")
 def list_keys(
-    store: Store,
-    as_json: Json = False,
-    totals: Annotated[bool, flag("--totals", "Print only the totals.")] = False,
+    store: Store, as_json: Json = False, totals: Annotated[bool, flag("--totals", "Print only the totals.")] = False
 ) -> None:
     """Show each block, and total the key, the leakage and the failure probabilities."""
     from qkdpost.amplify import KeyStore

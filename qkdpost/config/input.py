@@ -7,17 +7,11 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 
 from qkdpost.config.fields import OUTCOMES, SINGLE, TIMES, in_each_basis
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES
+from qkdpost.support.errors import shown
 from qkdpost.support.text import plain_name
-from qkdpost.support.validation import BLANK, Section, Whole, nearest, shown
+from qkdpost.support.validation import BLANK, Section, Whole, nearest
 
-COUNTERS = (
-    "detections",
-    "correct",
-    "errors",
-    "error_rate",
-    "sent",
-    *(label for label in OUTCOMES if label not in SINGLE),
-)
+COUNTERS = ("detections", "correct", "errors", "error_rate", "sent", *(name for name in OUTCOMES if name not in SINGLE))
 PER_BASIS = tuple(f"{basis}.{counter}" for basis in BASES for counter in COUNTERS)
 PER_RECORD = ("seq", "time", "leaked_bits", "source")
 WINDOW = (*TIMES[1:], "duration")
@@ -135,11 +129,8 @@ class Input(Section):
             for ours, theirs in inner.items():
                 if ours not in NAMES:
                     match = nearest(str(ours), NAMES)
-                    hint = (
-                        f"Did you mean {match!r}?"
-                        if match
-                        else "Write our name on the left, and the file's on the right."
-                    )
+                    usual = "Write our name on the left, and the file's on the right."
+                    hint = f"Did you mean {match!r}?" if match else usual
                     raise ValueError(f"unknown name {shown(ours)}. {hint}")
                 if ours in names:
                     raise ValueError(f"{ours} is given twice")

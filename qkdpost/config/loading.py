@@ -16,9 +16,9 @@ from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import Protocol
 from qkdpost.config.security import Security
 from qkdpost.config.stream import Stream
-from qkdpost.support.errors import ConfigError
+from qkdpost.support.errors import ConfigError, shown
 from qkdpost.support.text import encoding_of
-from qkdpost.support.validation import Section, describe, shown
+from qkdpost.support.validation import Section, describe
 
 MAX_CONFIG_BYTES = 2**16
 

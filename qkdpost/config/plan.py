@@ -9,7 +9,8 @@ from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
 from qkdpost.config.channel import BasisProbability
 from qkdpost.config.protocol import MOST_INTENSITIES, Probabilities, Tolerance, Tolerances
-from qkdpost.support.validation import Number, Section, plain, shown, whole
+from qkdpost.support.errors import shown
+from qkdpost.support.validation import Number, Section, plain, whole
 
 LEAST_PROBABILITY = 1e-6
 

@@ -9,7 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from qkdpost.core.inputs import Pulses, Range, Settings, Terms
-from qkdpost.support.validation import Number, Numbers, Section, plain, shown
+from qkdpost.support.errors import shown
+from qkdpost.support.validation import Number, Numbers, Section, plain
 
 log = logging.getLogger(__name__)
 

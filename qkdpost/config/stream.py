@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from qkdpost.support.validation import Section, Whole, shown, whole
+from qkdpost.support.errors import shown
+from qkdpost.support.validation import Section, Whole, whole
 
 
 def _beside_config(path: Path, info: ValidationInfo) -> Path:

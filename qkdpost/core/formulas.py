@@ -1,7 +1,7 @@
 """The table of bounds. A new one is an entry here, and its name in `inputs.BoundName`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qkdpost.core import concentration, photons, sampling
 from qkdpost.core.decoy import Decoy
@@ -45,47 +45,23 @@ def _own(low: concentration.LowerBound, statements: int) -> Formula:
     return Formula(range(2, 11), low, sampling.exact, photons.single_photons, photons.bits_best, failure_events, True)
 
 
-def _lim(low: concentration.LowerBound) -> Formula:
-    return Formula(
-        range(3, 4),
-        low,
-        sampling.lim,
-        photons.single_photons_lim,
-        photons.bits_separate,
-        lambda size: 21,
-        covers=_brightest_exceeds_the_rest,
-    )
+def _published(sizes: range, low: concentration.LowerBound, step: sampling.Sampling, events: int) -> Formula:
+    return Formula(sizes, low, step, photons.single_photons, photons.bits_separate, lambda size: events)
 
+
+_CHAU = _published(range(3, 11), concentration.mcdiarmid, sampling.fung, events=9)
+_LIM = _published(range(3, 4), concentration.hoeffding, sampling.lim, events=21)
+_LIM = replace(_LIM, single_photons=photons.single_photons_lim, covers=_brightest_exceeds_the_rest)
+_RUSCA = _published(range(2, 3), concentration.hoeffding, sampling.lim, events=19)
 
 FORMULAS: dict[BoundName, Formula] = {
     "mcdiarmid": _own(concentration.mcdiarmid, statements=4),
     "kl": _own(kl, statements=3),
-    "chau2018": Formula(
-        range(3, 11),
-        concentration.mcdiarmid,
-        sampling.fung,
-        photons.single_photons,
-        photons.bits_chau,
-        lambda size: 9,
-    ),
-    "chau2018-hoeffding": Formula(
-        range(3, 11),
-        concentration.hoeffding,
-        sampling.fung,
-        photons.single_photons,
-        photons.bits_separate,
-        lambda size: 4 * size + 7,
-    ),
-    "lim2014": _lim(concentration.hoeffding),
-    "lim2014-chernoff": _lim(concentration.chernoff),
-    "rusca2018": Formula(
-        range(2, 3),
-        concentration.hoeffding,
-        sampling.lim,
-        photons.single_photons_rusca,
-        photons.bits_separate,
-        lambda size: 19,
-    ),
+    "chau2018": replace(_CHAU, secret_bits=photons.bits_chau),
+    "chau2018-hoeffding": replace(_CHAU, low=concentration.hoeffding, failure_events=lambda size: 4 * size + 7),
+    "lim2014": _LIM,
+    "lim2014-chernoff": replace(_LIM, low=concentration.chernoff),
+    "rusca2018": replace(_RUSCA, single_photons=photons.single_photons_rusca),
 }
 
 

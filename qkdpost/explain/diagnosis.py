@@ -59,23 +59,19 @@ def why_no_key(
 
     singles, costs = max(0.0, bounds.single_photon_bits), leakage + bounds.fixed_costs
     if tested < sifted and singles * (1 - entropy(limit.phase_error)) > costs:
-        code, reason = (
-            Reason.FEW_TEST_DETECTIONS,
-            (
-                f"Too few test detections: {tested:,} for {sifted:,} sifted bits. They prove "
-                f"{max(0.0, bounds.single_photon_test_bits):,.0f} single photons, which leaves a phase error of up to "
-                f"{bounds.phase_error:.1%}. Use the test basis more often, or longer blocks."
-            ),
+        code = Reason.FEW_TEST_DETECTIONS
+        reason = (
+            f"Too few test detections: {tested:,} for {sifted:,} sifted bits. They prove "
+            f"{max(0.0, bounds.single_photon_test_bits):,.0f} single photons, which leaves a phase error of up to "
+            f"{bounds.phase_error:.1%}. Use the test basis more often, or longer blocks."
         )
     else:
-        code, reason = (
-            Reason.SHORT_BLOCK,
-            (
-                f"Too short a block: {sifted:,} sifted bits and {tested:,} test detections prove {singles:,.0f} "
-                f"single-photon bits, with a phase error of up to {bounds.phase_error:.1%}. That leaves "
-                f"{max(0.0, bounds.secret_bits):,.0f} secret bits, against {costs:,.0f} for error correction and fixed "
-                "costs. Use longer blocks."
-            ),
+        code = Reason.SHORT_BLOCK
+        reason = (
+            f"Too short a block: {sifted:,} sifted bits and {tested:,} test detections prove {singles:,.0f} "
+            f"single-photon bits, with a phase error of up to {bounds.phase_error:.1%}. That leaves "
+            f"{max(0.0, bounds.secret_bits):,.0f} secret bits, against {costs:,.0f} for error correction and fixed "
+            "costs. Use longer blocks."
         )
     if gives_key and min(sifted, tested) >= _FEWEST_FOR_RATES:
         reason += _outlook(key, test, gives_key)

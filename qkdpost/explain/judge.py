@@ -14,8 +14,7 @@ from qkdpost.core.renyi.bound import labels_of
 from qkdpost.core.renyi.certificate import InvalidCertificate
 from qkdpost.explain import diagnosis
 from qkdpost.explain.budget import Asymptote, asymptote, budget, noiseless_bits
-from qkdpost.explain.certificates import FLAWS
-from qkdpost.explain.findings import other_key_basis, sentence
+from qkdpost.explain.findings import FLAWS, other_key_basis, sentence
 from qkdpost.explain.settings import kappa_too_large, no_tolerances, refusing, standing_warnings
 from qkdpost.model.certificate import Certificate
 from qkdpost.support.errors import InputError

@@ -3,8 +3,8 @@
 from qkdpost.config import Protocol
 from qkdpost.config.input import SUMMARY_ADVICE
 from qkdpost.core.reasons import Finding, Reason
-from qkdpost.model.remarks import Remark
-from qkdpost.support.causes import Cause, Kind
+from qkdpost.model.batch import Remark
+from qkdpost.support.errors import Cause, Kind
 
 _SAY_WHICH = "Under [input], set cumulative = true if they are, or false if each record has its own interval's."
 _MADE_UP = "If a model gave the counts, set [input] expected_counts = true."

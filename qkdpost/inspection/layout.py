@@ -18,9 +18,8 @@ from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
 from qkdpost.inspection.samples import Named, Samples, is_vector
-from qkdpost.inspection.serials import serial_column
+from qkdpost.inspection.serials import serial_column, window_names
 from qkdpost.inspection.wide_names import guess_wide
-from qkdpost.inspection.windows import window_names
 from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from qkdpost.inspection.meanings import UNSIFTED_DOUBT, meaning_of
 from qkdpost.inspection.proposal import as_toml
 from qkdpost.model.vocabulary import sifting_in, words_of
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import InputError, shown
 
 _HOPELESS_QBER = 0.25
 _LEAST_SIFTED = 0.05

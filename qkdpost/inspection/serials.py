@@ -1,4 +1,4 @@
-"""A column that numbers the records. As their seq, it makes a lost or a repeated one show."""
+"""Columns that place each record, by a number or by an interval. They make a lost or a repeated record show."""
 
 from collections.abc import Mapping
 
@@ -14,6 +14,12 @@ _ROW_NUMBERS = frozenset("index column unnamed row line".split())
 _SERIALS = frozenset("seq sequence serial id counter packet message msg cycle shot tick".split())
 _LEAST_STEPS = 4
 """For a column whose name says nothing."""
+_ENDS = {"start": {"start", "begin", "from", "0"}, "end": {"end", "stop", "to", "until", "1"}}
+_LENGTHS = frozenset("window duration integration exposure length width dt".split())
+_FILLERS = frozenset(
+    "t ts time timestamp window interval bin acq acquisition s sec seconds ms us ns ps unix utc".split()
+)
+_PLAINLY_OVERLAPPING = 1.1
 
 
 def serial_column(names: Mapping[str, str | list[str]], columns: Mapping[str, Column], samples: Samples) -> str | None:
@@ -36,3 +42,25 @@ def serial_column(names: Mapping[str, str | list[str]], columns: Mapping[str, Co
         if counts_up and numbers[0] == numbers.min() >= 0 and not (numbers % 1).any():
             found.append((not named, name))
     return min(found)[1] if found else None
+
+
+def window_names(columns: Mapping[str, Column], time: str | None, samples: Samples) -> dict[str, str]:
+    """The columns to propose as start and end, or as a duration beside the column `time`."""
+    words = {name: frozenset(words_of(name)) for name in columns}
+    starts, ends = (
+        {words[name] - own: name for name in columns if words[name] & own and words[name] <= own | _FILLERS}
+        for own in _ENDS.values()
+    )
+    for rest, start in starts.items():  # the two must differ in that one word, and so have one unit
+        if rest in ends and (rest or "0" not in words[start]):
+            return {"start": start, "end": ends[rest]}
+    if time is None or len(steps := np.diff(samples.numbers(columns[time]))) == 0:
+        return {}
+    # A clock jitters, and would make windows that follow one another seem to overlap. So name only those that matter.
+    longest = _PLAINLY_OVERLAPPING * np.median(steps[steps != 0].tolist() or [np.inf])
+    for name, own in words.items():
+        in_seconds = own <= _LENGTHS | _FILLERS - {"ms", "us", "ns", "ps"} and own & {"s", "sec", "seconds"}
+        lengths = samples.numbers(columns[name]) if in_seconds and own & _LENGTHS and name != time else steps[:0]
+        if len(lengths) and np.median(lengths) > longest:
+            return {"duration": name}
+    return {}

@@ -18,14 +18,12 @@ from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.totals import are_plain_totals
 from qkdpost.intake import Memory, read_table
 from qkdpost.intake.guards.leftovers import Contradicted, NearMiss
-from qkdpost.model.batch import ABSENT, Batch, Invalid, Item
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import ABSENT, Batch, Invalid, Item, Remark
 from qkdpost.model.table import Array, Table
 from qkdpost.pipeline.accumulator import Accumulator
 from qkdpost.pipeline.ledger import Admitted
 from qkdpost.runs.feeding import feed
-from qkdpost.support.causes import Cause, Kind, cause_of
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind, cause_of
 from qkdpost.support.logs import quietly
 
 OpenTable = Callable[[Input], AbstractContextManager[Table]]

@@ -17,10 +17,8 @@ from qkdpost.model.stamp import STAMP_KEY, check_format
 from qkdpost.model.stated import refuse_worse_efficiency
 from qkdpost.model.table import AlikeRows, DocumentTable, Table, plain_name
 from qkdpost.model.vocabulary import bears_on_length, counter_in, fields_of
-from qkdpost.support.causes import reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, reworded, shown
 from qkdpost.support.strict_json import load_json
-from qkdpost.support.validation import shown
 
 _NUMBERS = ("seq", *TIMES, "leaked_bits")
 

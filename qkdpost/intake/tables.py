@@ -20,12 +20,10 @@ from qkdpost.intake.layouts.names import Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
-from qkdpost.model.batch import Batch, Invalid, Item
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import Batch, Invalid, Item, Remark
 from qkdpost.model.table import Column, DocumentTable, Table, stepwise
 from qkdpost.model.vocabulary import names_leakage
-from qkdpost.support.causes import reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, reworded
 
 
 @dataclass

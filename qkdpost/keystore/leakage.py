@@ -10,10 +10,10 @@ from pathlib import Path
 
 from qkdpost.amplify.amplification import UnknownLeakageError
 from qkdpost.keystore.exchange import Signature, signature
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, shown
 from qkdpost.support.numerals import parse_number
 from qkdpost.support.text import encoding_of
-from qkdpost.support.validation import shown, whole
+from qkdpost.support.validation import whole
 
 MAX_FILE_BYTES = 2**27
 COLUMNS = ("block", "leaked_bits", "discarded")

@@ -12,8 +12,7 @@ from qkdpost.config import BASES
 from qkdpost.keystore.leakage import BlockLeakage
 from qkdpost.keystore.raw import BlockBits, Ranges
 from qkdpost.model import Result
-from qkdpost.support.causes import about_block
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, about_block
 
 
 class Half(NamedTuple):
@@ -70,10 +69,5 @@ def check_distinct(raws: Mapping[int, BlockBits]) -> None:
 def check_test_frames(result: Result, discarded: Ranges) -> None:
     """Raise a NoKeyError if the basis that tests this key has discarded frames."""
     if discarded:
-        raise NoKeyError(
-            about_block(
-                result.block,
-                f"has no key: it is tested by the errors of block {result.partner}, which has "
-                f"discarded bits. {UNVERIFIED_FRAMES}",
-            )
-        )
+        cause = f"it is tested by the errors of block {result.partner}, which has discarded bits"
+        raise NoKeyError(about_block(result.block, f"has no key: {cause}. {UNVERIFIED_FRAMES}"))

@@ -17,8 +17,7 @@ from qkdpost.keystore.leakage import Leakages, LeakageSource, bits_in
 from qkdpost.keystore.messages import Receipt, Ticket
 from qkdpost.keystore.raw import RawKeys
 from qkdpost.keystore.store import KeyStore
-from qkdpost.support.causes import Kind, cause_of
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, Kind, cause_of
 
 Place = str | os.PathLike[str]
 OnHashing = Callable[[int, float], object]

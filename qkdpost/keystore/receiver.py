@@ -17,13 +17,7 @@ from qkdpost.keystore.leakage import LeakageSource
 from qkdpost.keystore.messages import Receipt, Ticket
 from qkdpost.keystore.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
 from qkdpost.keystore.raw import BlockBits, tagged_bits
-from qkdpost.keystore.scrutiny import (
-    OwnResult,
-    compare_leakage,
-    compare_settings,
-    recheck,
-    sound_but_for_low_leakage,
-)
+from qkdpost.keystore.scrutiny import OwnResult, compare_leakage, compare_settings, recheck, sound_but_for_low_leakage
 from qkdpost.model import Result, Settings
 from qkdpost.support.errors import InputError
 

@@ -98,12 +98,10 @@ class KeyMaker(Party):
         blocks = [block for (block,) in self._database.run("SELECT block FROM blocks WHERE status = 'pending'")]
         advice = "Carry the tickets to the receiver and its receipts back, then run `qkdpost keys make` again."
         notes = [KeyEvent("note", None, f"No receipt yet for {named_blocks(blocks)}. {advice}")] if blocks else []
-        return notes + [
-            KeyEvent(
-                "waiting", block, f"Block {block} waits: it is verified with block {result.partner}, its other basis."
-            )
-            for block, result in self._unpaired.items()
-        ]
+        for block, result in self._unpaired.items():
+            cause = f"it is verified with block {result.partner}, its other basis"
+            notes.append(KeyEvent("waiting", block, f"Block {block} waits: {cause}."))
+        return notes
 
     def _make(self, results: Sequence[Result]) -> Iterator[KeyEvent]:
         """One block's ticket, or under key_basis = "both" one for each of its two results that has key."""

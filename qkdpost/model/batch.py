@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import StrEnum, auto
 from itertools import chain
 from typing import Any, Literal, Protocol, Self, TypeVar
 
@@ -11,8 +12,7 @@ from numpy.typing import NDArray
 
 from qkdpost.config.fields import OUTCOMES, TIMES, label_of
 from qkdpost.config.protocol import BASES, Basis, other_basis
-from qkdpost.model.remarks import Remark
-from qkdpost.support.causes import reworded
+from qkdpost.support.errors import reworded
 
 Integers = NDArray[np.int64]
 ABSENT = -1
@@ -20,6 +20,22 @@ ABSENT = -1
 Holds = Literal["intervals", "totals", "totals from zero", "unknown"]
 """What a record's counters are: its own interval's counts, running totals, or either."""
 _OF_RECORDS = ("seq", *TIMES, "leaked_bits")
+
+
+class Remark(StrEnum):
+    """What a reader has seen of some records that their counts do not show. The values are stored, so never change."""
+
+    EXPECTED_COUNTS = auto()
+    """A model gave them, so they have no shot noise and may repeat."""
+    ROUNDED_RATES = auto()
+    OUT_OF_ORDER = auto()
+    """A part of the run is missing or misplaced before this record."""
+    RESTART = auto()
+    """Its seq may start again, as at the start of a file."""
+    LEAKAGE_OF_ONE_INTENSITY = auto()
+    TOTALS_NOT_FROM_ZERO = auto()
+    TOO_FEW_TO_TELL = auto()
+    """The run ended while its records looked a little like totals or sliding windows."""
 
 
 @dataclass(frozen=True)
@@ -160,12 +176,8 @@ class Batch:
             return batches[0]
         parts, names = [batch.columns() for batch in batches], [name for batch in batches for name in batch.names()]
         examples = {name: values for part in parts for name, values in part.items()}
-        columns = {
-            name: np.concatenate(
-                [p.get(name, lacking(name, like, len(b))) for p, b in zip(parts, batches, strict=True)]
-            )
-            for name, like in examples.items()
-        }
+        pairs = list(zip(parts, map(len, batches), strict=True))
+        columns = {n: np.concatenate([p.get(n, lacking(n, v, size)) for p, size in pairs]) for n, v in examples.items()}
         remarks = tuple(dict.fromkeys(remark for batch in batches for remark in batch.remarks))
         return cls.of_columns(columns, holds=batches[0].holds, remarks=remarks, **indexed_sources(names))
 

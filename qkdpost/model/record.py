@@ -14,8 +14,8 @@ from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
 from qkdpost.model.stated import as_floats, refuse_other_fields
 from qkdpost.model.vocabulary import counter_in, fields_of, names_leakage, restates_leakage
 from qkdpost.support.docstrings import describe_fields
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import Number, describe, nearest, plain, shown, whole
+from qkdpost.support.errors import InputError, shown
+from qkdpost.support.validation import Number, describe, nearest, plain, whole
 
 log = logging.getLogger(__name__)
 
@@ -95,11 +95,8 @@ def _refuse_rivals(fields: dict[str, Any]) -> None:
     leaks = {path: value for path, value in fields.items() if names_leakage(path)}
     used = [leaks.pop(path) for path in ("leaked_bits", *(f"{basis}/leaked_bits" for basis in BASES)) if path in leaks]
     if leaks and not (used and restates_leakage(_amounts(used), _amounts(leaks.values()))):
-        question = (
-            "Is it a part of 'leaked_bits'? If so, add it to that. Then"
-            if used
-            else "Did you mean 'leaked_bits'? If not,"
-        )
+        as_a_part = "Is it a part of 'leaked_bits'? If so, add it to that. Then"
+        question = as_a_part if used else "Did you mean 'leaked_bits'? If not,"
         raise ValueError(f"unknown field {shown(next(iter(leaks)))}. {question} list it in [input] ignore.")
     for path, value in fields.items():
         if isinstance(value, list) and (said := counter_in(path)) and said.counter == "sifted" and len(said.of) == 1:

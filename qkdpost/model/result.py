@@ -12,8 +12,8 @@ from qkdpost.config.protocol import BASES, Basis, Protocol
 from qkdpost.config.security import HashFamily, Security
 from qkdpost.core.reasons import Reason, Status
 from qkdpost.model.certificate import Certificate
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import Document, describe, shown
+from qkdpost.support.errors import InputError, shown
+from qkdpost.support.validation import Document, describe
 
 RESULT_FORMAT = 2
 
@@ -86,6 +86,12 @@ class PrivacyAmplification(Document):
 def seed_length(family: HashFamily, input_length: int, output_length: int) -> int:
     """The number of random bits that choose one hash of the family."""
     return input_length - 1 + (output_length if family == "toeplitz" else 0)
+
+
+def hashing_of(family: HashFamily, sifted: int, length: int) -> dict[str, Any]:
+    """The fields of a PrivacyAmplification."""
+    seed = seed_length(family, sifted, length)
+    return {"family": family, "input_length": sifted, "output_length": length, "seed_length": seed}
 
 
 class Budget(Document):

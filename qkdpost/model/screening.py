@@ -10,7 +10,7 @@ from qkdpost.config.fields import OPTIONAL, TIMES, label_of
 from qkdpost.config.protocol import Protocol, basis_of
 from qkdpost.model.batch import ABSENT, Batch, Invalid, split_around
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, ends_too_soon, excess
-from qkdpost.support.causes import Cause, Kind
+from qkdpost.support.errors import Cause, Kind
 
 
 def screen(

@@ -4,8 +4,8 @@ import json
 from typing import Any, Literal
 
 from qkdpost.config import Config
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import plain, shown
+from qkdpost.support.errors import InputError, shown
+from qkdpost.support.validation import plain
 
 KIND, FORMAT, CONFIG = "qkdpost_kind", "qkdpost_format", "qkdpost_config"
 """The root attributes of an HDF5 file."""

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Basis, Protocol
 from qkdpost.model.vocabulary import Statement, names_efficiency, statement_in
-from qkdpost.support.causes import Cause, Kind
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind
 from qkdpost.support.numerals import parse_number
 
 Floats = NDArray[np.float64]

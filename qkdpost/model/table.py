@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.model.batch import Integers, Invalid, split_around
-from qkdpost.support.causes import reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, reworded
 from qkdpost.support.text import plain_name as plain_name
 
 log = logging.getLogger(__name__)

@@ -8,10 +8,9 @@ from pathlib import Path
 from qkdpost.config import Config, ConfigLike
 from qkdpost.model.batch import Batch
 from qkdpost.model.stamp import FILE_FORMAT, stamp
+from qkdpost.support.appending import append
 from qkdpost.support.atomic import atomic_path
 from qkdpost.support.errors import InputError
-
-_CHUNK_ROWS = 2**12
 
 
 def write_run(path: str | os.PathLike[str], config: ConfigLike, batches: Iterable[Batch]) -> None:
@@ -60,16 +59,5 @@ def _write_hdf5(path: Path, config: Config, batches: Iterable[Batch]) -> None:
         for batch in batches:
             if batch.sources[0] and "source" not in file.attrs:
                 file.attrs["source"] = batch.sources[0]
-            columns = {"seq": batch.seq, "time": batch.time, "leaked_bits": batch.leaked_bits}
-            for basis, counts in batch.counters.items():
-                columns |= {f"{basis}/{name}": values for name, values in counts.arrays().items()}
-            for name, values in columns.items():
-                if values is None:
-                    continue
-                if name not in file:
-                    row = values.shape[1:]
-                    chunks = (min(len(values), _CHUNK_ROWS), *row)
-                    file.create_dataset(name, (0, *row), values.dtype, maxshape=(None, *row), chunks=chunks)
-                dataset = file[name]
-                dataset.resize(len(dataset) + len(values), axis=0)
-                dataset[-len(values) :] = values
+            for name, values in batch.columns().items():
+                append(file, name.replace(".", "/"), values)

@@ -12,16 +12,15 @@ from qkdpost.config import Config
 from qkdpost.core.reasons import Reason
 from qkdpost.explain.records import REFUSALS
 from qkdpost.model import Result
-from qkdpost.model.batch import ABSENT, Batch, Events
+from qkdpost.model.batch import ABSENT, Batch, Events, Remark
 from qkdpost.model.progress import Progress
-from qkdpost.model.remarks import Remark
+from qkdpost.model.result import Observed
 from qkdpost.pipeline import closing
 from qkdpost.pipeline.batch_sums import BatchSums
-from qkdpost.pipeline.block import OpenBlock, first_seq
+from qkdpost.pipeline.block import HeldBlocks, OpenBlock, first_seq
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.events import summed
-from qkdpost.pipeline.holding import HeldBlocks
 from qkdpost.pipeline.ledger import Admitted, Ledger
 from qkdpost.pipeline.ledger_tables import FIRST
 from qkdpost.pipeline.requirements import TIME_MISSING, refuse_for_block, refuse_for_key_basis
@@ -30,8 +29,7 @@ from qkdpost.pipeline.rules import growth, sample
 from qkdpost.pipeline.rules.rulebook import Rulebook, Ruling
 from qkdpost.pipeline.sources import Sources
 from qkdpost.pipeline.tally import Tally, tallies
-from qkdpost.support.causes import Kind, cause_of
-from qkdpost.support.errors import ConfigError, InputError
+from qkdpost.support.errors import ConfigError, InputError, Kind, cause_of
 
 
 class RefusedRecords(InputError):
@@ -269,14 +267,12 @@ class Accumulator:
     def progress(self) -> Progress:
         """The open block's counts, gains Q and error rates E."""
         tally, rule = self.block.tally, self.config.block
-        return Progress.model_validate(
-            {
-                "block": self.block.number,
-                "records": tally.records,
-                "sifted_length": tally.sifted(self.config.protocol.key_bases),
-                "filled": round(tally.duration, 9) if rule.seconds else self.filled,
-                "threshold": rule.seconds or rule.threshold,
-                "unit": rule.unit,
-                "observed": self._builders[0].observed(tally),
-            }
+        return Progress(
+            block=self.block.number,
+            records=tally.records,
+            sifted_length=tally.sifted(self.config.protocol.key_bases),
+            filled=round(tally.duration, 9) if rule.seconds else self.filled,
+            threshold=rule.seconds or rule.threshold,
+            unit=rule.unit,
+            observed={basis: Observed(**own) for basis, own in self._builders[0].observed(tally).items()},
         )

@@ -1,20 +1,23 @@
-"""A block before it is judged."""
+"""Blocks before they are judged: the open one, and closed ones that wait while their records are in doubt."""
 
-from collections.abc import Iterable
+from collections import deque
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config import Basis, Config, Protocol
+from qkdpost.config import BASES, Basis, Config, Protocol
 from qkdpost.core.reasons import Reason
-from qkdpost.model.batch import ABSENT
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import ABSENT, Remark
 from qkdpost.pipeline.basis_odds import BasisOdds
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.ledger import Admitted
 from qkdpost.pipeline.tally import Tally
+
+PATIENCE = 256
+"""A doubt that stands so many records after its block closed is settled, as at the end of the input."""
 
 
 def first_seq(config: Config, lossy: bool) -> int:
@@ -151,3 +154,36 @@ class OpenBlock:
             for source, coverage in self.coverage.items()
             for first, last in getattr(coverage, kind)
         ]
+
+
+@dataclass
+class _Held:
+    block: OpenBlock
+    waited: int = 0
+
+
+class HeldBlocks:
+    """Closed blocks in order. Each leaves once it and all before it are out of doubt."""
+
+    def __init__(self, data: Iterable[dict[str, Any]] = (), key_basis: Basis = BASES[0]) -> None:
+        self.queue = deque(_Held(OpenBlock.from_data(held["block"], key_basis), held["waited"]) for held in data)
+        """As JSON, it is part of the journal's format."""
+
+    def __len__(self) -> int:
+        return len(self.queue)
+
+    def __iter__(self) -> Iterator[OpenBlock]:
+        return (held.block for held in self.queue)
+
+    def add(self, block: OpenBlock) -> None:
+        self.queue.append(_Held(block))
+
+    def wait(self, records: int) -> list[OpenBlock]:
+        """Let some more records go by. Returns the blocks that have waited long enough."""
+        for held in self.queue:
+            held.waited += records
+        return [held.block for held in self.queue if held.waited > PATIENCE]
+
+    def release(self) -> Iterator[OpenBlock]:
+        while self.queue and not self.queue[0].block.doubted:
+            yield self.queue.popleft().block

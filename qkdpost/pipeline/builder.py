@@ -10,7 +10,7 @@ from qkdpost.explain import records as words
 from qkdpost.explain.advice import Advisor
 from qkdpost.explain.judge import Judge
 from qkdpost.model import Result, Settings
-from qkdpost.model.result import RESULT_FORMAT, result_id, seed_length
+from qkdpost.model.result import RESULT_FORMAT, hashing_of, result_id
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.coverage import MOST_GAPS
 from qkdpost.pipeline.doubts import doubts
@@ -72,12 +72,6 @@ class ResultBuilder:
         warnings += [*self._warnings(block, config.block), *filter(None, map(words.remark, block.remarks))]
         verdict = self._advisor.advised(self.judge.assess(*counts, withheld=withheld, withheld_code=code), *counts)
         sifted, length, pulses = round(sum(key[0])), verdict.length, tally.pulses
-        hashing = {
-            "family": security.hash_family,
-            "input_length": sifted,
-            "output_length": length,
-            "seed_length": seed_length(security.hash_family, sifted, length),
-        }
         seconds = tally.duration if block.continuous else 0.0
         second = self.settings.protocol.paired and self._key == BASES[1]
         data = {
@@ -101,7 +95,7 @@ class ResultBuilder:
                 "reported_bits": reported_bits,
                 "unreported": unreported and {"detections": unreported[0], "errors": unreported[1]},
             },
-            "privacy_amplification": hashing if length else None,
+            "privacy_amplification": hashing_of(security.hash_family, sifted, length) if length else None,
             "budget": verdict.budget,
             "rates": {
                 "per_pulse": length / pulses if pulses else None,

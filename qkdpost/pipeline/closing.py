@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES, Config
-from qkdpost.pipeline.batch_sums import BatchSums
+from qkdpost.pipeline.batch_sums import STRETCH, BatchSums, ColumnSums
 from qkdpost.pipeline.tally import Tally
-from qkdpost.support.sums import STRETCH, ColumnSums
 
 _CLOCK_ERROR = 1e-9
 """A share of a block's seconds that is put down to rounding, so that thirty steps of 0.1 make 3."""

@@ -7,7 +7,7 @@ from qkdpost.config import Config, Protocol
 from qkdpost.core.inputs import Counts, Vector
 from qkdpost.core.leakage import SLIGHT_BITS, reporting, shannon_limit
 from qkdpost.core.reasons import Finding, Reason, Role
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import Remark
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.tally import Leak
 

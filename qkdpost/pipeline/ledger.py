@@ -15,8 +15,7 @@ from qkdpost.model.batch import ABSENT, Batch, Integers
 from qkdpost.pipeline import ledger_tables
 from qkdpost.pipeline.fingerprints import EXTRA_BITS, fingerprints
 from qkdpost.pipeline.ledger_tables import FIRST, Earlier, Numbering
-from qkdpost.support.causes import Cause, Kind
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from qkdpost.model.batch import Integers
 from qkdpost.pipeline.fingerprints import EXTRA_BITS
 from qkdpost.pipeline.rules import intervals, marks
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import shown
 
 TABLES_OF_FORMAT_2 = (
     """CREATE TABLE source_states (source TEXT NOT NULL, kind TEXT NOT NULL, json TEXT NOT NULL,

@@ -13,7 +13,7 @@ from qkdpost.model.batch import ABSENT, Batch, Integers
 from qkdpost.model.record import MAX_COUNT
 from qkdpost.model.table import Array
 from qkdpost.model.totals import UNUSUAL, compare, counter_names, mask_of
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import shown
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from qkdpost.model.batch import ABSENT, Batch, Integers
 from qkdpost.pipeline.ledger import RESTART, Admitted
 from qkdpost.pipeline.ledger_tables import FIRST, load_state, store_state
 from qkdpost.pipeline.live_totals import Arrivals, Follower, Reading, Step, side_by_side, with_counts
-from qkdpost.support.causes import Kind, cause_of
+from qkdpost.support.errors import Kind, cause_of
 
 
 class Sources:

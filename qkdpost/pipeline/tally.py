@@ -12,8 +12,7 @@ from qkdpost.config import BASES, Basis
 from qkdpost.config.fields import OUTCOMES
 from qkdpost.model import Counts, Record
 from qkdpost.model.batch import ABSENT, Batch
-from qkdpost.pipeline.batch_sums import BatchSums
-from qkdpost.support.sums import summable
+from qkdpost.pipeline.batch_sums import BatchSums, summable
 
 Row = list[int]
 

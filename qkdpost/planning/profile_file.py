@@ -19,10 +19,9 @@ from qkdpost.model.table import Column, Pick, Table
 from qkdpost.planning.profile import Array, Profile
 from qkdpost.readers.open_file import naming
 from qkdpost.readers.opening import open_table
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, shown
 from qkdpost.support.numerals import parse_number
 from qkdpost.support.text import plain_name
-from qkdpost.support.validation import shown
 
 MOST_ROWS = 2_000_000
 _SHORTEST = 1e-6

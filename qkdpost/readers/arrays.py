@@ -10,8 +10,7 @@ import numpy as np
 from qkdpost.config.input import PER_RECORD, WINDOW
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
-from qkdpost.support.causes import Cause, Kind
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind
 
 log = logging.getLogger(__name__)
 

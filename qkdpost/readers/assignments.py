@@ -14,10 +14,9 @@ from qkdpost.model.vocabulary import bears_on_length
 from qkdpost.readers.documents import MOST_VALUES, nested_table
 from qkdpost.readers.header import is_comment
 from qkdpost.readers.notes import noted_values
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, shown
 from qkdpost.support.numerals import decimal_mark, is_number, numbers_in
 from qkdpost.support.strict_json import MAX_DEPTH
-from qkdpost.support.validation import shown
 
 _LONGEST_LINE = 2**16
 _LONGEST_SENTENCE = 500

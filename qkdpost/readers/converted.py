@@ -11,9 +11,8 @@ from qkdpost.config import Protocol
 from qkdpost.config.fields import OPTIONAL, SINGLE, TIMES, in_each_basis, label_of
 from qkdpost.config.input import Input
 from qkdpost.model import stamp
-from qkdpost.model.batch import Batch, Holds, Invalid
+from qkdpost.model.batch import Batch, Holds, Invalid, Remark
 from qkdpost.model.record import MAX_SOURCE_LENGTH
-from qkdpost.model.remarks import Remark
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Column, Pick, Slab
 from qkdpost.readers.arrays import read_slabs, stored_rows

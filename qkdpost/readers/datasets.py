@@ -13,8 +13,7 @@ import h5py
 import numpy as np
 
 from qkdpost.model.table import Array, Axis, Column, Where, index_of
-from qkdpost.readers.damage import refusing
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, refusing
 
 HDF5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError)
 """What h5py raises for a damaged file, or for a type that it does not know."""

@@ -29,8 +29,7 @@ from qkdpost.readers.header import (
 )
 from qkdpost.readers.notes import noted_values
 from qkdpost.readers.open_file import Lines, OpenFile
-from qkdpost.support.causes import Cause, Kind, reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind, reworded
 from qkdpost.support.numerals import decimal_mark, is_number
 
 _SAMPLE_CELLS = 2**15

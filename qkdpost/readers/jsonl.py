@@ -18,10 +18,9 @@ from qkdpost.model.vocabulary import by_label
 from qkdpost.readers.alike_lines import alike_lines
 from qkdpost.readers.mappings import columns_of
 from qkdpost.readers.open_file import Lines, OpenFile
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, shown
 from qkdpost.support.strict_json import load_json
 from qkdpost.support.text import plain_name
-from qkdpost.support.validation import shown
 
 _OPENING = re.compile(r'\s*(\[\s*)?\{\s*(["\'}]|$)|\s*\[\s*(\]?\s*$|\[\s*")')
 _LEAST_COUNTS = 8

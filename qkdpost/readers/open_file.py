@@ -17,8 +17,7 @@ from threading import Event
 from typing import Any
 
 from qkdpost.readers.packed import is_compressed, unpacked
-from qkdpost.support.causes import reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, reworded
 from qkdpost.support.text import encoding_of
 
 log = logging.getLogger(__name__)

@@ -8,8 +8,7 @@ import zlib
 from contextlib import AbstractContextManager
 from typing import Any
 
-from qkdpost.readers.damage import refusing
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, refusing
 
 ZIP = b"PK\x03\x04"
 ALWAYS_ALLOWED_BYTES = 2**26

@@ -6,11 +6,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Table, Where
-from qkdpost.readers.damage import refusing
 from qkdpost.readers.mappings import as_array
 from qkdpost.readers.notes import noted_in_text
 from qkdpost.readers.pieces import PiecewiseTable
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, refusing
 
 MAGIC = b"PAR1\x15"
 MAX_GROUP_BYTES = 2**29

@@ -12,9 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.readers.damage import refusing
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import InputError, refusing, shown
 
 MAX_PICKLE_BYTES = 2**25
 _MOST_OBJECTS = 2**21

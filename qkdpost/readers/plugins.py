@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from qkdpost.model.table import Column, Table
-from qkdpost.readers.damage import refusing
 from qkdpost.readers.pieces import PiecewiseTable
+from qkdpost.support.errors import refusing
 
 log = logging.getLogger(__name__)
 

@@ -14,13 +14,12 @@ from typing import Any
 from qkdpost.config.input import Input
 from qkdpost.model.stated import as_floats
 from qkdpost.model.table import MOST_COLUMNS, Column, Sheets, Table
-from qkdpost.readers.damage import refusing
 from qkdpost.readers.delimited import TextTable
 from qkdpost.readers.header import HEAD_LINES
 from qkdpost.readers.notes import noted_values
 from qkdpost.readers.open_file import OpenFile
 from qkdpost.readers.packed import refuse_larger
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, refusing
 
 MAX_WORKBOOK_BYTES = 2**26
 MOST_CELLS = 2**22

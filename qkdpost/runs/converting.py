@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 
 from qkdpost.model import stamp
-from qkdpost.model.batch import lacking
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import Remark, lacking
 from qkdpost.model.table import Array
 from qkdpost.pipeline.ledger import RESTART, Admitted
 from qkdpost.readers.hdf5_state import load_hdf5
 from qkdpost.runs.files import FileRun, OnProgress
+from qkdpost.support.appending import append
 from qkdpost.support.atomic import atomic_path
 from qkdpost.support.errors import InputError
 
 _FACTS = {"first_seq", "leakage_is_complete", "first_totals_are_new"}
 """What [input] says of the records themselves, and not of a layout. The file carries these."""
-_FEWEST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 2**7, 2**12
 
 
 def convert(run: FileRun, path: Path, on_progress: OnProgress | None = None) -> int:
@@ -54,8 +53,7 @@ class _Writer:
 
     def __init__(self, file: Any) -> None:
         self._file = file
-        self._datasets: dict[str, Any] = {}
-        self._fills: dict[str, Any] = {}
+        self._blanks: dict[str, Array] = {}
         self.records = 0
         self.may_be_totals = False
         """Whether some records came with no word on whether they are running totals."""
@@ -83,22 +81,17 @@ class _Writer:
         self.may_be_totals |= batch.holds == "unknown"
 
     def put(self, name: str, start: int, values: Array, fill: Any) -> None:
-        if name not in self._datasets:
-            row, self._fills[name] = values.shape[1:], fill
-            chunk = min(max(len(values), _FEWEST_CHUNK_ROWS), _MOST_CHUNK_ROWS)
-            layout = {"maxshape": (None, *row), "chunks": (chunk, *row)}
-            self._datasets[name] = self._file.create_dataset(name, (0, *row), values.dtype, **layout)
-        self._extend(name, start)
-        dataset = self._datasets[name]
-        dataset.resize(max(len(dataset), start + len(values)), axis=0)
-        dataset[start : start + len(values)] = values
+        if name not in self._blanks:
+            self._blanks[name] = np.full((1, *values.shape[1:]), fill, values.dtype)
+            append(self._file, name, values[:0] if start else values)
+        self._fill_to(name, start + len(values))
+        self._file[name][start : start + len(values)] = values
 
     def fill_out(self) -> None:
-        for name in self._datasets:
-            self._extend(name, self.records)
+        for name in self._blanks:
+            self._fill_to(name, self.records)
 
-    def _extend(self, name: str, rows: int) -> None:
+    def _fill_to(self, name: str, rows: int) -> None:
         """Every row is really written, so that the reader can take one that is not for damage."""
-        if (earlier := len(dataset := self._datasets[name])) < rows:
-            dataset.resize(rows, axis=0)
-            dataset[earlier:] = self._fills[name]
+        blank = self._blanks[name]
+        append(self._file, name, np.broadcast_to(blank, (max(rows - len(self._file[name]), 0), *blank.shape[1:])))

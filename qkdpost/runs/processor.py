@@ -8,15 +8,14 @@ from qkdpost.config import Config, ConfigLike
 from qkdpost.core.reasons import Reason
 from qkdpost.intake.messages import MessageIntake, Taken, rows_in
 from qkdpost.intake.messages.gathering import Unfinished
-from qkdpost.intake.messages.objects import plain_data
 from qkdpost.intake.messages.settings import with_input
+from qkdpost.intake.messages.table import plain_data
 from qkdpost.model import Record, Result
 from qkdpost.model.batch import ABSENT, Batch, Holds
 from qkdpost.pipeline.accumulator import Accumulator
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.ledger import Ledger
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import InputError, shown
 
 _LIKE_TOTALS = (Reason.RUNNING_TOTALS, Reason.NO_SHOT_NOISE)
 log = logging.getLogger(__name__)

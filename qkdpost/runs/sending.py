@@ -19,8 +19,7 @@ from qkdpost.intake.layouts.records import read_rows
 from qkdpost.intake.messages.settings import renames_native_fields
 from qkdpost.intake.tables import recognise_parts
 from qkdpost.intake.totals.steps import as_totals
-from qkdpost.model.batch import Batch, Events, Holds, Invalid, Item
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import Batch, Events, Holds, Invalid, Item, Remark
 from qkdpost.model.totals import start_from_zero
 from qkdpost.pipeline.closing import ends_by_clock
 from qkdpost.pipeline.events import summed

@@ -4,7 +4,7 @@ import csv
 import json
 import re
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
@@ -27,21 +27,14 @@ def result_writer(path: Path, config: Config) -> Iterator[Write]:
     if form not in (".h5", ".hdf5", ".jsonl", ".csv"):
         raise InputError(f"{path}: a result file's name must end in .h5, .jsonl or .csv")
     with atomic_path(path) as draft:
-        writer: AbstractContextManager[Write]
         if form in (".jsonl", ".csv"):
-            writer = _text_writer(draft, form)
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                yield _CsvWriter(file).write if form == ".csv" else lambda r: file.write(r.model_dump_json() + "\n")
         else:
             from qkdpost.saved.hdf5 import hdf5_writer
 
-            writer = hdf5_writer(draft, config, summary)
-        with writer as write:
-            yield write
-
-
-@contextmanager
-def _text_writer(path: Path, form: str) -> Iterator[Write]:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        yield _CsvWriter(file).write if form == ".csv" else lambda result: file.write(result.model_dump_json() + "\n")
+            with hdf5_writer(draft, config) as write:
+                yield write
 
 
 class _CsvWriter:

@@ -10,16 +10,15 @@ import numpy as np
 
 from qkdpost.config import Config
 from qkdpost.model import Result, stamp
-from qkdpost.model.display import check_repeated_length
+from qkdpost.model.display import check_repeated_length, summary
+from qkdpost.support.appending import append
 from qkdpost.support.errors import InputError
 
 _ROWS = 256
 
 
 @contextmanager
-def hdf5_writer(
-    path: Path, config: Config, summary: Callable[[Result], dict[str, Any]]
-) -> Iterator[Callable[[Result], None]]:
+def hdf5_writer(path: Path, config: Config) -> Iterator[Callable[[Result], None]]:
     """Yield a function that appends a result and its `summary`."""
     pending: list[dict[str, Any]] = []
 
@@ -35,7 +34,7 @@ def hdf5_writer(
 
     with h5py.File(path, "w") as file:
         file.attrs.update(stamp.stamp("results", config))
-        file.create_dataset("results", (0,), h5py.string_dtype(), maxshape=(None,), chunks=(_ROWS,))
+        append(file, "results", np.array([], h5py.string_dtype()))
         yield write
         _append(file, pending)
 
@@ -43,12 +42,7 @@ def hdf5_writer(
 def _append(file: h5py.File, rows: list[dict[str, Any]]) -> None:
     for name, example in rows[0].items() if rows else ():
         values = np.array([row[name] for row in rows], h5py.string_dtype() if isinstance(example, str) else None)
-        shape = values.shape[1:]
-        if name not in file:
-            file.create_dataset(name, (0, *shape), values.dtype, maxshape=(None, *shape), chunks=(_ROWS, *shape))
-        dataset = file[name]
-        dataset.resize(len(dataset) + len(rows), axis=0)
-        dataset[-len(rows) :] = values
+        append(file, name, values)
     rows.clear()
 
 

@@ -16,8 +16,7 @@ from qkdpost.intake.messages import Taken
 from qkdpost.intake.messages.gathering import Unfinished
 from qkdpost.model import Result
 from qkdpost.pipeline import ledger, ledger_tables
-from qkdpost.pipeline.block import OpenBlock
-from qkdpost.pipeline.holding import HeldBlocks
+from qkdpost.pipeline.block import HeldBlocks, OpenBlock
 from qkdpost.runs.processor import Processor
 from qkdpost.saved import journal as archive
 from qkdpost.support.errors import ConfigError, InputError, StreamError

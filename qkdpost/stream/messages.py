@@ -16,9 +16,8 @@ from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
 from qkdpost.saved.journal import PAGE_RESULTS
 from qkdpost.stream.decoding import Decoder
-from qkdpost.support.causes import cause_of
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown, whole
+from qkdpost.support.errors import InputError, cause_of, shown
+from qkdpost.support.validation import whole
 
 MAX_FRAMES = 8
 

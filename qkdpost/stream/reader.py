@@ -48,12 +48,7 @@ class ResultReader(AbstractContextManager["ResultReader"]):
     """
 
     def __init__(
-        self,
-        target: ConfigLike,
-        after: int = -1,
-        *,
-        secret_key: KeyFile = None,
-        server_key: KeyFile = None,
+        self, target: ConfigLike, after: int = -1, *, secret_key: KeyFile = None, server_key: KeyFile = None
     ) -> None:
         if isinstance(target, str) and is_journal(Path(target)):
             target = Path(target)

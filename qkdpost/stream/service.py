@@ -22,8 +22,7 @@ from qkdpost.stream.journal import Journal
 from qkdpost.stream.maintenance import PruneRequest
 from qkdpost.stream.messages import Message, MessageParser, acknowledging
 from qkdpost.stream.sockets import POLL_MILLISECONDS, Sockets
-from qkdpost.support.causes import Kind, cause_of
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, Kind, cause_of
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import logging
 import re
 
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import shown
 
 log = logging.getLogger(__name__)
 

@@ -1,7 +1,12 @@
-"""The errors that qkdpost raises on purpose. Each message is complete, and fit to show to a user."""
+"""The errors that qkdpost raises on purpose. Each message is complete, and fit to show to a user.
 
-from collections.abc import Sequence
-from typing import Any
+A complaint may carry its kind, so that code which must tell complaints apart never reads their words.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from enum import Enum, auto
+from typing import Any, Self
 
 
 class QkdpostError(Exception):
@@ -62,3 +67,75 @@ class RefusedError(StreamError, InputError):
         super().__init__(message)
         self.records = records
         """The message's records, none of which was stored."""
+
+
+class Kind(Enum):
+    """The faults of an input that some code acts on. A complaint's `detail` is named where it has one."""
+
+    OTHER_SETTINGS = auto()
+    """The counts were taken under other settings than the config's."""
+    NOT_WHOLE = auto()
+    MORE_THAN_SENT = auto()
+    SUMMARY = auto()
+    COPY = auto()
+    OVERLAP = auto()
+    SEQ_CLASH = auto()
+    AMBIGUOUS_MARK = auto()
+    """The detail is the mark that may separate decimals or thousands."""
+    UNEQUAL_ROWS = auto()
+    """The detail is our name for the column that has too many or too few, and the file's."""
+    FALLING_TOTAL = auto()
+    """The detail is the total before it fell."""
+    NAMES_ITS_BLOCK = auto()
+    OTHER_LENGTH = auto()
+    """The detail is the complaint without its advice."""
+    LOPSIDED = auto()
+
+
+class Cause(str):
+    """A complaint of some kind. It goes wherever its text would: into an error, a row's fault or an Invalid."""
+
+    kind: Kind | None
+    detail: Any
+
+    def __new__(cls, text: str, kind: Kind | None = None, detail: Any = None) -> Self:
+        cause = super().__new__(cls, text)
+        cause.kind, cause.detail = kind, detail
+        return cause
+
+
+def cause_of(complaint: str | Exception | None) -> Cause:
+    """A text or an error as a Cause, whose kind is None if it was given none."""
+    text = complaint.args[0] if isinstance(complaint, Exception) and complaint.args else complaint
+    return text if isinstance(text, Cause) else Cause(str(complaint or ""))
+
+
+def reworded(text: str, original: str | Exception) -> str:
+    """Another text for the same complaint, usually with its place put in front."""
+    cause = cause_of(original)
+    return Cause(text, cause.kind, cause.detail) if cause.kind else text
+
+
+def about_block(block: int, complaint: str) -> Cause:
+    """A complaint that begins with its block, so that nobody need put that in front."""
+    return Cause(f"Block {block} {complaint}", Kind.NAMES_ITS_BLOCK)
+
+
+def shown(value: object, limit: int = 60) -> str:
+    """A user's value, quoted and cut short, for a message."""
+    try:
+        text = repr(value)
+    except ValueError:  # Python declines to print an integer of thousands of digits
+        return "an enormous number"
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+@contextmanager
+def refusing(complaint: Callable[[Exception], str], *errors: type[Exception]) -> Iterator[None]:
+    """Raise an InputError in the place of some errors. Our own refusals pass as they are."""
+    try:
+        yield
+    except InputError:
+        raise
+    except errors as error:
+        raise InputError(complaint(error)) from error

@@ -4,9 +4,7 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
-from qkdpost.support.causes import Cause, Kind
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import Cause, InputError, Kind, shown
 
 _LONGEST = 64
 _GROUPS = {mark: rf"[1-9]\d{{0,2}}(?:[{other} '’]\d{{3}})+" for mark, other in (".,", ",.")}

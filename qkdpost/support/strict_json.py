@@ -7,8 +7,7 @@ from typing import Any
 
 from pydantic_core import from_json
 
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import InputError, shown
 
 MAX_DEPTH = 16
 _STRING = re.compile(r'"(?:[^"\\]|\\.?)*+"?', re.DOTALL)

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from qkdpost.support.docstrings import describe_fields
+from qkdpost.support.errors import shown
 
 BLANK = "?"
 """What `init --from` writes for a setting that only the user knows."""
@@ -16,15 +17,6 @@ BLANK = "?"
 def plain(value: Any) -> Any:
     """NumPy arrays and scalars as their Python equivalents."""
     return value.tolist() if hasattr(value, "tolist") else value
-
-
-def shown(value: object, limit: int = 60) -> str:
-    """A user's value, quoted and cut short, for a message."""
-    try:
-        text = repr(value)
-    except ValueError:  # Python declines to print an integer of thousands of digits
-        return "an enormous number"
-    return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
 def whole(value: Any) -> int:

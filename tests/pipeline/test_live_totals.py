@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qkdpost import InputError, Processor, process_file, secure_length
 from qkdpost.amplify import check_result
 from qkdpost.pipeline.accumulator import RefusedRecords
-from qkdpost.pipeline.holding import PATIENCE
+from qkdpost.pipeline.block import PATIENCE
 from qkdpost.pipeline.ledger import Ledger
 from tests.stream.spellings import COUNTERS, OWN_NAMES, from_zero, in_own_names, running
 from tests.support import make_config, make_records, write_jsonl

@@ -81,7 +81,8 @@ def test_a_repeat_is_refused_or_skipped(kind):
 def test_faint_records_show_a_repeat_together():
     faint = measured(300, pulses=50_000)
     assert one(arrays(np.vstack([faint, faint])), skip_invalid=True).sifted_length == sifted(faint)
-    assert one(arrays(faint.repeat(2, axis=0)), skip_invalid=True).skipped >= 299
+    with pytest.raises(InputError, match="exactly the counts of earlier ones"):  # none of them shows by itself
+        one(arrays(faint.repeat(2, axis=0)), skip_invalid=True)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from qkdpost import Config, secure_length
 from qkdpost.core.renyi import checker, priors
 from qkdpost.core.renyi.certificate import Bet, InvalidCertificate, Labels, Weights
 from qkdpost.core.renyi.checker import check_bet, proved_bits
-from qkdpost.explain.certificates import FLAWS
+from qkdpost.explain.findings import FLAWS
 from tests.renyi.cases import VECTORS, case, each_vector, source_of
 from tests.support import PROTOCOL
 

@@ -13,8 +13,8 @@ from qkdpost.intake.layouts.cells import cell
 from qkdpost.intake.layouts.found import LAYOUTS, Found, listed
 from qkdpost.model.table import Column, Table, plain_name
 from qkdpost.model.vocabulary import bears_on_length, names_leakage, statement_in
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import nearest, shown
+from qkdpost.support.errors import InputError, shown
+from qkdpost.support.validation import nearest
 
 _ROW_NUMBERS = re.compile(r"index|column1|unnamed0")
 

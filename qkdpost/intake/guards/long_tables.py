@@ -5,8 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from qkdpost.config import BASES, Protocol
-from qkdpost.model.batch import Batch
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import Batch, Remark
 from qkdpost.model.table import Array
 
 

@@ -22,8 +22,7 @@ from qkdpost.model.stated import (
 )
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
 from qkdpost.model.vocabulary import names_efficiency, statement_in
-from qkdpost.support.causes import reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, reworded
 
 _ROWS_AT_ONCE = 2**16
 _DECIMAL_IN_NAME = re.compile(r"(?<![\d.,])\d(?:[.,p]\d+(?:e-\d+)?|e-\d+)(?![\d.,])")

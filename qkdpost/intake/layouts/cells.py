@@ -15,10 +15,8 @@ from qkdpost.intake.guards.ceilings import Ceilings
 from qkdpost.model.batch import ABSENT
 from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, NOT_RATES, checked_count
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
-from qkdpost.support.causes import Cause, Kind, reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind, reworded, shown
 from qkdpost.support.numerals import parse_number
-from qkdpost.support.validation import shown
 
 _BLANKS = ("", "na", "nan", "n/a", "null", "none")
 _OPTIONAL = ("seq", *OPTIONAL)

@@ -15,10 +15,8 @@ import numpy as np
 from qkdpost.config import BASES, Config
 from qkdpost.intake.layouts.cells import cell
 from qkdpost.model.table import Array, Column, Pick, Slab, Table
-from qkdpost.support.causes import Cause, Kind, cause_of, reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind, cause_of, reworded, shown
 from qkdpost.support.numerals import parse_number
-from qkdpost.support.validation import shown
 
 BAD = 255
 _FEW = 16

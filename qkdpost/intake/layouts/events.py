@@ -12,8 +12,7 @@ from qkdpost.intake.layouts.found import Found
 from qkdpost.model.batch import Events, Invalid
 from qkdpost.model.record import MAX_TIME
 from qkdpost.model.table import Array, Slab
-from qkdpost.support.causes import reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, reworded
 
 _JITTER = 1e-3
 """The share of a block's seconds by which an event may come before the one above it."""

@@ -10,7 +10,7 @@ from qkdpost.config.input import COUNTERS, PER_RECORD, SINGLES, STATES, UNSIFTED
 from qkdpost.intake.guards.long_tables import LongTableDoubts
 from qkdpost.intake.guards.stated_settings import StatedSettings
 from qkdpost.model.table import Column, Table, Where
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import shown
 
 _OPTIONAL_COUNTERS = [label for label in COUNTERS if label in OPTIONAL]
 _EXTRAS = ("intensity", *PER_RECORD, *WINDOW, *SINGLES)

@@ -6,8 +6,7 @@ from typing import Any
 from qkdpost.intake.layouts.found import listed
 from qkdpost.intake.layouts.record_keys import Key, SeenRecords
 from qkdpost.model.table import Pick
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import InputError, shown
 
 _MOST_OPEN = 2**16
 """Records whose rows are not together wait in memory, up to this many."""

@@ -22,9 +22,8 @@ from qkdpost.intake.layouts.record_keys import Key, identities
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Pick, Sheets, Slab, Table, Where, plain_name
 from qkdpost.model.vocabulary import names_leakage, statement_in
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, shown
 from qkdpost.support.numerals import parse_number
-from qkdpost.support.validation import shown
 
 MOST_LABELS = 200
 _SAMPLE_ROWS = 2**15

@@ -15,8 +15,7 @@ from qkdpost.intake.layouts.rates import read_rates
 from qkdpost.intake.layouts.record_keys import SeenRecords, identities
 from qkdpost.model.batch import ABSENT, Invalid
 from qkdpost.model.table import Array, Slab
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import InputError, shown
 
 MOST_SCATTERED_ROWS = 2**19
 """A table whose records' rows are not together is sorted in memory, up to this size."""

@@ -11,9 +11,9 @@ from qkdpost.config.input import NAMES, WINDOW, Input
 from qkdpost.intake.guards.leftovers import note_leftovers
 from qkdpost.intake.layouts.found import KEYS, LAYOUTS, Found, listed
 from qkdpost.model.table import Column, Table, Where, plain_name
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, shown
 from qkdpost.support.text import natural_key
-from qkdpost.support.validation import nearest, shown
+from qkdpost.support.validation import nearest
 
 _STANDS_IN = {
     prefix + one: prefix + other

@@ -6,7 +6,7 @@ from typing import Any
 
 from qkdpost.intake.layouts.cells import cell
 from qkdpost.model.table import Array
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import shown
 
 Key = tuple[Any, Any]
 """A source, and the record's number, name or time within that."""

@@ -11,8 +11,7 @@ from qkdpost.intake.layouts.cells import Cells, PerRecord, widened
 from qkdpost.intake.layouts.counters import read_counters
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.long import LongTable
-from qkdpost.model.batch import Batch, Invalid, indexed_sources
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import Batch, Invalid, Remark, indexed_sources
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Slab, Table, stepwise
 from qkdpost.support.errors import InputError

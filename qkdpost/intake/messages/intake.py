@@ -25,8 +25,7 @@ from qkdpost.intake.totals.steps import as_totals
 from qkdpost.model.batch import ABSENT, Batch, Events, Holds, Integers, Invalid
 from qkdpost.model.record import MAX_SEQ
 from qkdpost.model.table import Array, Column, plain_name
-from qkdpost.support.causes import reworded
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, reworded
 
 SEQ_MISSING = "seq is missing. On a router every record needs one, so that a resend counts once."
 _IDENTITY = ("source", "seq")

@@ -1,7 +1,8 @@
 """Some messages' rows as a table."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 from qkdpost.config.input import Input
 from qkdpost.model.rows import Row, as_array, transposed
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Pick, Slab, Table, plain_name
-from qkdpost.support.errors import InputError
-from qkdpost.support.validation import shown
+from qkdpost.support.errors import InputError, shown
+from qkdpost.support.strict_json import MAX_DEPTH
+from qkdpost.support.validation import plain
 
 log = logging.getLogger(__name__)
 
@@ -118,3 +120,15 @@ class MessageTable(Table):
         if kind not in self._said and len(self._said) < _MOST_REMARKS:
             self._said.add(kind)
             log.log(level, "In messages: %s", remark)
+
+
+def plain_data(value: Any, depth: int = 0) -> Any:
+    """Mappings, tuples, times and NumPy's arrays as a decoded message would hold them."""
+    value = plain(value)
+    if not isinstance(value, Mapping | list | tuple):
+        return value.isoformat() if isinstance(value, datetime) else value
+    if depth > MAX_DEPTH:
+        raise InputError(f"the record is nested more than {MAX_DEPTH} deep")
+    if isinstance(value, Mapping):
+        return {key: plain_data(item, depth + 1) for key, item in value.items()}
+    return [item if type(item) is int else plain_data(item, depth + 1) for item in value]

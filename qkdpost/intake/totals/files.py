@@ -15,13 +15,11 @@ import numpy as np
 from qkdpost.config import Config
 from qkdpost.intake.layouts.records import Rows
 from qkdpost.intake.totals.steps import NOT_TOTALS, exact
-from qkdpost.model.batch import ABSENT, Batch, Invalid
+from qkdpost.model.batch import ABSENT, Batch, Invalid, Remark
 from qkdpost.model.record import MAX_SENT
-from qkdpost.model.remarks import Remark
 from qkdpost.model.table import Array, Slab, Table, stepwise
 from qkdpost.model.totals import compare, counter_names, start_from_zero
-from qkdpost.support.causes import Cause, Kind
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind
 
 log = logging.getLogger(__name__)
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from qkdpost.config import BASES, Config
 from qkdpost.core.reasons import Reason
-from qkdpost.model.batch import Batch, Counters, Integers
-from qkdpost.model.remarks import Remark
+from qkdpost.model.batch import Batch, Counters, Integers, Remark
 from qkdpost.pipeline.ledger_tables import load_state, store_state
 from qkdpost.pipeline.rules import growth, intervals, noise
 from qkdpost.pipeline.rules.copies import CopyState, Flags, find_copies
