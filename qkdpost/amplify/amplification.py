@@ -12,10 +12,9 @@ from qkdpost.amplify.verification import verify
 from qkdpost.config.security import HashFamily
 from qkdpost.core.leakage import SLIGHT_BITS, is_far_below, least_leakage, shannon_limit
 from qkdpost.explain.comparison import explained
-from qkdpost.model import Result
 from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_COUNT, checked_count
-from qkdpost.model.result import Observed, Unreported, hashing_of
+from qkdpost.model.result import Observed, Result, Unreported, hashing_of
 from qkdpost.support.errors import Cause, InputError, Kind, about_block
 
 UNVERIFIED_FRAMES = (

@@ -6,10 +6,9 @@ from qkdpost.core.accountant import Decision
 from qkdpost.core.reasons import NotCovered
 from qkdpost.core.renyi.certificate import InvalidCertificate
 from qkdpost.explain.findings import FLAWS
-from qkdpost.model import Result
 from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_SENT
-from qkdpost.model.result import PrivacyAmplification, hashing_of
+from qkdpost.model.result import PrivacyAmplification, Result, hashing_of
 from qkdpost.support.errors import InputError, about_block
 
 

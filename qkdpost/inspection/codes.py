@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.config import BASES, Protocol
 from qkdpost.config.input import PER_BASIS
-from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
 from qkdpost.inspection.meanings import meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal

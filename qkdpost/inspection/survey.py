@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from qkdpost.config import Protocol
 from qkdpost.config.input import Input
-from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.config.protocol import MOST_INTENSITIES, Protocol
 from qkdpost.inspection.codes import size_of
 from qkdpost.inspection.layout import Reading, readings_of
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qkdpost.config import BASES, Basis, Protocol
-from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Basis, Protocol
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import Proposal

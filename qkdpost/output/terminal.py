@@ -6,9 +6,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 from qkdpost.config import Basis, Protocol
-from qkdpost.model import Result
 from qkdpost.model.progress import Progress
-from qkdpost.model.result import Observed
+from qkdpost.model.result import Observed, Result
 from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.text import counted, printable
 

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from qkdpost.config import Config
 from qkdpost.core.reasons import Reason
 from qkdpost.explain.records import REFUSALS
-from qkdpost.model import Result
 from qkdpost.model.batch import ABSENT, Batch, Events, Remark
 from qkdpost.model.progress import Progress
-from qkdpost.model.result import Observed
+from qkdpost.model.result import Observed, Result
 from qkdpost.pipeline import closing
 from qkdpost.pipeline.batch_sums import BatchSums
 from qkdpost.pipeline.block import HeldBlocks, OpenBlock, first_seq

@@ -9,8 +9,7 @@ from qkdpost.core.reasons import Finding, Reason
 from qkdpost.explain import records as words
 from qkdpost.explain.advice import Advisor
 from qkdpost.explain.judge import Judge
-from qkdpost.model import Result, Settings
-from qkdpost.model.result import RESULT_FORMAT, hashing_of, result_id
+from qkdpost.model.result import RESULT_FORMAT, Result, Settings, hashing_of, result_id
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.coverage import MOST_GAPS
 from qkdpost.pipeline.doubts import doubts

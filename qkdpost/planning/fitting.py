@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 from qkdpost.config import Block, Config, ConfigLike, PartialConfig, Protocol
 from qkdpost.config.channel import Channel
-from qkdpost.model import Result
 from qkdpost.model.plan import Fit, Plan
-from qkdpost.model.result import Observed
+from qkdpost.model.result import Observed, Result
 from qkdpost.planning.ascent import Point, climb
 from qkdpost.planning.expected import expected_block
 from qkdpost.planning.link import Link, response

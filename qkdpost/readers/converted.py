@@ -47,7 +47,7 @@ def read_converted(path: Path, protocol: Protocol, followed: bool) -> Iterator[B
     with open_hdf5(path)[0] as file:
         is_stamped(file)
         records, skipped_last = _whole_number(file, "records"), _whole_number(file, "skipped_at_end")
-        columns = {".".join(column.path): column for column in hdf5_columns(file, Input())}
+        columns = {".".join(c.path): c for c in hdf5_columns(file, Input()) if c.kind != "attribute"}
         if records is None or skipped_last is None or (records and not columns.keys() >= {*_REQUIRED}):
             raise InputError(f"some of what `convert` writes is missing. {_AGAIN}")
         sources = _sources(columns.pop("source_names", None))

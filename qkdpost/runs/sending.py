@@ -14,10 +14,9 @@ from qkdpost.config import BASES, Config
 from qkdpost.core.reasons import Finding, Reason
 from qkdpost.explain.records import remark as warning_for
 from qkdpost.explain.records import sentence
-from qkdpost.intake import Memory, read_table
 from qkdpost.intake.layouts.records import read_rows
 from qkdpost.intake.messages.settings import renames_native_fields
-from qkdpost.intake.tables import recognise_parts
+from qkdpost.intake.tables import Memory, read_table, recognise_parts
 from qkdpost.intake.totals.steps import as_totals
 from qkdpost.model.batch import Batch, Events, Holds, Invalid, Item, Remark
 from qkdpost.model.totals import start_from_zero

@@ -6,8 +6,7 @@ from itertools import chain
 from operator import add
 
 from qkdpost.config import BASES, Basis, Protocol, Security
-from qkdpost.model import Result
-from qkdpost.model.result import Span
+from qkdpost.model.result import Result, Span
 from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.report.notices import Notices
 from qkdpost.output.report.timeline import Bin, Timeline, numbers_in

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES
-from qkdpost.model import Result
-from qkdpost.model.result import Span
+from qkdpost.model.result import Result, Span
 from qkdpost.output.terminal import BUDGET_LABELS
 
 MOST_BINS = 200
