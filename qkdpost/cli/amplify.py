@@ -7,7 +7,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
 
-from qkdpost.cli.options import flag, option, output_option
+from qkdpost.cli.options import AcceptEstimate, AcceptLow, flag, option, output_option
 from qkdpost.support.atomic import refuse_overwriting
 from qkdpost.support.errors import InputError
 
@@ -25,12 +25,8 @@ def amplify(
         bool, flag("--at-offset", "RAW holds the whole run: take the block's bits at its sifted_offset.")
     ] = False,
     leaked_bits: Annotated[int | None, option("N", "All bits that error correction disclosed about the block.")] = None,
-    accept_estimate: Annotated[
-        bool, flag("--accept-estimate", "Go ahead although the leakage is only an estimate.")
-    ] = False,
-    accept_low_leakage: Annotated[
-        bool, flag("--accept-low-leakage", "Allow --leaked-bits far below the Shannon limit.")
-    ] = False,
+    accept_estimate: AcceptEstimate = False,
+    accept_low_leakage: AcceptLow = False,
     length: Annotated[int | None, option("BITS", "Make a key shorter than the secure length.")] = None,
     as_json: Annotated[bool, flag("--json", "Print the hash's parameters as JSON.")] = False,
 ) -> None:

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from qkdpost.cli.options import Json, config_option, flag, option, output_option
+from qkdpost.cli.options import AcceptEstimate, AcceptLow, Json, config_option, flag, option, output_option
 from qkdpost.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -23,17 +23,10 @@ keys = typer.Typer(
     rich_markup_mode=None,
 )
 
-Raw = Annotated[
-    Path,
-    option(
-        "RAW",
-        "The whole run's corrected bits, or a folder with a file for each block. {basis} stands for X or Z.",
-        "--raw",
-    ),
-]
+_RAW = "The whole run's corrected bits, or a folder with a file for each block. {basis} stands for X or Z."
+Raw = Annotated[Path, option("RAW", _RAW, "--raw")]
 Store = Annotated[Path, option("DIR", "This party's key store: a private folder.", "--store")]
 Tickets = Annotated[Path, option("DIR", "The public folder that is carried both ways.", "--tickets")]
-AcceptLow = Annotated[bool, flag("--accept-low-leakage", "Allow leakage far below the Shannon limit.")]
 Follow = Annotated[bool, flag("--follow", "Wait for more blocks, bits, tickets and receipts, until Ctrl-C.")]
 JsonEvents = Annotated[bool, flag("--json", "Print each event as a JSON object.")]
 
@@ -45,9 +38,7 @@ def make(
     store: Store,
     tickets: Tickets,
     leakage: Annotated[Path | None, option("CSV", "A row for each block: block, leaked_bits, discarded.")] = None,
-    accept_estimate: Annotated[
-        bool, flag("--accept-estimate", "Go ahead where the leakage is only an estimate.")
-    ] = False,
+    accept_estimate: AcceptEstimate = False,
     accept_low_leakage: AcceptLow = False,
     follow: Follow = False,
     as_json: JsonEvents = False,

@@ -36,4 +36,6 @@ Json = Annotated[bool, flag("--json", "Print one JSON object a line instead of a
 Flush = Annotated[bool, flag("--flush", "Evaluate what remains at the end as a last, shorter block.")]
 WholeRun = Annotated[bool, flag("--whole-run", "Take the run as one block, whatever the config says.")]
 SkipInvalid = Annotated[bool, flag("--skip-invalid", "Leave out invalid records instead of stopping. Results say so.")]
+AcceptEstimate = Annotated[bool, flag("--accept-estimate", "Go ahead where the leakage is only an estimate.")]
+AcceptLow = Annotated[bool, flag("--accept-low-leakage", "Allow a leakage below the Shannon limit.")]
 Details = Annotated[bool, flag("--details", "Show each block's gains and error rates, and where its bits went.")]

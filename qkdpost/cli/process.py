@@ -6,17 +6,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from qkdpost.cli.options import (
-    Details,
-    Files,
-    Flush,
-    Json,
-    OptionalConfigFile,
-    SkipInvalid,
-    WholeRun,
-    flag,
-    output_option,
-)
+from qkdpost.cli import options
+from qkdpost.cli.options import flag, output_option
 
 if TYPE_CHECKING:
     from qkdpost.model import Result
@@ -26,15 +17,15 @@ log = logging.getLogger(__name__)
 
 
 def process(
-    files: Files,
-    config: OptionalConfigFile = None,
-    as_json: Json = False,
-    flush: Flush = False,
-    whole_run: WholeRun = False,
+    files: options.Files,
+    config: options.OptionalConfigFile = None,
+    as_json: options.Json = False,
+    flush: options.Flush = False,
+    whole_run: options.WholeRun = False,
     output: Annotated[Path | None, output_option("Also save results: .h5, .jsonl or .csv.")] = None,
     follow: Annotated[bool, flag("--follow", "Keep reading the last file as it grows, until Ctrl-C.")] = False,
-    skip_invalid: SkipInvalid = False,
-    details: Details = False,
+    skip_invalid: options.SkipInvalid = False,
+    details: options.Details = False,
 ) -> None:
     """Compute secure lengths from recorded counts."""
     from qkdpost.output.terminal import ResultPrinter

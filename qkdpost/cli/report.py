@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from qkdpost.cli.options import argument, config_option, flag, option, output_option
+from qkdpost.cli.options import SkipInvalid, argument, config_option, option, output_option
 
 log = logging.getLogger(__name__)
 
@@ -21,9 +21,7 @@ def report(
     config: Annotated[Path | None, config_option("The config whose [input] reads the --run files.")] = None,
     title: Annotated[str | None, option("TEXT", "The page's heading, in place of the result file's name.")] = None,
     output: Annotated[Path, output_option("The page to write.")] = Path("report.html"),
-    skip_invalid: Annotated[
-        bool, flag("--skip-invalid", "Leave out invalid records of the --run files instead of stopping.")
-    ] = False,
+    skip_invalid: SkipInvalid = False,
 ) -> None:
     """Show a run's results as one self-contained HTML page.
 

@@ -18,7 +18,7 @@ def serve(config: ConfigFile, as_json: Json = False) -> None:
     with stop_on_signal() as stop:
         from qkdpost.config import Config
         from qkdpost.model import Result
-        from qkdpost.model.progress import Progress
+        from qkdpost.model.result import Progress
         from qkdpost.output.progress_bar import ProgressBar
         from qkdpost.output.terminal import ResultPrinter, fill, progress_line
         from qkdpost.stream import Service

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from qkdpost.config import Protocol, Security
-from qkdpost.core.inputs import Tally
+from qkdpost.core.inputs import Counts, Tally
 from qkdpost.core.leakage import shannon_limit
 from qkdpost.core.reasons import Reason
 from qkdpost.explain.judge import Assessment, Judge
@@ -25,21 +25,17 @@ class Advisor:
         """Under kappa, it takes the default eps_sec."""
         return Judge(self._protocol, Security(**self._security.under("renyi").model_dump(exclude={"kappa"})))
 
-    def advised(
-        self, verdict: Assessment, key: Tally, test: Tally, reported_bits: int, unreported: Tally | None
-    ) -> Assessment:
+    def advised(self, verdict: Assessment, counts: Counts) -> Assessment:
         """The verdict on these counts, with any advice: in `advice` if it has key, and otherwise in its reason."""
-        if self._security.bound == "renyi" or not _could_gain(verdict, key, test):
+        if self._security.bound == "renyi" or not _could_gain(verdict, counts.key, counts.test):
             return verdict
-        length = self._judge.length(key, test, reported_bits, unreported)
+        length = self._judge.length(*counts)
         advice = (
             f'For future runs, bound = "renyi" would have given {length:,} bits here. It is not peer reviewed, and '
             "changing the bound after seeing a block's counts voids its eps_sec."
         )
         if verdict.length:
-            if length < _MUCH_MORE * verdict.length:
-                return verdict
-            return verdict._replace(advice=advice)
+            return verdict._replace(advice=advice) if length >= _MUCH_MORE * verdict.length else verdict
         if length:
             return verdict._replace(reason=f"{verdict.reason} {advice}")
         if verdict.reason_code in (Reason.SHORT_BLOCK, Reason.FEW_TEST_DETECTIONS):

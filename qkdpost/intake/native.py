@@ -1,6 +1,5 @@
 """Records as qkdpost spells them, from JSON Lines, messages and Python alike."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ from pydantic_core import core_schema as schema
 from qkdpost.config import BASES, Config
 from qkdpost.config.fields import OPTIONAL, SINGLE, TIMES
 from qkdpost.config.input import Input
-from qkdpost.model.batch import Batch, Integers, Invalid
+from qkdpost.model.batch import Batch, Batches, Integers
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
@@ -36,7 +35,7 @@ def holds_records(table: Table, settings: Input) -> bool:
     return any(len(path) > 1 and plain_name(path[0]).upper() in BASES for path in paths)
 
 
-def read_native(table: DocumentTable, config: Config) -> Iterator[Batch | Invalid]:
+def read_native(table: DocumentTable, config: Config) -> Batches:
     """The table's records, screened."""
     parser = RecordParser(config)
 
@@ -50,7 +49,7 @@ def read_native(table: DocumentTable, config: Config) -> Iterator[Batch | Invali
         sound = next(screen(replace(batch, origin=table.origin("")), config.protocol))
         return sound if isinstance(sound, Batch) and len(sound) == len(batch) else None
 
-    def join(records: list[dict[str, Any]], numbers: Integers, progress: float | None) -> Iterator[Batch | Invalid]:
+    def join(records: list[dict[str, Any]], numbers: Integers, progress: float | None) -> Batches:
         batch = Batch.of(records, origin=table.origin(""), numbers=numbers, progress=progress)
         return screen(batch, config.protocol, absences=True)
 

@@ -20,7 +20,7 @@ from qkdpost.intake.layouts.names import Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
-from qkdpost.model.batch import Batch, Invalid, Item, Remark
+from qkdpost.model.batch import Batch, Batches, Invalid, Item, Remark
 from qkdpost.model.table import Column, DocumentTable, Table, stepwise
 from qkdpost.model.vocabulary import names_leakage
 from qkdpost.support.errors import InputError, reworded
@@ -98,9 +98,9 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
         yield replace(item, holds="unknown") if isinstance(item, Batch) and settings.cumulative is None else item
 
 
-def _read_part(found: Found, config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
+def _read_part(found: Found, config: Config, memory: Memory) -> Batches:
     table = found.table
-    rows = read_rows(table, found, config, memory.remainders)
+    rows = read_rows(found, config, memory.remainders)
     if config.input.cumulative:
         rows = rows._replace(slabs=intervals(table, rows, config, memory.totals))
     items = screened(table, rows, config)
@@ -114,7 +114,7 @@ def _place(found: Found) -> str:
     return name if name.endswith(group) else f"{name}, {group}"
 
 
-def _read_parts(parts: Sequence[Found], config: Config, memory: Memory) -> Iterator[Batch | Invalid]:
+def _read_parts(parts: Sequence[Found], config: Config, memory: Memory) -> Batches:
     """Groups one after another, as the files of a run are. Messages name the group."""
     gap = first_after_gap(["/".join(found.scope) for found in parts])
     for number, found in enumerate(parts):

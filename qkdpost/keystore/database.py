@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from qkdpost.support.atomic import sync_folder
-from qkdpost.support.errors import InputError, QkdpostError
+from qkdpost.support.errors import InputError, QkdpostError, later_format
 
 APPLICATION_ID = 0x514B444B
 """The letters QKDK, in the header of every key store."""
@@ -129,6 +129,4 @@ class Database:
         elif application != APPLICATION_ID:
             raise InputError(f"{self._path}: is another program's SQLite database, and not a qkdpost key store")
         elif version != STORE_FORMAT:
-            raise InputError(
-                f"{self.folder}: key store format {version} is not one that this qkdpost reads. Upgrade it."
-            )
+            raise later_format(self.folder, "key store", version)

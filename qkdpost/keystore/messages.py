@@ -12,7 +12,7 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from qkdpost.model import Result
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, later_format
 from qkdpost.support.validation import describe
 
 MESSAGE_FORMAT = 1
@@ -90,9 +90,7 @@ class _Message(BaseModel):
         """A message and its checksum, or an InputError that names its origin."""
         kind, opening, envelope = cls.__name__.lower(), _OPENING.match(data), _ENVELOPE.match(data)
         if opening and int(opening[2]) != MESSAGE_FORMAT:
-            raise InputError(
-                f"{origin}: {kind} format {int(opening[2])} is not one that this qkdpost reads. Upgrade it."
-            )
+            raise later_format(origin, kind, int(opening[2]))
         if not envelope or hashlib.sha256(data[envelope.end() :].rstrip()).hexdigest() != envelope[3].decode():
             raise InputError(f"{origin}: this {kind} is truncated or damaged. Carry it over again, byte for byte.")
         try:

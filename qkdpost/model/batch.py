@@ -257,6 +257,7 @@ class Invalid:
 
 
 Item = Batch | Events | Invalid
+Batches = Iterator[Batch | Invalid]
 
 
 class _Rows(Protocol):

@@ -12,7 +12,7 @@ from qkdpost.config.protocol import BASES, Basis, Protocol
 from qkdpost.config.security import HashFamily, Security
 from qkdpost.core.reasons import Reason, Status
 from qkdpost.model.certificate import Certificate
-from qkdpost.support.errors import InputError, shown
+from qkdpost.support.errors import InputError, later_format, shown
 from qkdpost.support.validation import Document, describe
 
 RESULT_FORMAT = 2
@@ -222,10 +222,7 @@ class Result(Document):
         except ValidationError as error:
             for item in error.errors():
                 if item["loc"] == ("format",):
-                    raise InputError(
-                        f"{origin}: result format {shown(item['input'])} is not one that this qkdpost reads "
-                        f"(up to {RESULT_FORMAT}). Upgrade qkdpost."
-                    ) from None
+                    raise later_format(origin, "result", shown(item["input"])) from None
             raise InputError(f"{origin}: not a qkdpost result: {describe(error)}") from None
         size = result.settings.protocol.size
         if result.settings.protocol.key_basis == "both":
@@ -279,3 +276,25 @@ def result_id(canonical_settings: str, result: Mapping[str, Any]) -> str:
 
 
 _compact_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+
+
+class Progress(Document):
+    """The counts that no result covers yet."""
+
+    block: int
+    """The number that this block will have."""
+    records: int
+    sifted_length: int
+    filled: int | float
+    """Sifted bits, pulses or seconds so far, whichever the threshold counts."""
+    threshold: int | float
+    """0 if the whole run is one block."""
+    unit: str
+    observed: dict[Basis, Observed]
+
+    @property
+    def amount(self) -> str:
+        """Such as "5,000 of 20,000", without the unit."""
+        return " of ".join(
+            f"{n:,}".removesuffix(".0") for n in (self.filled, self.threshold)[: 1 + bool(self.threshold)]
+        )

@@ -8,14 +8,12 @@ from numpy.typing import NDArray
 
 from qkdpost.config.fields import OPTIONAL, TIMES, label_of
 from qkdpost.config.protocol import Protocol, basis_of
-from qkdpost.model.batch import ABSENT, Batch, Invalid, split_around
+from qkdpost.model.batch import ABSENT, Batch, Batches, Invalid, split_around
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, ends_too_soon, excess
 from qkdpost.support.errors import Cause, Kind
 
 
-def screen(
-    raw: Batch, protocol: Protocol, *, absences: bool = False, wrapped: bool = False
-) -> Iterator[Batch | Invalid]:
+def screen(raw: Batch, protocol: Protocol, *, absences: bool = False, wrapped: bool = False) -> Batches:
     """Split a batch into stretches of valid records, as int64, and an Invalid in the place of each other one.
 
     The arrays of `raw` may have any integer or float type, and must have the protocol's number of intensities.

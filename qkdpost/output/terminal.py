@@ -6,8 +6,7 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 from qkdpost.config import Basis, Protocol
-from qkdpost.model.progress import Progress
-from qkdpost.model.result import Observed, Result
+from qkdpost.model.result import Observed, Progress, Result
 from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.text import counted, printable
 

@@ -12,8 +12,7 @@ from qkdpost.config import Config
 from qkdpost.core.reasons import Reason
 from qkdpost.explain.records import REFUSALS
 from qkdpost.model.batch import ABSENT, Batch, Events, Remark
-from qkdpost.model.progress import Progress
-from qkdpost.model.result import Observed, Result
+from qkdpost.model.result import Observed, Progress, Result
 from qkdpost.pipeline import closing
 from qkdpost.pipeline.batch_sums import BatchSums
 from qkdpost.pipeline.block import HeldBlocks, OpenBlock, first_seq

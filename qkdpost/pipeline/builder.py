@@ -69,7 +69,7 @@ class ResultBuilder:
         withheld, code = (words.sentence(fault, protocol), fault.reason) if fault else (None, Reason.WITHHELD)
         warnings = [words.sentence(finding, protocol) for finding, _ in found if finding is not fault]
         warnings += [*self._warnings(block, config.block), *filter(None, map(words.remark, block.remarks))]
-        verdict = self._advisor.advised(self.judge.assess(*counts, withheld=withheld, withheld_code=code), *counts)
+        verdict = self._advisor.advised(self.judge.assess(*counts, withheld=withheld, withheld_code=code), counts)
         sifted, length, pulses = round(sum(key[0])), verdict.length, tally.pulses
         seconds = tally.duration if block.continuous else 0.0
         second = self.settings.protocol.paired and self._key == BASES[1]

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 RESTART = -2
 """In place of the highest earlier seq, for the first record after a seq started again."""
 _ADVICE = "If the acquisition was restarted, give it a new source."
+_Entered = tuple[Any, Any, list[ledger_tables.Row]]
+"""For one source's records: the highest seq before each, whether each is new, and the rows to store."""
 
 
 class PrunedError(InputError):
@@ -131,10 +133,7 @@ class Ledger:
 
         return admitted, enter
 
-    def _enter(
-        self, source: Numbering, seq: Integers, prints: NDArray[np.uint64]
-    ) -> tuple[Any, Any, list[ledger_tables.Row]]:
-        """For one source's records: the highest seq before each, whether each is new, and the rows to store."""
+    def _enter(self, source: Numbering, seq: Integers, prints: NDArray[np.uint64]) -> _Entered:
         first, last = int(seq[0]), int(seq[-1])
         maybe_known = source.epoch and (
             self._live or ledger_tables.in_earlier_epochs(self.database, source, first, last)
@@ -145,9 +144,7 @@ class Ledger:
         source.low, source.high = first if source.low == FIRST else source.low, last
         return before, True, ledger_tables.rows_for(source, seq, prints, singly=False)
 
-    def _enter_one_by_one(
-        self, source: Numbering, numbers: list[int], prints: list[int]
-    ) -> tuple[Any, Any, list[ledger_tables.Row]]:
+    def _enter_one_by_one(self, source: Numbering, numbers: list[int], prints: list[int]) -> _Entered:
         pages: dict[int, dict[int, Earlier]] = {}
         before, new, rows = [], [], []
         fresh: dict[int, int] = {}

@@ -28,9 +28,8 @@ class Sources:
     def see_refusal(self, complaint: str | Exception) -> None:
         """Later totals make good a garbled message. They must not bring in one that stated other settings."""
         query = "SELECT source FROM source_states WHERE kind = 'totals'"
-        for (source,) in (
-            self._database.execute(query).fetchall() if cause_of(complaint).kind == Kind.OTHER_SETTINGS else ()
-        ):
+        rows = self._database.execute(query).fetchall() if cause_of(complaint).kind == Kind.OTHER_SETTINGS else []
+        for (source,) in rows:
             reading = load_state(self._database, "totals", source)
             store_state(self._database, "totals", source, reading | {"refused": True})
 

@@ -1,6 +1,5 @@
 """The strict reader of what `qkdpost convert` writes. It guesses nothing, and refuses all that it does not know."""
 
-from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from qkdpost.config import Protocol
 from qkdpost.config.fields import OPTIONAL, SINGLE, TIMES, in_each_basis, label_of
 from qkdpost.config.input import Input
 from qkdpost.model import stamp
-from qkdpost.model.batch import Batch, Holds, Invalid, Remark
+from qkdpost.model.batch import Batch, Batches, Holds, Invalid, Remark
 from qkdpost.model.record import MAX_SOURCE_LENGTH
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Column, Pick, Slab
@@ -38,7 +37,7 @@ def is_converted(path: Path) -> bool:
         return False
 
 
-def read_converted(path: Path, protocol: Protocol, followed: bool) -> Iterator[Batch | Invalid]:
+def read_converted(path: Path, protocol: Protocol, followed: bool) -> Batches:
     """The file's records, with a mark wherever `convert` skipped invalid ones."""
     from qkdpost.readers.hdf5 import hdf5_columns, is_stamped
 
@@ -89,9 +88,7 @@ def _checked(name: str, column: Column, records: int, intensities: int) -> Pick:
     return pick
 
 
-def _records(
-    slab: Slab, origin: str, sources: list[str | None], holds: Holds, protocol: Protocol
-) -> Iterator[Batch | Invalid]:
+def _records(slab: Slab, origin: str, sources: list[str | None], holds: Holds, protocol: Protocol) -> Batches:
     values = {pick.role: array for pick, array in slab.values.items()}
     zeros = np.zeros(len(slab), np.int64)
     index, skipped = values.get("source", zeros), values.get("skipped", zeros)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from qkdpost.model import Result
-from qkdpost.model.batch import Batch, Events, Invalid, Item, split_around
+from qkdpost.model.batch import Batches, Events, Invalid, Item, split_around
 from qkdpost.pipeline.accumulator import Accumulator, RefusedRecords
 from qkdpost.support.errors import InputError, QkdpostError
 
@@ -17,7 +17,7 @@ def feed(accumulator: Accumulator, item: Item, reject: Callable[[Invalid], None]
         reject(item)
         return
     batch = accumulator.summed(item) if isinstance(item, Events) else item
-    parts: Iterator[Batch | Invalid] = iter(())
+    parts: Batches = iter(())
     try:
         results = accumulator.push_batch(batch)
     except RefusedRecords as error:

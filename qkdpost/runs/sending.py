@@ -60,7 +60,7 @@ def _file_records(path: Path, config: Config, source: str | None, positions: Cou
         table = stack.enter_context(open_table(path, settings))
         parts = recognise_parts(table, config) if settings.cumulative and not table.stamped else []
         if parts and parts[0].layout != "events":
-            totals = chain(*(as_totals(part.table, read_rows(table, part, config), config) for part in parts))
+            totals = chain(*(as_totals(part.table, read_rows(part, config), config) for part in parts))
             yield from _totals(_sendable(totals, table.name, config), source)
             return
         head = list(islice(items := read_table(table, config, Memory()), 1))

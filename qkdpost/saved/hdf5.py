@@ -12,7 +12,7 @@ from qkdpost.config import Config
 from qkdpost.model import Result, stamp
 from qkdpost.model.display import check_repeated_length, summary
 from qkdpost.support.appending import append
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, later_format
 
 _ROWS = 256
 
@@ -53,7 +53,7 @@ def read_hdf5(path: Path) -> Iterator[Result]:
             if str(file.attrs.get(stamp.KIND)) != "results":
                 raise InputError(f"{path}: holds no results. Make some with `qkdpost process {path} --output FILE`.")
             if (version := str(file.attrs.get(stamp.FORMAT))) != str(stamp.FILE_FORMAT):
-                raise InputError(f"{path}: file format {version} is not one that this qkdpost reads. Upgrade qkdpost.")
+                raise later_format(path, "file", version)
             if (texts := _column(file, "results")) is None:
                 raise InputError(f"{path}: the dataset `results` is missing, or is not stored in this file")
             lengths = _column(file, "secure_length")

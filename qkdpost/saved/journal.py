@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from qkdpost.model import Result
-from qkdpost.support.errors import InputError, StreamError
+from qkdpost.support.errors import InputError, StreamError, later_format
 
 APPLICATION_ID = 0x514B4450
 """The letters QKDP, in the header of every journal."""
@@ -55,7 +55,7 @@ def check_format(database: sqlite3.Connection, path: Path) -> bool:
     if application != APPLICATION_ID:
         raise InputError(f"{path}: is another program's SQLite database, and not a qkdpost journal")
     if not 1 <= version <= JOURNAL_FORMAT:
-        raise InputError(f"{path}: journal format {version} is not one that this qkdpost reads. Upgrade qkdpost.")
+        raise later_format(path, "journal", version)
     return True
 
 

@@ -14,7 +14,7 @@ from typing import Any
 from qkdpost.config import Config, ConfigLike
 from qkdpost.explain.records import IN_DOUBT
 from qkdpost.model import Result
-from qkdpost.model.progress import Progress
+from qkdpost.model.result import Progress
 from qkdpost.pipeline.ledger import PrunedError
 from qkdpost.stream.connection import PATIENT_PEER, WORKING
 from qkdpost.stream.inlet import GROUP_MESSAGES

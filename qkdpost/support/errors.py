@@ -139,3 +139,8 @@ def refusing(complaint: Callable[[Exception], str], *errors: type[Exception]) ->
         raise
     except errors as error:
         raise InputError(complaint(error)) from error
+
+
+def later_format(place: object, kind: str, version: object) -> InputError:
+    """The refusal of something that a later release has stored."""
+    return InputError(f"{place}: {kind} format {version} is not one that this qkdpost reads. Upgrade qkdpost.")

@@ -7,9 +7,9 @@ import pytest
 from qkdpost import InputError, Processor, process_file, readers
 from qkdpost.model.table import index_of
 from qkdpost.pipeline import FileRun, closing
+from qkdpost.pipeline import batch_sums as sums
 from qkdpost.readers import arrays, datasets
 from qkdpost.runs import rising_seq
-from qkdpost.pipeline import batch_sums as sums
 from tests.readers import writers as w
 from tests.support import PROTOCOL, make_config, make_records
 

@@ -11,7 +11,7 @@ from qkdpost.intake.layouts.cells import Cells, PerRecord, widened
 from qkdpost.intake.layouts.counters import read_counters
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.long import LongTable
-from qkdpost.model.batch import Batch, Invalid, Remark, indexed_sources
+from qkdpost.model.batch import Batch, Batches, Invalid, Remark, indexed_sources
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Slab, Table, stepwise
 from qkdpost.support.errors import InputError
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     """What a result must say of such counts."""
 
 
-def read_rows(table: Table, found: Found, config: Config, remainders: expected.Remainders | None = None) -> Rows:
+def read_rows(found: Found, config: Config, remainders: expected.Remainders | None = None) -> Rows:
     """The counters as the table has them, whether they are running totals or each interval's own.
 
     Pass the same `remainders` for all the tables of a run of expected counts.
@@ -56,10 +56,10 @@ def read_rows(table: Table, found: Found, config: Config, remainders: expected.R
     return Rows(slabs, unit, extras.source, remarks)
 
 
-def screened(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Invalid]:
+def screened(table: Table, rows: Rows, config: Config) -> Batches:
     """The valid records as batches, and an Invalid in the place of each other one."""
 
-    def batches(slab: Slab) -> Iterator[Batch | Invalid]:
+    def batches(slab: Slab) -> Batches:
         batch = as_batch(slab, table.origin(rows.unit), rows.source, remarks=rows.remarks)
         return screen(batch, config.protocol, absences=True)
 

@@ -141,7 +141,7 @@ def _sound(items: Iterable[_Item | Invalid]) -> list[_Item]:
 
 def _records(table: MessageTable, found: Found, config: Config, holds: Holds) -> Batch:
     read = as_totals if "totals" in holds else screened
-    batches = _sound(read(table, read_rows(table, found, config), config))
+    batches = _sound(read(table, read_rows(found, config), config))
     return replace(Batch.joined(batches), holds=holds, numbers=None)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from qkdpost.config import BASES, Config
 from qkdpost.config.fields import TIMES
 from qkdpost.intake.layouts.records import Rows, as_batch
-from qkdpost.model.batch import ABSENT, Batch, Invalid
+from qkdpost.model.batch import ABSENT, Batches, Invalid
 from qkdpost.model.record import checked_count
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Slab, Table, stepwise
@@ -50,11 +50,11 @@ def _fault(value: Any) -> str:
     return "it is not a count"
 
 
-def as_totals(table: Table, rows: Rows, config: Config) -> Iterator[Batch | Invalid]:
+def as_totals(table: Table, rows: Rows, config: Config) -> Batches:
     """A table's records as batches that still hold the totals themselves."""
     origin, bits = table.origin(rows.unit), config.input.counter_bits
 
-    def batches(slab: Slab) -> Iterator[Batch | Invalid]:
+    def batches(slab: Slab) -> Batches:
         for basis in BASES:
             if (correct := slab.values.pop(f"{basis}.correct", None)) is not None:
                 slab.values[f"{basis}.detections"] = (correct + slab.values[f"{basis}.errors"]) & mask_of(bits)
