@@ -46,9 +46,8 @@ def verify(result: Result) -> Decision:
         raise refusal(f"its certificate is not valid, because {FLAWS[error.flaw]}") from None
     # Another platform or release may round differently. Checking a certificate takes only sums, which hardly differ.
     slack = 1 + sifted // 10**13 if certified else 8 + sifted // 100_000
-    require(
-        abs(length - verdict.length) <= slack, f"secure_length is {length:,}, but its counts give {verdict.length:,}"
-    )
+    given = verdict.length
+    require(abs(length - given) <= slack, f"secure_length is {length:,}, but its counts give {given:,}")
     require(
         (result.status == "key") == (length > 0)
         and (result.status == "inconsistent") == (verdict.status == "inconsistent"),

@@ -21,9 +21,7 @@ def amplify(
     seed: Annotated[Path | None, option("FILE", "Use the seed that the other party drew.")] = None,
     new_seed: Annotated[Path | None, option("FILE", "Draw a seed, and save it for the other party.")] = None,
     block: Annotated[int | None, option("N", "Which block, when there are several.", min=0)] = None,
-    at_offset: Annotated[
-        bool, flag("--at-offset", "RAW holds the whole run: take the block's bits at its sifted_offset.")
-    ] = False,
+    at_offset: Annotated[bool, flag("--at-offset", "RAW holds the whole run: start at the sifted_offset.")] = False,
     leaked_bits: Annotated[int | None, option("N", "All bits that error correction disclosed about the block.")] = None,
     accept_estimate: AcceptEstimate = False,
     accept_low_leakage: AcceptLow = False,
@@ -37,9 +35,9 @@ def amplify(
     """
     from qkdpost.amplify import check_result
     from qkdpost.amplify.key_files import read_raw_key, write_key
-    from qkdpost.cli.saved_results import one_result
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.terminal import say
+    from qkdpost.saved import one_result
 
     seed_file = _seed_file(result_file, key, output, seed, new_seed)
     result = one_result(result_file, block)

@@ -105,14 +105,8 @@ def _print_lines(result: "Result", verdicts: dict[str, "Assessment"], tolerant: 
     for name, verdict in verdicts.items():
         if name == _EXACT:
             continue
-        line = {
-            "block": result.block,
-            "key_basis": result.settings.protocol.key,
-            "bound": name,
-            "status": verdict.status,
-            "reason": verdict.reason,
-            "reason_code": verdict.reason_code,
-        }
+        place = {"block": result.block, "key_basis": result.settings.protocol.key, "bound": name}
+        line = place | {"status": verdict.status, "reason": verdict.reason, "reason_code": verdict.reason_code}
         lengths = {"secure_length": verdict.length, "sifted_length": result.sifted_length}
         if name == "renyi" and tolerant:
             lengths["secure_length_without_tolerances"] = verdicts[_EXACT].length

@@ -10,9 +10,7 @@ from qkdpost.cli.options import option
 _RECORDS, _PULSES = 45, 10**8
 
 
-def demo(
-    folder: Annotated[Path, option("DIR", "Where to leave the run and its config.")] = Path("qkdpost-demo"),
-) -> None:
+def demo(folder: Annotated[Path, option("DIR", "Where to leave the run and config.")] = Path("qkdpost-demo")) -> None:
     """Simulate a run into HDF5, process it, and say what to try next."""
     from qkdpost.config import Config
     from qkdpost.explain.comparison import every_bound, reassess

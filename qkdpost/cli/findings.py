@@ -71,9 +71,7 @@ def _contradictions(trial: Trial, protocol: Protocol | None) -> list[str]:
     """What the consistency check says of the totals. No length is shown, since the bound is to be chosen blind."""
     detections, errors = trial.totals.sum(axis=(0, 2))
     if errors > _HOPELESS_QBER * detections:
-        return [
-            f"{errors / detections:.0%} of the detections are errors. Rates may be percentages, or columns swapped."
-        ]
+        return [f"{errors / detections:.0%} of detections are errors. Rates may be percentages, or columns swapped."]
     if protocol is None:
         return []
     tallies = {basis: (list(map(int, n)), list(map(int, m))) for basis, (n, m) in zip(BASES, trial.totals, strict=True)}

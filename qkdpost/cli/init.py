@@ -34,9 +34,7 @@ def init(
         print(TEMPLATE.read_text("utf-8"), end="")
     else:
         write_template(path)
-        log.info(
-            "Wrote %s. Put your source's values under [protocol], then: qkdpost process FILE --config %s", path, path
-        )
+        log.info("Wrote %s. Put your source's values in [protocol], then: qkdpost process FILE --config %s", path, path)
 
 
 def _from_data(path: Path, data: Path, base: Path | None) -> None:
@@ -51,9 +49,7 @@ def _from_data(path: Path, data: Path, base: Path | None) -> None:
 
     printing = path == Path("-")
     if not printing and path.exists():
-        raise InputError(
-            f"{path} already exists. Name a new file, as in: qkdpost init NEW.toml --from {data} -c {path}"
-        )
+        raise InputError(f"{path} already exists. Name a new file: qkdpost init NEW.toml --from {data} -c {path}")
     settings = PartialConfig.load(base) if base else PartialConfig()
     found = survey(data, settings.protocol, settings.input.ignore)
     if found.proposal is None:

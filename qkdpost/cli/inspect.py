@@ -11,9 +11,7 @@ from qkdpost.cli.options import argument, config_option, flag, option
 def inspect(
     file: Annotated[Path | None, argument("[FILE]", "A file of counts in any format, or a folder of them.")] = None,
     config: Annotated[Path | None, config_option("Take the intensities and key basis from this config.")] = None,
-    listen: Annotated[
-        bool, flag("--listen", "Look at what arrives on the config's [stream] socket, in place of a file.")
-    ] = False,
+    listen: Annotated[bool, flag("--listen", "Look at the config's [stream] socket, in place of a file.")] = False,
     seconds: Annotated[float, option("S", "How long --listen waits for messages.", min=0)] = 10,
 ) -> None:
     """List what a file or a socket holds, and propose the [input] that says what its names mean."""

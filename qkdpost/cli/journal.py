@@ -18,9 +18,7 @@ def journal(
         float | None, option("DAYS", "Forget older records, which must then never be sent again. Results stay.", min=0)
     ] = None,
     flush: Annotated[bool, flag("--flush", "Close the open block now. Stop the service first.")] = False,
-    backup: Annotated[
-        Path | None, option("FILE", "Copy the journal to a new file, even while the service runs.")
-    ] = None,
+    backup: Annotated[Path | None, option("FILE", "Copy the journal to a new file, even as the service runs.")] = None,
 ) -> None:
     """Show, back up or prune the journal, which is the service's database."""
     from qkdpost.config import PartialConfig

@@ -67,9 +67,7 @@ def match(
     raw: Raw,
     store: Store,
     config: Annotated[Path | None, config_option("Refuse tickets with other settings.")] = None,
-    result: Annotated[
-        Path | None, option("FILE", "Your own results or journal: refuse tickets with other counts.")
-    ] = None,
+    result: Annotated[Path | None, option("FILE", "Your own results or journal: refuse other counts.")] = None,
     leakage: Annotated[Path | None, option("CSV", "Your own figures: refuse tickets that charge less.")] = None,
     accept_low_leakage: AcceptLow = False,
     follow: Follow = False,

@@ -29,9 +29,7 @@ def output_option(text: str) -> Any:
 
 Files = Annotated[list[Path], argument("FILE...", "One run's files, in order. - is CSV or JSON Lines on stdin.")]
 ConfigFile = Annotated[Path, config_option("The config file.")]
-OptionalConfigFile = Annotated[
-    Path | None, config_option("The config file. A file that qkdpost wrote carries its own.")
-]
+OptionalConfigFile = Annotated[Path | None, config_option("The config. A file that qkdpost wrote carries its own.")]
 Json = Annotated[bool, flag("--json", "Print one JSON object a line instead of a table.")]
 Flush = Annotated[bool, flag("--flush", "Evaluate what remains at the end as a last, shorter block.")]
 WholeRun = Annotated[bool, flag("--whole-run", "Take the run as one block, whatever the config says.")]

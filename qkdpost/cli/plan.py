@@ -27,22 +27,16 @@ def plan(
     config: Annotated[
         Path | None, config_option("The config, which needs no [protocol]. Without one, the link has a loss of 10 dB.")
     ] = None,
-    intensities: Annotated[
-        list[str] | None, option("K", "The number of intensities to plan for, from 2 to 10.")
-    ] = None,
+    intensities: Annotated[list[str] | None, option("K", "How many intensities to plan for, from 2 to 10.")] = None,
     bound: Annotated[list[str] | None, option("NAME", f"One of {_BOUNDS}.")] = None,
-    loss: Annotated[
-        list[str] | None, option("DB", "The loss before the receiver, or the loss added to a profile.")
-    ] = None,
+    loss: Annotated[list[str] | None, option("DB", "The loss before the receiver, or that added to a profile.")] = None,
     distance: Annotated[list[str] | None, option("KM", "The length of fibre, in km.")] = None,
     block: Annotated[
         list[str] | None, option("SIZE", "The block size: sifted bits, or pulses or seconds if [block] counts those.")
     ] = None,
     points: Annotated[int, option("N", "How many values a range has.", min=2, max=1000)] = 13,
     clock: Annotated[float | None, option("HZ", "Pulses per second, in place of [channel] clock_hz.")] = None,
-    from_run: Annotated[
-        list[Path] | None, option("FILE", "Fit the channel to a recorded run. Repeat for its files.")
-    ] = None,
+    from_run: Annotated[list[Path] | None, option("FILE", "Fit the channel to a run. Repeat for its files.")] = None,
     as_json: Json = False,
     output: Annotated[Path | None, output_option("Also save a table (.csv), or one plan as a config (.toml).")] = None,
     plot: Annotated[Path | None, option("FILE", "Draw a sweep or a pass: .png, .svg or .pdf.")] = None,
@@ -50,9 +44,7 @@ def plan(
         Literal["pulse", "second", "block"] | None,
         typer.Option(help="Draw a sweep's secure bits per pulse, second or block. The default for a pass is block."),
     ] = None,
-    jobs: Annotated[
-        int | None, option("N", "Processes for a sweep; one a core by default.", "--jobs", "-j", min=1)
-    ] = None,
+    jobs: Annotated[int | None, option("N", "A sweep's processes. Default: one a core.", "--jobs", "-j", min=1)] = None,
 ) -> None:
     """Find the settings that give a link the most key per pulse, or a pass the most key.
 

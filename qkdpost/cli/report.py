@@ -15,9 +15,7 @@ log = logging.getLogger(__name__)
 def report(
     results: Annotated[Path, argument("RESULTS", "A result file, or a service's journal.")],
     more: Annotated[list[Path] | None, typer.Argument(hidden=True)] = None,
-    run: Annotated[
-        list[Path] | None, option("FILE...", "Also draw the records of these files, which gave the results.")
-    ] = None,
+    run: Annotated[list[Path] | None, option("FILE...", "Also draw the records that gave the results.")] = None,
     config: Annotated[Path | None, config_option("The config whose [input] reads the --run files.")] = None,
     title: Annotated[str | None, option("TEXT", "The page's heading, in place of the result file's name.")] = None,
     output: Annotated[Path, output_option("The page to write.")] = Path("report.html"),

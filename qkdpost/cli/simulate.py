@@ -26,9 +26,7 @@ def count(text: str) -> int:
 def simulate(
     output: Annotated[Path, output_option("The file to write: .h5 or .jsonl.")],
     config: Annotated[Path | None, config_option("The config. Without one, the link has a loss of 10 dB.")] = None,
-    records: Annotated[
-        int | None, option("N", "How many records: 100, or for a pass 200 to 500.", parser=count)
-    ] = None,
+    records: Annotated[int | None, option("N", "How many records: 100, or 200 to 500 a pass.", parser=count)] = None,
     pulses: Annotated[
         int | None, option("N", "Pulses in each record: 1e8, or a tenth of [block] seconds.", parser=count)
     ] = None,
@@ -63,9 +61,7 @@ def simulate(
         nonlocal written, each
         for batch in batches:
             written += len(batch)
-            each = each or sum(
-                int(counts.sent[0].sum()) for counts in batch.counters.values() if counts.sent is not None
-            )
+            each = each or sum(int(own.sent[0].sum()) for own in batch.counters.values() if own.sent is not None)
             yield batch
             bar.update(output.name, batch.progress)
 

@@ -13,9 +13,7 @@ _SOLVERS_DIFFER, _SOLVERS_DIFFER_BITS = 0.01, 10
 def verify(
     results: Annotated[Path, argument("RESULTS", "A result file or a service's journal.")],
     block: Annotated[int | None, option("N", "Check only this block.", min=0)] = None,
-    solve: Annotated[
-        bool, flag("--solve", "For renyi, find each block's weights afresh instead of trusting them.")
-    ] = False,
+    solve: Annotated[bool, flag("--solve", "For renyi, find each block's weights afresh, and trust none.")] = False,
     as_json: Json = False,
 ) -> None:
     """Recheck the lengths of saved results from their own counts and settings.
@@ -23,12 +21,11 @@ def verify(
     It exits with status 2 if any result does not hold.
     """
     from qkdpost.amplify.verification import verify as recomputed
-    from qkdpost.cli.saved_results import one_result
     from qkdpost.explain.comparison import solved_again
     from qkdpost.output.epsilons import EpsilonTotal
     from qkdpost.output.terminal import say
     from qkdpost.output.text import counted
-    from qkdpost.saved import saved_results
+    from qkdpost.saved import one_result, saved_results
     from qkdpost.support.errors import InputError
 
     epsilons, seen = EpsilonTotal(), set()

@@ -196,9 +196,7 @@ class Protocol(Section):
     def without_tolerances(self) -> "Protocol":
         """The same source, taken to have exactly its configured intensities."""
         exact = {"intensity_tolerance": None, "intensity_ranges": None}
-        bases: dict[str, Any] = {
-            basis: own.model_copy(update=exact) for basis in BASES if (own := getattr(self, basis))
-        }
+        bases: dict[str, Any] = {b: own.model_copy(update=exact) for b in BASES if (own := getattr(self, b))}
         return self.model_copy(update={**exact, **bases, "power_tolerance": None})
 
     def intensities_of(self, basis: Basis) -> list[float]:

@@ -39,9 +39,7 @@ class Accountant:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._decoys = [
-            decoy_weights(basis.intensities, basis.probabilities) for basis in (settings.key, settings.test)
-        ]
+        self._decoys = [decoy_weights(own.intensities, own.probabilities) for own in (settings.key, settings.test)]
         self.renyi = Renyi(settings) if settings.terms.bound == "renyi" else None
         if not self.renyi:
             self.formula = formula_for(settings.terms, len(settings.key.intensities), self._decoys)

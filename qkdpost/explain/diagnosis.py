@@ -124,9 +124,7 @@ def _lasting_cause(security: Security, key: Sample, test: Sample, leakage: float
     )
     if test_errors > 0.6 * tested:
         reason += " Over half are wrong: the bit values, or the error and correct counts, may be swapped."
-    elif (
-        limit.vacuum_bits - _three_sigmas(key.decoy.vacuum, key.detections) > key_errors
-    ):  # half of those bits are errors
+    elif limit.vacuum_bits - _three_sigmas(key.decoy.vacuum, key.detections) > key_errors:  # half of those are errors
         reason += " Dark counts or background light cause most of the errors."
     return Reason.MANY_ERRORS, reason
 

@@ -150,14 +150,12 @@ class Judge:
             "single_photon_test_errors": min(max(0.0, bounds.single_photon_test_errors), sum(test.errors)),
         }
         earning = limit if self.security.has_vacuum_key else limit._replace(vacuum_bits=0.0)
-        spent = budget(sifted, length, leakage, bounds, earning)
+        uses = budget(sifted, length, leakage, bounds, earning)
         if status == "inconsistent":
-            spent = dict.fromkeys(spent, 0) | {"withheld": sifted}
+            uses = dict.fromkeys(uses, 0) | {"withheld": sifted}
         proof = certificate and Certificate.of(certificate)
         warnings += map(words, others)
-        return Assessment(
-            status, length, reason, warnings, bounds.eps_sec, leakage, estimates, spent, proof, None, code
-        )
+        return Assessment(status, length, reason, warnings, bounds.eps_sec, leakage, estimates, uses, proof, None, code)
 
     def _why_no_key(self, counts: Counts, decision: Decision, limit: Asymptote, *, solver: bool) -> diagnosis.Cause:
         settings, leakage, bounds = self.accountant.settings, decision.leakage, decision.bounds

@@ -52,9 +52,7 @@ _SENTENCES = {
         "those up would inflate the key. For totals, set [input] cumulative = true. Otherwise give each "
         f"detection in one record alone. {_MADE_UP}"
     ),
-    Reason.RUNNING_TOTALS: (
-        f"The counts look like running totals, and adding those up would inflate the key. {_SAY_WHICH}"
-    ),
+    Reason.RUNNING_TOTALS: (f"The counts look like running totals, whose sum would inflate the key. {_SAY_WHICH}"),
     Reason.TOTALS_NOT_FROM_ZERO: (
         "The running totals do not start from zero, so the first of them may hold detections that another run has "
         "counted. If an earlier file holds those, process the two together. If nothing has counted them, set [input] "
@@ -105,9 +103,8 @@ def sentence(finding: Finding, protocol: Protocol) -> str:
     if finding.reason != Reason.OTHER_PROBABILITIES:
         return _SENTENCES[finding.reason].format(*finding.figures)
     basis = protocol.key if finding.role == "key" else protocol.test_basis
-    shares, configured = (
-        ", ".join(f"{p:.4g}" for p in ps) for ps in (finding.figures, protocol.probabilities_of(basis))
-    )
+    wanted = protocol.probabilities_of(basis)
+    shares, configured = (", ".join(f"{p:.4g}" for p in ps) for ps in (finding.figures, wanted))
     return (
         f"The pulses sent in {basis} are shared as {shares}, which contradicts the configured probabilities "
         f"{configured}. The length is wrong if those are. Correct them, or if sent counts something else, list it in "

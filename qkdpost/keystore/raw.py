@@ -67,9 +67,7 @@ class RawKeys:
                     files.setdefault(int(number[1]), []).append(path)
         found = self._files[folder].get(block)
         if not found:
-            raise TooFewBitsError(
-                f"{folder}: this folder has no file for it, such as block-{block}.bin or {block}.npy."
-            )
+            raise TooFewBitsError(f"{folder}: this folder has no file for it, like block-{block}.bin or {block}.npy.")
         if len(found) > 1:
             raise InputError(f"{folder}: both {found[0].name} and {found[1].name} are named for it. Keep one.")
         return found[0]

@@ -57,6 +57,4 @@ def withdraw_keys(store: str | os.PathLike[str], blocks: Container[int]) -> list
         ['withdrawn']
     """
     with KeyStore(store) as keys:
-        return [
-            withdraw(keys, entry, "It was withdrawn on request.") for entry in keys.entries() if entry.block in blocks
-        ]
+        return [withdraw(keys, key, "It was withdrawn on request.") for key in keys.entries() if key.block in blocks]

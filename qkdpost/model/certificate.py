@@ -55,14 +55,9 @@ class Certificate(Document):
     @classmethod
     def of(cls, given: plain.Certificate) -> "Certificate":
         """From the core's form."""
-        return cls(
-            ranges=Ranges(key=given.ranges.key, test=given.ranges.test),
-            power_tolerance=given.power_tolerance,
-            odds_range=given.odds_range,
-            main=_stored(given.main),
-            high=_stored(given.high),
-            low=_stored(given.low) if given.low else None,
-        )
+        bets = {"main": given.main, "high": given.high, "low": given.low}
+        stored = {name: bet and _stored(bet) for name, bet in bets.items()}
+        return cls.model_validate(given._asdict() | stored | {"ranges": given.ranges._asdict()})
 
     def plain(self) -> plain.Certificate:
         """In the core's form."""

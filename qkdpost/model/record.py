@@ -164,10 +164,8 @@ class Counts(_Document):
         for label in OUTCOMES:
             if label not in SINGLE and len(row := getattr(self, label) or self.errors) != len(self.errors):
                 raise ValueError(f"{len(row)} values for {label} but {len(self.errors)} for detections")
-        if (self.followed or 0) > sum(self.detections):
-            raise ValueError(
-                excess("followed", self.followed or 0, "detections", sum(self.detections), "all intensities")
-            )
+        if (followed := self.followed or 0) > sum(self.detections):
+            raise ValueError(excess("followed", followed, "detections", sum(self.detections), "all intensities"))
         return self
 
 

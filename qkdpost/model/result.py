@@ -295,6 +295,5 @@ class Progress(Document):
     @property
     def amount(self) -> str:
         """Such as "5,000 of 20,000", without the unit."""
-        return " of ".join(
-            f"{n:,}".removesuffix(".0") for n in (self.filled, self.threshold)[: 1 + bool(self.threshold)]
-        )
+        numbers = (self.filled, self.threshold) if self.threshold else (self.filled,)
+        return " of ".join(f"{number:,}".removesuffix(".0") for number in numbers)

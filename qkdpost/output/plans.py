@@ -32,9 +32,7 @@ def _figure(value: float) -> str:
 
 
 def _section(name: str, values: dict[str, Any]) -> str:
-    return "\n".join(
-        [f"[{name}]", *(f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in values.items())]
-    )
+    return "\n".join([f"[{name}]", *(f"{key} = {json.dumps(own, ensure_ascii=False)}" for key, own in values.items())])
 
 
 def _seconds(window: Sequence[float]) -> str:

@@ -18,10 +18,10 @@ from qkdpost.pipeline.batch_sums import BatchSums
 from qkdpost.pipeline.block import HeldBlocks, OpenBlock, first_seq
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
+from qkdpost.pipeline.doubts import TIME_MISSING, refuse_for_block, refuse_for_key_basis
 from qkdpost.pipeline.events import summed
 from qkdpost.pipeline.ledger import Admitted, Ledger
 from qkdpost.pipeline.ledger_tables import FIRST
-from qkdpost.pipeline.requirements import TIME_MISSING, refuse_for_block, refuse_for_key_basis
 from qkdpost.pipeline.resends import Resends
 from qkdpost.pipeline.rules import growth, sample
 from qkdpost.pipeline.rules.rulebook import Rulebook, Ruling
@@ -130,9 +130,8 @@ class Accumulator:
         if not len(admitted.batch):
             return []
         sums = BatchSums(admitted.batch)
-        return self._accumulate(
-            admitted, sums, self.rules.check(admitted.batch, sums.total, live=True, may_refuse=False)
-        )
+        ruling = self.rules.check(admitted.batch, sums.total, live=True, may_refuse=False)
+        return self._accumulate(admitted, sums, ruling)
 
     def push_events(self, events: Events, stretches: Batch) -> list[Result]:
         """Count some messages' events, cut into blocks at the exact bit. Their stretches show repeats and gaps."""

@@ -66,12 +66,8 @@ class BasisOdds:
         if self.seen < 2:
             return None
         stretches = _terms(np.array(self.unfinished.get(basis, [0.0] * 3))[:, None]) + self.stretches.get(basis, 0.0)
-        causes = (
-            _hidden_errors(stretches.tolist()),
-            _untested(stretches.tolist()),
-            _hidden_errors(self.singly.get(basis)),
-        )
-        return next(filter(None, causes), None)
+        sums = stretches.tolist()
+        return _hidden_errors(sums) or _untested(sums) or _hidden_errors(self.singly.get(basis))
 
 
 def _places(first: int, end: int, steps: dict[int, int]) -> NDArray[np.int64]:

@@ -67,6 +67,4 @@ class BatchSums(dict[str, ColumnSums]):
         """The detections and errors of all the records as one, modulo 2^64."""
         names = in_each_basis("detections", "errors")
         sums = {name: np.array([n % 2**64 for n in self[name].parts([0])[0]], np.uint64) for name in names}
-        return self.batch[:1].with_columns(
-            self.batch[:1].columns() | {n: v.view(np.int64)[None] for n, v in sums.items()}
-        )
+        return self.batch[:1].with_columns({name: own.view(np.int64)[None] for name, own in sums.items()})

@@ -49,14 +49,8 @@ class ResultBuilder:
                     share = sum(sent) / (pulses or 1)
                 gain = [n / (s * share) if s else None for n, s in zip(detections, sent, strict=True)]
             rates = [m / n if n else None for m, n in zip(errors, detections, strict=True)]
-            observed[basis] = {
-                "sent": sent,
-                "detections": detections,
-                "errors": errors,
-                "gain": gain,
-                "error_rate": rates,
-                "outcomes": tally.outcomes.get(basis, {}),
-            }
+            counts = {"sent": sent, "detections": detections, "errors": errors}
+            observed[basis] = counts | {"gain": gain, "error_rate": rates, "outcomes": tally.outcomes.get(basis, {})}
         return observed
 
     def build(self, block: OpenBlock, config: Config) -> Result:

@@ -1,18 +1,22 @@
-"""What a block's records leave in doubt. Each costs the key until a setting states the fact."""
+"""What the settings need of records. A record that lacks it is refused, and a doubt on a block costs its key."""
 
 import math
 from collections.abc import Iterator
 
-from qkdpost.config import Config, Protocol
+import numpy as np
+
+from qkdpost.config import Block, Config, Protocol
 from qkdpost.core.inputs import Counts, Vector
 from qkdpost.core.leakage import SLIGHT_BITS, reporting, shannon_limit
 from qkdpost.core.reasons import Finding, Reason, Role
-from qkdpost.model.batch import Remark
+from qkdpost.model.batch import ABSENT, Batch, Remark
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.tally import Leak
+from qkdpost.support.errors import InputError
 
 _SIGMAS, _ROUNDING, _FEW = 6.5, 0.005, 10
 """Pulses sent may differ from their share by chance, by the rounding of a probability, and by a few more."""
+TIME_MISSING = "time is missing, and [block] seconds needs it. Or use sifted_bits or whole_run."
 
 
 def doubts(block: OpenBlock, counts: Counts, protocol: Protocol, config: Config) -> Iterator[tuple[Finding, bool]]:
@@ -53,3 +57,29 @@ def _missing_leakage(leak: Leak, counts: Counts) -> Finding | None:
     if leak.last_zeros and (least := shannon_limit(*leak.last_zeros[1:])) >= SLIGHT_BITS:
         return Finding(Reason.LATE_LEAKAGE, "key", (leak.last_zeros[0], leak.last_zeros[2], least))
     return None
+
+
+def refuse_for_block(batch: Batch, rule: Block) -> None:
+    """Raise an InputError if a record lacks what the rule needs."""
+    for basis, counts in batch.counters.items() if rule.pulses else ():
+        if counts.sent is None or counts.sent.min() == ABSENT:
+            raise InputError(f"{basis}.sent is missing, and [block] pulses needs it. Or use sifted_bits.")
+    if rule.seconds and (batch.time is None or np.isnan(batch.time).any()):
+        raise InputError(TIME_MISSING)
+
+
+def refuse_for_key_basis(batch: Batch, protocol: Protocol) -> None:
+    """Raise an InputError for records that do not fit the choice of key basis."""
+    if protocol.two_keys:
+        if any(counts.error_slack is not None and counts.error_slack.any() for counts in batch.counters.values()):
+            raise InputError(
+                'key_basis = "both" needs exact error counts, and these rates are too rounded to give them. '
+                "Give the errors themselves, or take key from one basis."
+            )
+    elif (tested := batch.counters[protocol.test_basis].leaked_bits) is not None:
+        given = (bits for bits in (batch.counters[protocol.key].leaked_bits, batch.leaked_bits) if bits is not None)
+        if np.logical_and.reduce([tested > 0, *(bits == ABSENT for bits in given)]).any():
+            raise InputError(
+                f"it has leaked_bits for {protocol.test_basis} and none for the key basis, {protocol.key}. "
+                "Check [protocol] key_basis."
+            )

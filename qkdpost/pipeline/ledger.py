@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from qkdpost.model.batch import ABSENT, Batch, Integers
 from qkdpost.pipeline import ledger_tables
 from qkdpost.pipeline.fingerprints import EXTRA_BITS, fingerprints
-from qkdpost.pipeline.ledger_tables import FIRST, Earlier, Numbering
+from qkdpost.pipeline.ledger_tables import FIRST, Earlier, Numbering, in_earlier_epochs
 from qkdpost.support.errors import Cause, InputError, Kind
 
 log = logging.getLogger(__name__)
@@ -135,9 +135,7 @@ class Ledger:
 
     def _enter(self, source: Numbering, seq: Integers, prints: NDArray[np.uint64]) -> _Entered:
         first, last = int(seq[0]), int(seq[-1])
-        maybe_known = source.epoch and (
-            self._live or ledger_tables.in_earlier_epochs(self.database, source, first, last)
-        )
+        maybe_known = source.epoch and (self._live or in_earlier_epochs(self.database, source, first, last))
         if maybe_known or first <= source.high or not (seq[1:] > seq[:-1]).all():
             return self._enter_one_by_one(source, seq.tolist(), prints.tolist())
         before = np.concatenate(([source.high], seq[:-1]))

@@ -90,9 +90,8 @@ def load_state(database: sqlite3.Connection, kind: str, source: str | None) -> A
 
 
 def store_state(database: sqlite3.Connection, kind: str, source: str | None, state: object) -> None:
-    database.execute(
-        "REPLACE INTO source_states VALUES (?, ?, ?)", (source or "", kind, json.dumps(state, default=vars))
-    )
+    row = source or "", kind, json.dumps(state, default=vars)
+    database.execute("REPLACE INTO source_states VALUES (?, ?, ?)", row)
 
 
 def rows_for(source: Numbering, seq: Integers, prints: NDArray[np.uint64], singly: bool) -> list[Row]:
@@ -102,20 +101,12 @@ def rows_for(source: Numbering, seq: Integers, prints: NDArray[np.uint64], singl
     page = -1 - seq if singly else seq // PAGE
     edges = [0, *(np.flatnonzero(page[1:] != page[:-1]) + 1).tolist(), len(seq)]
     offsets, blobs, now = (seq & (PAGE - 1)).astype("<u2"), prints.astype(">u8"), time.time()
-    return [
-        (
-            source.name,
-            int(page[start]),
-            source.epoch,
-            int(seq[start]),
-            int(seq[stop - 1]),
-            int(seq[start]) < source.low + OPENING_RECORDS,
-            now,
-            offsets[start:stop].tobytes(),
-            blobs[start:stop].tobytes(),
-        )
-        for start, stop in pairwise(edges)
-    ]
+    rows = []
+    for start, stop in pairwise(edges):
+        first, last = int(seq[start]), int(seq[stop - 1])
+        place = source.name, int(page[start]), source.epoch, first, last, first < source.low + OPENING_RECORDS
+        rows.append((*place, now, offsets[start:stop].tobytes(), blobs[start:stop].tobytes()))
+    return rows
 
 
 def in_earlier_epochs(database: sqlite3.Connection, source: Numbering, first: int, last: int) -> bool:
@@ -145,16 +136,14 @@ def load_single(database: sqlite3.Connection, name: str, seq: int, fingerprint: 
     return [(epoch, int.from_bytes(prints)) for epoch, prints in rows]
 
 
-def prune(database: sqlite3.Connection, before: float, most_rows: int) -> int | None:
+def prune(database: sqlite3.Connection, before: float, most: int) -> int | None:
     """Forget some records stored before a time. Returns how many, or None when none are left. Needs a transaction."""
     query = (
         "SELECT rowid, source, epoch, first, last, length(prints) / 8 FROM seen WHERE stored < ? AND NOT spared LIMIT ?"
     )
-    rows = database.execute(query, (before, most_rows)).fetchall()
+    rows = database.execute(query, (before, most)).fetchall()
     old = "SELECT source, print FROM unnumbered WHERE stored < ? LIMIT ?"
-    forgotten = database.execute(
-        f"DELETE FROM unnumbered WHERE (source, print) IN ({old})", (before, most_rows)
-    ).rowcount
+    forgotten = database.execute(f"DELETE FROM unnumbered WHERE (source, print) IN ({old})", (before, most)).rowcount
     intervals.prune(database, before)
     for rowid, name, epoch, first, last, records in rows:
         if first % PAGE:

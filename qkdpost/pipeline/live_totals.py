@@ -159,11 +159,8 @@ class Follower:
         for mark in filter(None, (before, before and before.earlier)):
             if (window.totals[0] < mark.latest).any() and (mark is before or before is None or before.step is None):
                 self.reading.earlier = replace(mark, earlier=None, widest=[])
-        log.log(
-            logging.WARNING if before else logging.INFO,
-            "New baseline for the running totals of %s: %s. That reading counts nothing, so sifted_offset is inexact.",
-            *(self._name, cause),
-        )
+        say = "New baseline for the running totals of %s: %s. That reading counts nothing, so sifted_offset is inexact."
+        log.log(logging.WARNING if before else logging.INFO, say, self._name, cause)
 
     def _advance(self, reading: Reading, window: Arrivals) -> Step | None:
         """Take the readings up to the first that is not plainly the next. If that is the very first, deal with it."""

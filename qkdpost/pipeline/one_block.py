@@ -9,7 +9,7 @@ from qkdpost.model.batch import Batch
 from qkdpost.pipeline.block import OpenBlock, first_seq
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
-from qkdpost.pipeline.requirements import refuse_for_key_basis
+from qkdpost.pipeline.doubts import refuse_for_key_basis
 from qkdpost.pipeline.tally import Tally
 from qkdpost.support.errors import ConfigError
 

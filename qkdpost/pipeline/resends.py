@@ -50,14 +50,12 @@ class Resends:
         clock, behind = (load_state(self._database, "clock", source) or (-math.inf, False))[:2]
         query = "SELECT 1 FROM unnumbered WHERE source = ? AND print = ?"
         fresh, new = set(), []
-        for fingerprint, moment, is_rare in zip(prints, times, rare, strict=True):
+        for mark, moment, is_rare in zip(prints, times, rare, strict=True):
             behind = moment < clock or (behind and moment == clock)
             possible, clock = behind or (is_rare and moment == clock), max(clock, moment)
-            known = possible and (
-                fingerprint in fresh or self._database.execute(query, (source, fingerprint)).fetchone()
-            )
+            known = possible and (mark in fresh or self._database.execute(query, (source, mark)).fetchone())
             new.append(not known)
-            fresh.add(fingerprint)
+            fresh.add(mark)
         if fresh:
             self._prints[source], self._clocks[source] = fresh, (clock, behind)
         return new

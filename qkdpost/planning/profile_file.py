@@ -85,15 +85,11 @@ def _picks(table: Table) -> tuple[Pick, Pick]:
         for pattern in (re.compile(plain_name(role)), *patterns):
             found = [column for column in columns if pattern.fullmatch(_name(column))]
             if len(found) > 1:
-                raise InputError(
-                    f"{found[0].name} and {found[1].name} could both be {role}. Keep one, or rename it so."
-                )
+                raise InputError(f"{found[0].name} and {found[1].name} could both be {role}. Keep one, or rename it.")
             if found:
                 return _vector(role, found[0])
         names = shown(", ".join(column.name for column in columns), 200)
-        raise InputError(
-            f"no column is called {role}. A profile needs time (seconds) and loss_db, and this has {names}."
-        )
+        raise InputError(f"no column is called {role}. A profile needs time (seconds) and loss_db. This has {names}.")
 
     time, loss = named("time", _TIME), named("loss_db", _TOTAL, _LOSS, _TRANSMITTANCE)
     others = [c.name for c in columns if c is not loss.column and re.search("loss|att|db$", _name(c))]
@@ -187,9 +183,7 @@ def _decibels(rows: _Rows, column: Column, table: Table) -> Array:
         return -10 * np.log10(np.maximum(values, 10 ** (-MOST_LOSS_DB / 10)))
     values = np.where(np.isinf(values), math.nan, values)
     if not (values > 0).any() and (values < 0).any():
-        table.note(
-            f"{column.name} is negative throughout, so it is read as a gain: -30 is a loss of 30 dB.", logging.INFO
-        )
+        table.note(f"{column.name} is always negative, so it is read as a gain: -30 is a loss of 30 dB.", logging.INFO)
         values = -values
     rows.refuse(values < 0, f"{column.name} is negative, and elsewhere positive. Give every loss the same sign.")
     return np.minimum(np.nan_to_num(values, nan=MOST_LOSS_DB), MOST_LOSS_DB)

@@ -122,9 +122,7 @@ class Space:
 
         pairs = zip(choice.intensities, self._intensities, strict=True)
         intensities = [cut(value) if pin is None else pin for value, pin in pairs]
-        probabilities = [
-            pin or cut(value) for value, pin in zip(choice.probabilities, self._probabilities, strict=True)
-        ]
+        probabilities = [pin or cut(p) for p, pin in zip(choice.probabilities, self._probabilities, strict=True)]
         if self._shared:
             largest = max(self._shared, key=probabilities.__getitem__)
             probabilities[largest] = round(probabilities[largest] + 1 - math.fsum(probabilities), 14)

@@ -92,9 +92,7 @@ class Stored:
         if (size := dataset.dtype.itemsize) > MAX_ITEM_BYTES:
             return f"has values of {size:,} bytes each, over the limit of {MAX_ITEM_BYTES:,}"
         if self._chunks and (chunk := math.prod(self._chunks) * size) > MAX_READ_BYTES:
-            return (
-                f"has chunks of {chunk:,} bytes, over the limit of {MAX_READ_BYTES:,}. h5repack can make them smaller."
-            )
+            return f"has chunks of {chunk:,} bytes, over the limit of {MAX_READ_BYTES:,}. h5repack can shrink them."
         for code, _, _, name in self._filters:
             if not h5py.h5z.filter_avail(code):
                 import hdf5plugin  # noqa: F401 (importing it registers its filters)

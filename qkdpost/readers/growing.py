@@ -16,7 +16,7 @@ from qkdpost.readers.arrays import ArrayTable, are_events, frontier, read_slabs,
 from qkdpost.readers.hdf5 import hdf5_columns, is_stamped
 from qkdpost.readers.hdf5_state import LOCKED, Unavailable, is_locked, open_hdf5
 from qkdpost.readers.open_file import POLL_SECONDS
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, Kind, cause_of
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +99,7 @@ class Hdf5Table(ArrayTable):
             if self._signature() != signature:
                 return
             if time.monotonic() - since > _PATIENCE_SECONDS:
-                if not is_locked(self._path) and str(error) != LOCKED and self._failed_at == signature:
+                if not is_locked(self._path) and cause_of(error).kind != Kind.LOCKED and self._failed_at == signature:
                     raise error
                 if self._failed_at == signature and not self._said_waiting:
                     log.warning("%s is locked by its writer. Waiting until that turns on SWMR or closes it.", self.name)
@@ -115,9 +115,7 @@ class Hdf5Table(ArrayTable):
             yield from self._followed(picks, self._follow)
         elif self._unclosed:
             if not self._said_unclosed:
-                log.warning(
-                    "%s is still open in its writer, or that was killed. Reading the rows that are whole.", self.name
-                )
+                log.warning("%s is still open in its writer, or that was killed. Reading its whole rows.", self.name)
             self._said_unclosed, self._reached, self._settled = True, 0, 0
             whole = self._whole_rows(picks, 0)
             yield from read_slabs(picks, 0, whole)

@@ -6,12 +6,13 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import Cause, InputError, Kind
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-LOCKED = (
+LOCKED = Cause(
     "it is locked: another program has it open for writing. Wait until that closes it, "
-    "or have the writer turn on SWMR mode and use --follow."
+    "or have the writer turn on SWMR mode and use --follow.",
+    Kind.LOCKED,
 )
 _LOCKING = "HDF5_USE_FILE_LOCKING"
 _CRASHED = (

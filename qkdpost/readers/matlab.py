@@ -131,9 +131,7 @@ def _refuse_enormous(path: Path) -> None:
             except (zlib.error, struct.error):
                 raise InputError("this MAT file is damaged: a variable cannot be unpacked") from None
             if total > MAX_MAT5_BYTES:
-                raise InputError(
-                    f"it unpacks to over {MAX_MAT5_BYTES:,} bytes, the limit for MAT 5. Save it with -v7.3."
-                )
+                raise InputError(f"it unpacks to over {MAX_MAT5_BYTES:,} bytes, the limit for MAT 5. Save with -v7.3.")
             file.seek(end)
 
 

@@ -161,9 +161,7 @@ class OpenFile:
             stopping = self.follow.is_set()
             self._file.raw.seek(self._position - len(self._latest))
             if self._file.raw.read(len(self._latest)) != self._latest:
-                raise InputError(
-                    "it was truncated or rewritten while it was followed. Process it again from the start."
-                )
+                raise InputError("it was truncated or rewritten while it was followed. Process it from the start.")
             if chunk := self._file.raw.read(_CHUNK):
                 return bytes(chunk)
             if stopping:

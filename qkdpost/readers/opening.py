@@ -101,9 +101,7 @@ def _text(source: OpenFile, settings: Input) -> Table:
             raise InputError(f"this is {what}")
     head = source.head.decode(encoding_of(source.head), "replace")
     if len(_CONTROL.findall(head[:512])) > 16:
-        raise InputError(
-            "this is not HDF5, MAT, NumPy, Parquet, a workbook or text. A reader plugin can add its format."
-        )
+        raise InputError("this is not HDF5, MAT, NumPy, Parquet, a workbook or text. A reader plugin can add formats.")
     if not source.live and _is_one_json_value(head, is_all=source.progress == 1):
         return document_table(source, whole_text(source.text()), settings)
     blocks, first = source.lines(), Lines(1, [])

@@ -70,8 +70,6 @@ def unpacked(file: Any, head: bytes, size: int) -> tuple[Any, int] | None:
         total, most = 0, max(ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * size)
         while chunk := text.read(_CHUNK):
             if (total := total + len(chunk)) > most:
-                raise InputError(
-                    f"it unpacks to over {most:,} bytes, the limit for a file of its size. Unpack it first."
-                )
+                raise InputError(f"it unpacks to over {most:,} bytes, the limit for its size. Unpack it first.")
         text.seek(0)
     return text, total

@@ -148,7 +148,7 @@ class Journal(AbstractContextManager["Journal"]):
     def prune(self, before: float) -> int | None:
         """Forget some of the records stored before a time. Returns how many, or None once none are left."""
         with self.transaction():
-            return ledger_tables.prune(self.database, before, most_rows=5000)
+            return ledger_tables.prune(self.database, before, most=5000)
 
     def reject(self, cause: str, payload: bytes) -> None:
         """Keep the start of a refused message, in place of the oldest one kept."""
@@ -210,9 +210,7 @@ class Journal(AbstractContextManager["Journal"]):
             yield
         except sqlite3.Error as error:
             name = getattr(error, "sqlite_errorname", "")
-            if archive.is_damage(error) or name.startswith(
-                ("SQLITE_CONSTRAINT", "SQLITE_ERROR")
-            ):  # or it lacks a table
+            if archive.is_damage(error) or name.startswith(("SQLITE_CONSTRAINT", "SQLITE_ERROR")):  # no such table
                 raise archive.damaged(self.path, error) from None
             if name.startswith(("SQLITE_NOTADB", "SQLITE_CANTOPEN", "SQLITE_READONLY")):
                 raise archive.JournalLost(

@@ -90,6 +90,7 @@ class Kind(Enum):
     OTHER_LENGTH = auto()
     """The detail is the complaint without its advice."""
     LOPSIDED = auto()
+    LOCKED = auto()
 
 
 class Cause(str):

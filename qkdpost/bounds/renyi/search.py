@@ -43,13 +43,9 @@ class Search:
         self._source, self._eps_sec = source, eps_sec
         self._ranges = Ranges(key=source.key.ranges, test=source.test.ranges)
         self._shapes = [(dark, curve) for dark in priors.BACKGROUNDS for curve in priors.SATURATIONS]
-        self._log_priors = np.log(
-            [priors.BACKGROUNDS[dark] * priors.SATURATIONS[curve] for dark, curve in self._shapes]
-        )
+        self._log_priors = np.log([priors.BACKGROUNDS[dark] * priors.SATURATIONS[bend] for dark, bend in self._shapes])
         # By shape, basis, right or wrong, and setting: each label's share without misalignment, and its slope.
-        parts = np.array(
-            [[shares(source, basis, *shape) for basis in (source.key, source.test)] for shape in self._shapes]
-        )
+        parts = np.array([[shares(source, own, *shape) for own in (source.key, source.test)] for shape in self._shapes])
         light, dark = parts[:, :, :1], parts[:, :, 1:]
         self._aligned = np.concatenate([light + dark / 2, dark / 2], axis=2)
         self._slope = np.concatenate([-light, light], axis=2)
@@ -85,14 +81,8 @@ class Search:
         merit, main = self._best_main(Link(*high.design), angle, counts, least, most, nearby)
         if main is None:
             return -math.inf, None
-        return merit, Certificate(
-            ranges=self._ranges,
-            power_tolerance=self._source.power_tolerance,
-            odds_range=(least, most),
-            main=main,
-            high=high,
-            low=low if least else None,
-        )
+        tolerances = self._ranges, self._source.power_tolerance
+        return merit, Certificate(*tolerances, (least, most), main, high, low if least else None)
 
     def _nearest(self, counts: Labels) -> list[tuple[Link, float]]:
         """The design that is most like the counts, with its misalignment as an angle.
@@ -162,9 +152,7 @@ def _candidates(source: Source, eps_sec: float, index: Index, stride: int) -> tu
         links += [link._replace(background=link.background + shift) for shift in (-1, 1)]
         links += [link._replace(saturation=0)]
         angle = index[4] * priors.angle_step(link)
-        indices = [
-            (*other, round(angle / priors.angle_step(other)) + offset) for other in links for offset in (-1, 0, 1)
-        ]
+        indices = [(*other, round(angle / priors.angle_step(other)) + step) for other in links for step in (-1, 0, 1)]
     bets = [bet for other in dict.fromkeys([index, *indices]) if (bet := design(source, eps_sec, "main", other))]
     weights = [
         [*bet.weights.key_right, *bet.weights.key_wrong]

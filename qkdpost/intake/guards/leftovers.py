@@ -92,9 +92,8 @@ def _refuse_rivals(found: Found, attributes: set[Column]) -> None:
     for column, ours, complaint in contradictions(found):
         remedy = f"Correct [input.names], or if {ours} is right,"
         raise Contradicted.of(found.name_of(column), ours, f"{complaint} {remedy}")
-    leaks = [
-        c for c in found.unused if c not in attributes and c.kind != "attribute" and names_leakage(found.name_of(c))
-    ]
+    unused = [column for column in found.unused if column not in attributes and column.kind != "attribute"]
+    leaks = [column for column in unused if names_leakage(found.name_of(column))]
     if leaks and found.has_leakage and not adds_no_leakage(found, leaks):
         remedy = "If so, give leaked_bits a list of all its parts in [input.names]. If it is counted already,"
         raise NearMiss.of(found.name_of(leaks[0]), "leaked_bits", f"may be more leakage. {remedy}")

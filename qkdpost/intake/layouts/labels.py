@@ -93,9 +93,7 @@ class LabelledRows(Table):
         self._above = [""] * len(labels)
         self._known = dict.fromkeys(texts.tolist())
         if len(self._known) > MOST_LABELS or len(self._known) * len(picks) > MOST_COLUMNS:
-            raise InputError(
-                f"{listed(settings.row_labels)} has over {MOST_LABELS} labels, or too many columns for each"
-            )
+            raise InputError(f"{listed(settings.row_labels)} has over {MOST_LABELS} labels, or too many columns each")
         self._origins: dict[Column, tuple[str | None, Pick]] = {}
         for pick in picks.values():
             *above, name = pick.column.path

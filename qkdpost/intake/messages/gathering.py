@@ -39,9 +39,7 @@ def gather(messages: Sequence[list[Row]], waiting: Sequence[Unfinished], found: 
     key = next((columns[role][0].path for role in KEYS if role in columns), None)
     sparse = config.input.missing_rows == "zero"
     if sparse and any(len(rows) == 1 for rows in messages):
-        raise InputError(
-            'with missing_rows = "zero" a lost row would count as 0, so send whole records, not single rows'
-        )
+        raise InputError('with missing_rows = "zero" a lost row would count as 0, so send whole records')
     if key is None or sparse:
         if len(messages) > 1:
             raise InputError(ONE_TABLE_EACH)

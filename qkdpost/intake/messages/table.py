@@ -66,9 +66,7 @@ def _is_one_of(name: Any, names: tuple[Any, ...]) -> bool:
 
 def _refuse_enormous(rows: int, fields: int) -> None:
     if fields > MOST_COLUMNS or rows * fields > MOST_CELLS:
-        raise InputError(
-            f"it has over {MOST_COLUMNS:,} fields, or over {MOST_CELLS:,} cells in all, which is the limit"
-        )
+        raise InputError(f"it has over {MOST_COLUMNS:,} fields, or over {MOST_CELLS:,} cells, which is the limit")
 
 
 def as_objects(contents: Contents) -> list[Row]:

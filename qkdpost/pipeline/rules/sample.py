@@ -45,9 +45,8 @@ class Sample(NamedTuple):
 
 
 def brightest_first(config: Config) -> Order:
-    means = {
-        basis: config.protocol.intensities_of(basis) for basis in (config.protocol.key, config.protocol.test_basis)
-    }
+    protocol = config.protocol
+    means = {basis: protocol.intensities_of(basis) for basis in (protocol.key, protocol.test_basis)}
     return {basis: sorted(range(len(own)), key=own.__getitem__, reverse=True) for basis, own in means.items()}
 
 
