@@ -1,6 +1,7 @@
 """`qkdpost process` on large files, as a whole process, beside a bare read and tally of the same file."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -152,6 +153,7 @@ def _figures_of(case: Case) -> Iterator[Figure]:
         ours = [*QKDPOST, "process", path, "--config", config]
         for rows in (case.size // 10, case.size):
             case.write(path, rows)
+            os.sync()  # or writing it out would compete with the first turns
             if not costs and not process_file(path, config, whole_run=True)[0].secure_length:
                 raise RuntimeError(f"{case.name}: the run gave no key, so the work is not typical")
             costs.append(process_cost(ours))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import StrEnum, auto
+from functools import cached_property
 from itertools import chain
 from typing import Any, Literal, Protocol, Self, TypeVar
 
@@ -63,9 +64,13 @@ class Counters:
 
     def arrays(self) -> dict[str, Integers]:
         """Those that it has, by label."""
-        own = {label: values for label, values in vars(self).items() if values is not None}
-        outcomes = own.pop("outcomes")
-        return {**own, **outcomes}
+        labels = "detections", "errors", "sent", "error_slack", "leaked_bits"
+        return {label: values for label in labels if (values := getattr(self, label)) is not None} | {**self.outcomes}
+
+    @cached_property
+    def most(self) -> int:
+        """The most detections in any cell. A negative number counts as a huge one."""
+        return int(self.detections.view(np.uint64).max(initial=0))
 
 
 @dataclass(frozen=True)

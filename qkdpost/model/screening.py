@@ -1,6 +1,7 @@
 """The checks of `Record`, on whole arrays at once."""
 
 from collections.abc import Iterator
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -22,8 +23,9 @@ def screen(raw: Batch, protocol: Protocol, *, absences: bool = False, wrapped: b
     """
     bad = np.zeros(len(raw), bool)
     for name, values, most, optional in _counts(raw, wrapped):
-        if name.endswith((" sent", " errors")) and values.dtype == np.int64 and not wrapped:
-            continue  # comparing them with the detections, below, finds any that are negative or too large
+        exact = values.dtype == np.int64 and not wrapped and name.endswith((" sent", " errors", " detections"))
+        if exact and (not name.endswith("detections") or raw.counters[basis_of(name)].most <= most):
+            continue  # comparing the others with the detections, below, finds any that are out of range
         _mark(bad, faults := _not_counts(values, most, optional and absences))
         if faults is not None and optional and absences and values.ndim == 2:
             _mark(bad, _is_blank(values) != _is_blank(values[:, :1]))
@@ -87,7 +89,8 @@ def _mark(bad: NDArray[np.bool_], faults: NDArray[np.bool_] | None) -> None:
 
 def _as_integers(raw: Batch) -> Batch:
     kinds = dict.fromkeys(TIMES, np.float64)
-    return raw.with_columns({n: np.ascontiguousarray(v, kinds.get(n, np.int64)) for n, v in raw.columns().items()})
+    columns = {name: np.ascontiguousarray(values, kinds.get(name, np.int64)) for name, values in raw.columns().items()}
+    return raw if all(map(is_, columns.values(), raw.columns().values())) else raw.with_columns(columns)
 
 
 def _fault(record: Batch, protocol: Protocol, absences: bool, wrapped: bool) -> str:

@@ -108,7 +108,7 @@ class Accumulator:
             resends = Resends(self.ledger.database, batch, made_up=made_up)
             new = resends.new
         admitted, enter = self.ledger.check(batch if new.all() else batch[new])
-        new[new] = admitted.new
+        new[slice(None) if new.all() else new] = admitted.new
         # A step of running totals cannot be refused, since the next one would bring its counts in.
         sums, ruling = BatchSums(admitted.batch), None
         if not totals and len(admitted.batch):

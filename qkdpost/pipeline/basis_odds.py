@@ -9,7 +9,7 @@ change in time, even where each record is faint.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import chain, pairwise
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,7 @@ from qkdpost.core.reasons import Finding, Reason
 from qkdpost.model.batch import Batch
 
 Floats = NDArray[np.float64]
-_SINGLY = {0: 1, 256: 17, 8192: 257}
+_SINGLY = {0: 1, 256: 17, 8192: 257, 32768: 1031}
 """From each place in a block on, the step between records that are looked at singly. A prime step meets each of
 several sources that take turns."""
 _STRETCH = {0: 16, 1024: 128, 16384: 1024}
@@ -73,8 +73,8 @@ class BasisOdds:
 def _places(first: int, end: int, steps: dict[int, int]) -> NDArray[np.int64]:
     """From `first` to before `end`, the multiples of the step that holds at each place."""
     spans = zip(pairwise([*steps, end]), steps.values(), strict=True)
-    ranges = (range(-(-max(first, low) // step) * step, min(end, high), step) for (low, high), step in spans)
-    return np.fromiter(chain(*ranges), np.int64)
+    parts = [np.arange(-(-max(first, low) // step) * step, min(end, high), step) for (low, high), step in spans]
+    return np.concatenate(parts)
 
 
 def _terms(parts: Floats) -> Floats:

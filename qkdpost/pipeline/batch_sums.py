@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qkdpost.config.fields import in_each_basis
+from qkdpost.config.fields import in_each_basis, label_of
+from qkdpost.config.protocol import basis_of
 from qkdpost.model.batch import Batch
 
 STRETCH = 1024
@@ -27,7 +28,7 @@ class ColumnSums:
 
     def __init__(self, values: NDArray[np.int64], most: int | None = None) -> None:
         """`most` is a bound on the values, if one is known. As unsigned, a negative number is a huge one."""
-        self.most = most = int(values.view(np.uint64).max()) if most is None else most
+        most = int(values.view(np.uint64).max()) if most is None else most
         self.has_negatives = most >= 2**63
         self.values = values if most * values.size < 2**62 else summable(values)
 
@@ -58,8 +59,8 @@ class BatchSums(dict[str, ColumnSums]):
         self.batch, self.columns = batch, batch.columns()
 
     def __missing__(self, name: str) -> ColumnSums:
-        values, (basis, _, label) = self.columns[name], name.partition(".")
-        most = self[f"{basis}.detections"].most if label == "errors" else None
+        values, counts = self.columns[name], self.batch.counters[basis_of(name)]
+        most = counts.most if label_of(name) in ("detections", "errors") else None
         self[name] = ColumnSums(values.reshape(len(values), -1), most)
         return self[name]
 

@@ -71,7 +71,7 @@ class PileUps:
         self._check(batch, "leaked_bits", batch.leaked_bits)
         for basis, counts in batch.counters.items():
             self._check(batch, f"{basis}.leaked_bits", counts.leaked_bits)
-            if counts.detections.max() >= min(_MAXIMA):
+            if counts.most >= min(_MAXIMA):
                 self._check(batch, f"{basis}.detections", counts.detections)
                 self._check(batch, f"{basis}.errors", counts.errors)
         yield batch

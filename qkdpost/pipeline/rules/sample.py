@@ -71,7 +71,7 @@ def sample_of(batch: Batch, order: Order, head: int, table_ends: Sequence[int]) 
     end = int(_digests(busiest[-_END - _SPAN : -_END])[0]) if size >= _END + _SPAN else None
     if rows is None or len(rows) == size:
         return Sample(np.arange(size), size, cells_of(batch, order), end)
-    return Sample(rows, head, cells_of(batch[rows], order), end)
+    return Sample(rows, head, cells_of(batch, order, rows), end)
 
 
 def _digests(counts: NDArray[np.uint32]) -> NDArray[np.uint32]:
@@ -84,14 +84,14 @@ def _digests(counts: NDArray[np.uint32]) -> NDArray[np.uint32]:
     return digests
 
 
-def cells_of(batch: Batch, order: Order | None = None) -> Integers:
+def cells_of(batch: Batch, order: Order | None = None, rows: Integers | slice = slice(None)) -> Integers:
     """Each record's right and wrong detections. Errors that come from a rounded rate were not counted, and are 0."""
-    cells = np.empty((len(batch), len(BASES), batch.counters[BASES[0]].errors.shape[1], 2), np.int64)
-    for place, basis in enumerate(BASES):
+    bases = []
+    for basis in BASES:
         counts, places = batch.counters[basis], order[basis] if order else slice(None)
-        cells[:, place, :, 1] = counts.errors[:, places] * (counts.error_slack is None)
-        cells[:, place, :, 0] = counts.detections[:, places] - cells[:, place, :, 1]
-    return cells
+        wrong = counts.errors[rows][:, places] * (counts.error_slack is None)
+        bases.append(np.stack([counts.detections[rows][:, places] - wrong, wrong], axis=2))
+    return np.stack(bases, axis=1)
 
 
 def rarity(cells: Integers, before: Sequence[float] = ()) -> NDArray[np.float64]:
