@@ -20,6 +20,7 @@ def test_the_core_imports_only_numpy_scipy_and_the_standard_library():
     assert outside - sys.stdlib_module_names == {"numpy", "scipy"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "unwanted"),
     [

@@ -40,6 +40,7 @@ def test_shown_output_that_is_wrong_is_found():
     assert [first_missing(shown, "a 1 2 b") for shown in ("a … 3", "b\na")] == ["3", "a"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix" or not shutil.which("bash"), reason="the examples are written for bash")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):

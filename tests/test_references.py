@@ -57,6 +57,7 @@ def test_a_public_name_documents_its_arguments_result_and_errors(name):
     assert faults_of(NAMES[name]) + members == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_a_public_name_s_examples_run(name, tmp_path, monkeypatch):
     for number, each in enumerate([NAMES[name], *NAMES[name].members]):

@@ -12,6 +12,7 @@ def result():
     return one_block(leaked=6000)
 
 
+@pytest.mark.slow
 def test_every_reference_case_verifies_at_its_stated_length():
     with_key = 0
     for case in read_vectors("lengths.jsonl"):
@@ -93,6 +94,7 @@ def test_an_estimate_needs_the_real_leakage_or_consent():
     assert "estimate" in hashing.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("security", [{}, {"kappa": 1e-15}, {"hash_family": "modified-toeplitz"}, {"bound": "kl"}])
 @pytest.mark.parametrize("leaked", [5500, 8000])
 def test_revised_leakage_gives_what_the_records_would_have(security, leaked):

@@ -61,6 +61,7 @@ def refusal(amplify):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["toeplitz", "modified-toeplitz"])
 def test_two_parties_get_the_same_key(amplify, family):
     result = one_block(leaked=6000, hash_family=family)
@@ -83,6 +84,7 @@ def test_the_whole_seed_comes_from_the_operating_system(amplify, monkeypatch, re
     assert Path("seed").read_bytes()[:-1] == max(drawn, key=len)[:-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["many.jsonl", "many.csv", "many.h5"])
 def test_a_block_is_cut_from_the_bits_of_the_run(amplify, refusal, name):
     results = results_of(measured(make_records(24)))
@@ -126,6 +128,7 @@ def test_leakage_and_length_options(amplify, refusal, result):
     assert amplify("--new-seed", "s3", "-o", "k3", "--leaked-bits", 0, "--accept-low-leakage").status == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [

@@ -14,6 +14,7 @@ from tests.amplify.link import Link, of_kind, run_of, said
 from tests.support import make_config, make_records
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "security",
     [{}, {"hash_family": "modified-toeplitz"}, {"bound": "renyi"}, {"kappa": 1e-15}, {"eps_cor": 1e-40}],
@@ -34,6 +35,7 @@ def test_both_sides_get_the_hash_that_the_result_permits(tmp_path, security):
     assert link.exchange() == []
 
 
+@pytest.mark.slow
 def test_a_flipped_bit_fails_its_block_on_both_sides_for_good(link):
     wrong = link.bits.copy()
     wrong[link.results[2].sifted_offset - 1] ^= 1
@@ -57,6 +59,7 @@ def test_every_seed_is_fresh_from_the_operating_system(link, monkeypatch):
     assert used == [data[:-1] for data in drawn if len(data) > 100]
 
 
+@pytest.mark.slow
 def test_a_block_is_remembered_after_its_key_and_its_ticket_are_gone(link):
     link.exchange()
     link.entries("alice")[0].path.unlink()
@@ -66,6 +69,7 @@ def test_a_block_is_remembered_after_its_key_and_its_ticket_are_gone(link):
     assert link.totals("alice").key_bits == sum(result.secure_length for result in link.results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sections",
     [
@@ -85,6 +89,7 @@ def test_the_same_bits_under_another_config_are_refused(link, sections):
     assert len(list(link.tickets.glob("*.ticket.json"))) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [slice(None), slice(-30_011, None), slice(100_003, 200_003)], ids=str)
 def test_bits_that_come_again_under_another_block_number_are_refused(link, shared):
     bits, part = link.bits.copy(), link.block_bits(0)[shared][: link.results[2].sifted_length - 5]
@@ -95,6 +100,7 @@ def test_bits_that_come_again_under_another_block_number_are_refused(link, share
     assert "already used for block 0" in said(events)
 
 
+@pytest.mark.slow
 def test_the_receiver_refuses_bits_that_a_sender_has_forgotten(link):
     link.exchange()
     with KeyStore(link.folder / "alice") as store:
@@ -111,6 +117,7 @@ def test_a_new_store_makes_no_second_ticket(link):
     assert len(list(link.tickets.iterdir())) == 3
 
 
+@pytest.mark.slow
 def test_a_second_run_may_use_the_same_stores(link):
     link.exchange()
     second = Link(link.folder, results_of(measured(make_records(8, seed=2))), seed=2)
@@ -132,6 +139,7 @@ def test_blocks_without_key_get_no_ticket_and_count_towards_epsilon(tmp_path):
         assert (totals.eps_sec, totals.eps_cor) == pytest.approx((3e-10, 3e-15), rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_an_edited_result_and_unfit_bits_stop_no_other_block(link):
     bits = link.bits.copy()
     bits[-1000:] = 0
@@ -154,6 +162,7 @@ def test_a_block_waits_for_its_bits(link):
         assert of_kind(maker.step(), "pending") == [2]
 
 
+@pytest.mark.slow
 def test_a_folder_has_a_file_for_each_block(link):
     folder = link.folder / "blocks"
     folder.mkdir()
@@ -187,6 +196,7 @@ def test_the_store_is_private_whatever_the_umask(link):
     assert [path for path in paths if path.stat().st_mode & 0o077] == []
 
 
+@pytest.mark.slow
 def test_folders_in_the_wrong_roles_are_refused(link):
     link.exchange()
     for options, complaint in (
@@ -201,6 +211,7 @@ def test_folders_in_the_wrong_roles_are_refused(link):
             link.make(**options)
 
 
+@pytest.mark.slow
 def test_a_store_that_has_lost_its_memory_is_not_started_afresh(link):
     link.exchange()
     database = link.folder / "alice/store.db"

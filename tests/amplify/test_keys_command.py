@@ -9,6 +9,8 @@ from qkdpost.amplify import take_keys
 from tests.amplify.link import Link, json_lines, run_of
 from tests.support import COMMAND, PROTOCOL_TOML
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def make(cli, link):

@@ -23,6 +23,7 @@ from tests.stream.running import wait_for
 from tests.support import COMMAND, make_records
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(os.name != "posix", reason="needs fork and SIGKILL"),
     pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning"),
 ]

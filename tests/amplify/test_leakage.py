@@ -71,6 +71,7 @@ def test_discarded_bits_do_not_hide_low_leakage(link):
     assert link.entries("alice") == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leaked", [None, 6000])
 def test_discarded_ranges_are_zeroed_and_each_bit_counts_as_leaked(tmp_path, leaked):
     link = Link(tmp_path, run_of(2, leaked))
@@ -109,6 +110,7 @@ def test_the_file_as_people_write_it(link, text, encoding):
     assert (link.ticket(0).leaked_bits, link.ticket(0).discarded) == (50_000, [(8, 15), (32, 39)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "complaint"),
     [
@@ -171,6 +173,7 @@ def test_real_leakage_can_give_key_where_the_estimate_gave_none(tmp_path):
     assert link.totals("alice").blocks == {"pending": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("answered", [False, True])
 def test_a_key_that_proves_too_long_is_erased_on_both_sides(link, cli, answered):
     link.make(leakage=dict.fromkeys(range(3), 50_000))

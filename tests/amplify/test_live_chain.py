@@ -1,6 +1,7 @@
 import subprocess
 
 import numpy as np
+import pytest
 
 from qkdpost import ResultReader, Sender
 from qkdpost.amplify import check_result, read_bits
@@ -8,6 +9,7 @@ from tests.amplify.blocks import measured
 from tests.support import COMMAND, make_records
 
 
+@pytest.mark.slow
 def test_two_parties_derive_one_key_from_a_live_service(service, tmp_path):
     running, records = service(sifted_bits=430_000), measured(make_records(32))
     with Sender(running.endpoint) as sender:

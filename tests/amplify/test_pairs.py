@@ -32,6 +32,7 @@ def link(tmp_path):
     return TwoBases(tmp_path)
 
 
+@pytest.mark.slow
 def test_both_keys_are_made_under_one_tag(link):
     link.make()
     assert of_kind(link.match(config=CONFIG, results=link.results), "ready") == [0, 1, 2, 3]
@@ -43,6 +44,7 @@ def test_both_keys_are_made_under_one_tag(link):
     assert first.seed[:32] != second.seed[:32]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("place", "failed"), [(5, [0, 1]), (-5, [2, 3])])
 def test_a_wrong_bit_in_one_basis_fails_both_keys(link, place, failed):
     bits = link.bits.copy()
@@ -52,6 +54,7 @@ def test_a_wrong_bit_in_one_basis_fails_both_keys(link, place, failed):
     assert link.agreed() == sorted({0, 1, 2, 3} - {*failed})
 
 
+@pytest.mark.slow
 def test_a_basis_without_key_is_verified_all_the_same_and_then_spent(link):
     bits = link.bits.copy()
     bits[-5] ^= 1
@@ -61,18 +64,21 @@ def test_a_basis_without_key_is_verified_all_the_same_and_then_spent(link):
     assert not of_kind(link.make(), "pending")
 
 
+@pytest.mark.slow
 def test_discarded_frames_cost_the_key_that_their_errors_test(link):
     events = link.exchange(leakage={1: BlockLeakage(None, [(0, 1943)])})
     assert link.agreed() == [1, 2, 3]
     assert "Block 0 has no key: it is tested by the errors of block 1" in said(events)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("leaked", [None, 150_000])
 def test_frames_that_are_discarded_later_are_held_against_the_key_that_they_test(link, leaked):
     link.exchange(leakage={1: BlockLeakage(leaked)})
     assert "Block 0 is tested by the errors of block 1" in said(link.make(leakage={1: BlockLeakage(leaked, [(0, 99)])}))
 
 
+@pytest.mark.slow
 def test_the_receiver_holds_its_own_discarded_frames_against_both_keys(link):
     link.make()
     assert of_kind(link.match(leakage={1: BlockLeakage(None, [(0, 99)])}), "refused") == [0, 1]
@@ -119,6 +125,7 @@ def test_the_same_bits_cannot_serve_both_bases(link):
     assert "two bases were given the same raw bits" in said(link.make(link.results[:2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("partner", [None, 3])
 def test_a_ticket_without_its_own_partner_fails(link, partner):
     link.make()

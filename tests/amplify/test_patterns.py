@@ -59,6 +59,7 @@ NOT_KEY = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NOT_KEY)
 def test_what_is_not_key_is_refused_by_the_command_and_by_extract(kind, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -73,6 +74,7 @@ def test_what_is_not_key_is_refused_by_the_command_and_by_extract(kind, cli, tmp
     assert sorted(path.name for path in Path().iterdir()) == ["raw", "result.json"]
 
 
+@pytest.mark.slow
 def test_a_short_unwritten_end_shows_in_a_long_block():
     bits = np.unpackbits(np.frombuffer(np.random.default_rng(4).bytes(12_500_000) + bytes(8), np.uint8))
     assert "from bit 100,000,000 to 100,000,063, 0%" in patterns.find_pattern(bits, patterns.DETECTOR_BIAS)
@@ -84,6 +86,7 @@ def test_a_refusal_gives_the_place():
     assert 99_500 < first < 100_100 < last < 100_800
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.44, 0.47, 0.5, 0.53, 0.56])
 @pytest.mark.parametrize("size", [0, 1, 63, 64, 200, 10_000, 3_000_001])
 def test_biased_detectors_pass(share, size):
@@ -91,6 +94,7 @@ def test_biased_detectors_pass(share, size):
     patterns.check_sifted(np.bitwise_xor.accumulate(coin(share, size)), "bits with dead time or afterpulses")
 
 
+@pytest.mark.slow
 def test_false_alarms_stay_within_the_stated_rate(monkeypatch):
     monkeypatch.setattr(patterns, "FALSE_ALARM", 0.05)
     alarms = [bool(patterns.find_pattern(coin(0.56, 10_000, seed), 0.06)) for seed in range(300)]

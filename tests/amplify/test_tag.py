@@ -12,6 +12,7 @@ def strings(length):
     return [np.array(bits, np.uint8) for bits in product((0, 1), repeat=length)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "rows"), [(1, 1), (5, 1), (5, 2), (4, 3), (4, 4), (6, 3)])
 def test_any_two_strings_collide_under_exactly_one_seed_in_two_to_the_t(size, rows):
     seeds = strings(size + rows - 1)

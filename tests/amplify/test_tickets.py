@@ -28,6 +28,7 @@ UNSOUND = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("complaint", UNSOUND)
 def test_an_unsound_ticket_fails(link, complaint):
     link.make(link.results[:2])
@@ -43,6 +44,7 @@ def test_a_seed_from_an_earlier_ticket_fails(link):
     assert link.statuses("bob") == ["ready", "failed", "ready"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("own", "complaint"),
     [
@@ -66,6 +68,7 @@ def test_what_the_receiver_knows_is_compared_and_a_mistake_there_can_be_mended(l
     assert "No ticket yet for blocks 1-2." in said(events)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ticket", "receipt"])
 @pytest.mark.parametrize("damage", ["empty", "cut short", "one character", "missing"])
 def test_a_damaged_or_missing_file_is_named_and_written_again_unchanged(link, kind, damage):
@@ -99,6 +102,7 @@ def test_several_missing_tickets_are_named(link):
     assert "The tickets of blocks 0-1 are missing" in said(link.match())
 
 
+@pytest.mark.slow
 def test_a_following_receiver_puts_back_a_receipt(link):
     link.make()
     with KeyMatcher(**link.places("bob")) as matcher:
@@ -120,6 +124,7 @@ def test_a_following_receiver_lets_a_copy_finish_and_complains_once(link, monkey
             assert of_kind(matcher.step(), "refused") == expected
 
 
+@pytest.mark.slow
 def test_repeated_and_stray_files_are_named(link):
     link.make()
     shutil.copy(link.file(0), link.tickets / "again")
@@ -133,6 +138,7 @@ def test_repeated_and_stray_files_are_named(link):
     assert link.agreed() == [0, 1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("results", [run_of(), run_of(eps_sec=1e-9)], ids=["same results", "other results"])
 def test_another_links_files_are_named_and_change_nothing(link, tmp_path, results):
     other = Link(tmp_path / "other", results, seed=9)
@@ -148,6 +154,7 @@ def test_another_links_files_are_named_and_change_nothing(link, tmp_path, result
     assert link.agreed() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_a_foreign_ticket_that_comes_first_does_not_use_up_the_bits(link, tmp_path):
     other = Link(tmp_path / "other", run_of(eps_sec=1e-9), seed=9)
     other.make(other.results[:1], tickets=link.tickets)
@@ -156,6 +163,7 @@ def test_a_foreign_ticket_that_comes_first_does_not_use_up_the_bits(link, tmp_pa
     assert link.agreed() == [0, 1, 2]
 
 
+@pytest.mark.slow
 def test_two_tags_of_the_same_bits_give_no_key(link, tmp_path):
     twin = Link(tmp_path / "twin")
     link.make()

@@ -25,6 +25,7 @@ def by_matrix(bits, seed, m, family):
     return (np.array(matrix) @ bits % 2).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @given(SIZES)
 @example((1, 1))
@@ -38,6 +39,7 @@ def test_agrees_with_the_matrix(family, sizes):
         assert toeplitz_hash(bits, seed, sizes[1], family).tolist() == by_matrix(bits, seed, sizes[1], family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 @given(SIZES, st.integers(8, 90))
 def test_tiles_of_any_size_give_the_same_key(family, sizes, longest):
@@ -47,6 +49,7 @@ def test_tiles_of_any_size_give_the_same_key(family, sizes, longest):
         assert toeplitz_hash(bits, seed, sizes[1], family).tolist() == by_matrix(bits, seed, sizes[1], family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_agrees_with_randextract_on_a_million_bits(family):
     import randextract

@@ -53,6 +53,7 @@ def keeps_its_word(formula, size, attack):
     return (failures(formula, size, attack) <= binom.ppf(0.999, TRIALS, stated)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attack", ATTACKS)
 @pytest.mark.parametrize("size", [2, 3, 4, 5])
 @pytest.mark.parametrize("bound", ["mcdiarmid", "kl"])
@@ -60,6 +61,7 @@ def test_the_bounds_fail_no_more_often_than_stated(bound, size, attack):
     assert keeps_its_word(FORMULAS[bound], size, attack)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, 4, 5])
 @pytest.mark.parametrize("bound", ["mcdiarmid", "kl"])
 def test_an_overconfident_bound_is_caught(bound, size):

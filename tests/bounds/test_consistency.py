@@ -24,6 +24,7 @@ def test_intervals_hold_the_exact_ones_with_at_most_one_count_to_spare(total):
             assert binom.cdf(hits + 1, total, high) >= TAIL * (1 - 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("total", [1e2, 1e5, 1e9, 1e13])
 @pytest.mark.parametrize("size", range(2, 11))
 def test_the_solver_puts_the_edge_where_an_exact_linear_program_does(size, total):

@@ -40,6 +40,7 @@ def assert_rounded_from(ours, precise):
         assert abs(weight - expected) <= ROUNDING * abs(expected) + SLACK
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", range(2, 11))
 def test_decoy_inequalities_hold_up_to_60_photons(size):
     for protocol in sources(size):

@@ -78,6 +78,7 @@ def test_the_radius_solves_its_equation_from_above(size, exponent):
         assert 0 <= r - exponent - (size - 1) * (1 + mp.log(r / (size - 1))) < 1e-12 * r
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_the_dual_equals_the_primal(seed):
     rng = np.random.default_rng(seed)
@@ -101,6 +102,7 @@ def test_the_dual_equals_the_primal(seed):
     assert kl(weights.tolist(), counts.tolist(), exponent) / total == pytest.approx(primal.fun, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_rounding_errs_low_and_loses_little_up_to_1e15(seed):
     rng = np.random.default_rng(seed)

@@ -53,6 +53,7 @@ def extreme_blocks(draw):
         return assume(False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=400)
 @given(extreme_blocks(), st.one_of(st.none(), powers(0, 15).map(int)))
@@ -74,6 +75,7 @@ def honest_blocks(draw):
     return record(sifted, sifted * draw(powers(-2, 0)), protocol, **link), protocol, bound
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(honest_blocks(), st.booleans())
 def test_the_length_is_within_the_sifted_length_and_the_budget_sums_to_it(case, leak_free):
@@ -88,6 +90,7 @@ def test_the_length_is_within_the_sifted_length_and_the_budget_sums_to_it(case, 
     assert Result.parse(result.model_dump_json()) == result
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(honest_blocks(), st.data())
 def test_the_length_depends_neither_on_the_order_of_intensities_nor_on_the_names_of_bases(case, data):

@@ -28,6 +28,7 @@ CAUSES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", ["mcdiarmid", "kl", "renyi"])
 @pytest.mark.parametrize("name", CAUSES)
 def test_the_reason_names_the_cause(name, bound):
@@ -50,6 +51,7 @@ def test_wasteful_error_correction_is_not_blamed_on_errors():
     assert judged(record(1e6), ec_efficiency=10).reason.startswith("Too much leakage")
 
 
+@pytest.mark.slow
 def test_a_good_link_is_never_told_that_longer_blocks_are_useless():
     rng = np.random.default_rng(1)
     for _ in range(200):
@@ -58,6 +60,7 @@ def test_a_good_link_is_never_told_that_longer_blocks_are_useless():
         assert result.status == "key" or result.reason.startswith(("Too short", "Too few test"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", ["mcdiarmid", "kl", "renyi"])
 @pytest.mark.parametrize(("sifted", "tested"), [(1e3, 300), (2e3, 1e3), (3e3, 150), (1e5, 300), (1e7, 500)])
 def test_the_block_length_that_a_reason_suggests_is_right_within_a_fifth(sifted, tested, bound):

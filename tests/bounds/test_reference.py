@@ -26,6 +26,7 @@ def assert_length(result, expected):
     assert result.status == ("key" if expected else "no_key")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", LENGTHS, ids=lambda case: f"{case['name']}, {case['config']['security']['bound']}")
 def test_reference_length(case):
     result, expected = secure_length(case["record"], Config.parse(case["config"])), case["expect"]
@@ -59,6 +60,7 @@ def rate_on_the_papers_channel(sifted, bound):
     return result.secure_length / pulses * 1e5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", ["chau2018", "chau2018-hoeffding"])
 @pytest.mark.parametrize("sifted", [10**power for power in range(5, 12)])
 def test_the_papers_printed_rates(sifted, bound):
@@ -87,6 +89,7 @@ def test_the_papers_sampling_step_fails_too_often_at_its_own_optima(sifted):
     assert tail > 20 * result.eps_sec / 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_measured_run(shared, name):
     folder = shared / "real-runs"

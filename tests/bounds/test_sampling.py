@@ -69,6 +69,7 @@ def test_the_tail_is_a_tight_upper_bound_up_to_1e13_bits(power):
 sizes = st.floats(0, 12).map(lambda power: int(10**power))
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(sizes, sizes, st.floats(-6, -0.3), st.floats(4.8, 200), st.one_of(st.integers(1, 3), sizes))
 def test_the_phase_error_covers_fewer_errors_and_more_bits(test, key, log_rate, exponent, more):

@@ -77,6 +77,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_converted_file_gives_the_same_results(tmp_path, case):
     write, sections = CASES[case]
@@ -92,6 +93,7 @@ def test_the_converted_file_gives_the_same_results(tmp_path, case):
     assert essentials(process_file(tmp_path / "run.h5", config, flush=True)) == expected
 
 
+@pytest.mark.slow
 def test_the_labs_files_keep_their_lengths(tmp_path, shared):
     folder = shared / "lab-files"
     paths = [path for path in folder.iterdir() if path.is_file() and path.suffix != ".toml" and path.stem != "expected"]
@@ -133,6 +135,7 @@ def _replaced(name, change):
     return edit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [

@@ -13,6 +13,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_the_demo_reports_its_file_and_its_suggestions_work(cli, tmp_path):
     demo = cli("demo")
     results = process_file("qkdpost-demo/run.h5")

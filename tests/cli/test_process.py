@@ -64,6 +64,7 @@ def test_a_file_short_of_the_threshold_says_how_far_it_got(process, folder):
     assert "(22%). Add --flush" in outcome.err
 
 
+@pytest.mark.slow
 def test_standard_input():
     command = [*COMMAND, "process", "-", "-c", "link.toml", "--json"]
     with open("run.jsonl") as records:
@@ -111,6 +112,7 @@ def test_an_invalid_record_stops_the_run_or_is_skipped_with_a_warning(process, f
     assert second["secure_length"] == pushed(RECORDS[:11] + RECORDS[12:])[1].secure_length
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.h5", "out.jsonl", "out.csv"])
 def test_each_output_format_holds_results_whole(process, folder, name):
     records = [record | {"source": '=cmd|"µ",\n'} for record in RECORDS]
@@ -191,6 +193,7 @@ def test_running_totals_carry_on_from_file_to_file(process, folder):
     assert [result["secure_length"] for result in printed(outcome)] == [r.secure_length for r in pushed(RECORDS)]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_sigterm_leaves_no_half_written_output(folder):
     command = [*COMMAND, "process", "-", "-c", "link.toml", "-o", "out.jsonl"]

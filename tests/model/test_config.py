@@ -11,11 +11,13 @@ from qkdpost.model.schemas import schema_files
 from tests.support import PROTOCOL, PROTOCOL_TOML, ROOT, make_config, make_records
 
 
+@pytest.mark.slow
 def test_the_committed_schemas_are_current():
     for name, text in schema_files().items():
         assert (ROOT / "schemas" / name).read_text("utf-8") == text, "run: python -m qkdpost.model.schemas schemas"
 
 
+@pytest.mark.slow
 def test_documents_fit_their_schemas():
     schemas = {name.split(".")[0]: json.loads(text) for name, text in schema_files().items()}
     (record,) = make_records(1, pulses=10**9)

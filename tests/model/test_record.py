@@ -97,6 +97,7 @@ PIECES = [
 EDITS = st.tuples(st.integers(0, len(TEXT)), st.integers(0, 12), st.sampled_from(PIECES) | st.binary(max_size=2))
 
 
+@pytest.mark.slow
 @given(st.lists(st.lists(EDITS, max_size=2), min_size=50, max_size=50))
 def test_the_quick_parser_accepts_nothing_that_the_general_one_reads_otherwise(cases):
     parser = RecordParser(make_config())

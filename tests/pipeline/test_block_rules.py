@@ -38,6 +38,7 @@ def test_a_block_holds_the_records_of_so_many_seconds(times, seconds, expected, 
     assert sizes(results) == expected
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 40), min_size=1, max_size=200), st.integers(1, 200))
 def test_blocks_by_the_clock_do_not_depend_on_batching(times, size):
     records, expected, start = timed(times), [0], times[0]
@@ -55,6 +56,7 @@ def test_the_clock_needs_times():
         Processor(make_config(block={"seconds": 5})).push(make_records(1)[0] | {"time": None})
 
 
+@pytest.mark.slow
 def test_events_close_blocks_by_the_clock_from_a_file_from_messages_and_by_send(tmp_path):
     rng, config = np.random.default_rng(3), make_config(block={"seconds": 10})
     table = pd.DataFrame({"basis": rng.choice(["X", "Z"], 90_000), "intensity": rng.choice([0.5, 0.15], 90_000)})

@@ -31,6 +31,7 @@ def leaking(records, shared=None, **own):
     return [r | extra | {b: r[b] | {"leaked_bits": bits} for b, bits in own.items()} for r in records]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("security", [{}, {"bound": "kl"}, {"bound": "renyi"}, {"accounting": "variable-length"}])
 def test_each_key_is_that_basis_alone_less_its_announcement(security):
     results = run(RUN, config_of(security=security))
@@ -58,6 +59,7 @@ def test_blocks_fill_with_both_bases_and_each_has_its_own_offsets():
         assert [r.sifted_offset for r in own] == np.cumsum([0] + [r.sifted_length for r in own[:-1]]).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("figures", "charged"),
     [
@@ -173,6 +175,7 @@ def test_events_are_cut_at_the_exact_bit_of_both_bases():
     assert [results[n].sifted_length + results[n + 1].sifted_length for n in (0, 2)] == [1000, 1000]
 
 
+@pytest.mark.slow
 def test_the_service_goes_on_with_both_keys_after_a_kill(service, cli, tmp_path):
     records, running_service = leaking(RUN, X=33_000, Z=10_000), service(sifted_bits=2_000_000)
     running_service.kill()
@@ -200,6 +203,7 @@ def stretch(key_share, error_rate, count, pulses=10**8, seed=0):
     return records
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.parametrize("count", [10, 1000])
 def test_basis_probabilities_that_change_and_hide_errors_give_no_key(count, mixed, tmp_path):
@@ -214,6 +218,7 @@ def test_basis_probabilities_that_change_and_hide_errors_give_no_key(count, mixe
     assert result.reason in warned.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 37, 2000])
 def test_a_change_shows_among_faint_records_however_they_are_batched(size):
     records = stretch(0.5, 0.01, 1000, 10**5) + stretch(0.9, 0.04, 1000, 10**5)

@@ -70,6 +70,7 @@ def link(seed, count, pulses=2e7, depth=0.3):
     return rules.measured(rng, 0.02 * rng.lognormal(0, depth, count), pulses)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_honest_records_give_the_same_results_every_way(tmp_path, seed):
     records, config = records_of(link(seed, 40, depth=seed / 4)), make_config(block={"sifted_bits": 500_000})
@@ -105,6 +106,7 @@ SPOILED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("how", SPOILED)
 def test_no_copy_or_sum_of_sixty_honest_records_adds_key(tmp_path, how, way):
@@ -118,6 +120,7 @@ def test_no_copy_or_sum_of_sixty_honest_records_adds_key(tmp_path, how, way):
         assert all(result.reason_code or result.sifted_length <= honest[:, 0, 1].sum() for result in results)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_order_of_honest_records_changes_no_length(tmp_path, seed):
     counts, config = link(seed, 60), make_config(block={"whole_run": True})
@@ -132,6 +135,7 @@ def test_totals_that_each_have_a_source_of_their_own_are_still_totals(tmp_path, 
     assert key(way(records, make_config(block={"whole_run": True}), tmp_path)) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("case", ["overlapping-windows", "renumbered-copy"])
 def test_the_field_s_cases(tmp_path, shared, case, way):
@@ -162,6 +166,7 @@ def test_a_refused_copy_changes_nothing():
     assert processor.flush() == as_pushes(records, config, None)
 
 
+@pytest.mark.slow
 def test_a_copy_of_faint_records_costs_a_live_block_its_key():
     faint = link(1, 300, pulses=50_000)
     (result,) = as_pushes(records_of(np.vstack([faint, faint[100:120]])), make_config(block={"whole_run": True}), None)
@@ -174,6 +179,7 @@ def test_an_empty_record_after_the_first_is_no_sum():
     assert not rules.is_refused(counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_honest_runs_are_not_refused(seed):
     """`python -m benchmarks rules` tries 10,000."""
@@ -181,6 +187,7 @@ def test_honest_runs_are_not_refused(seed):
     assert not any(rules.is_refused(*rules.honest_run(rng)) for _ in range(1000 if seed else 60))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(8, 8), (9, 300), (30, 31), (5, 100_000), (200, 1000), (3000, 3000)])
 def test_each_bet_on_shot_noise_is_fair_at_best(sizes):
     """The exact mean of its factor, over the hypergeometric law."""
@@ -200,6 +207,7 @@ def test_rarity_bounds_the_chance_of_a_record():
         assert bound - 1.5 < likeliest <= bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", [as_file, as_pushes])
 def test_a_flawless_link_with_a_buffer_for_each_basis_is_no_copy(tmp_path, way):
     counts = rules.measured(np.random.default_rng(1), np.full(300, 0.1), 3e5, k=2, buffers=2, misaligned=0)

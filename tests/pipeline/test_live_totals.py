@@ -65,6 +65,7 @@ def test_python_takes_a_lab_s_names_and_numpy_s_numbers():
     assert counted(rows, names=OWN_NAMES) == (sums(RUN), True)
 
 
+@pytest.mark.slow
 @given(
     st.sets(st.integers(2, 37)),
     st.lists(st.tuples(st.integers(1, 39), st.integers(1, 5)), max_size=4),
@@ -77,12 +78,14 @@ def test_lost_and_resent_messages_change_no_count(lost, resends, missing):
     assert counted(messages) == (sums(RUN), True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [(), ("seq", "time")])
 def test_a_late_message_was_covered_by_the_one_that_overtook_it(missing):
     totals = without(running(RUN), *missing)
     assert counted([*totals[:5], totals[7], totals[5], totals[6], *totals[8:]]) == (sums(RUN), True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [24, 28])
 def test_wraps(bits):
     totals = running(RUN, 2**bits)
@@ -94,6 +97,7 @@ def test_wraps(bits):
     assert counted(signed, counter_bits=bits) == (sums(RUN), True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [(), ("seq",)])
 def test_a_loss_that_could_hide_a_wrap_is_not_bridged(missing):
     narrow = [r | {b: without([r[b]], "sent")[0] for b in "XZ"} for r in without(running(RUN, 2**18), *missing)]
@@ -102,6 +106,7 @@ def test_a_loss_that_could_hide_a_wrap_is_not_bridged(missing):
     assert not result.sifted_offset_exact
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bits", [None, 32])
 @pytest.mark.parametrize("first_seq", [12, 0, None])
 def test_a_reset_starts_a_new_baseline(first_seq, bits):
@@ -112,6 +117,7 @@ def test_a_reset_starts_a_new_baseline(first_seq, bits):
     assert exact == [True] * 11 + [False] * 29
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 3])
 def test_counters_that_dip_and_come_back_count_nothing_twice(length):
     totals = running(RUN)
@@ -126,6 +132,7 @@ def test_a_spike_or_a_torn_reading_is_passed_over():
     assert counted(totals) == (sums(RUN), True)
 
 
+@pytest.mark.slow
 @given(st.lists(st.booleans(), max_size=40), st.integers(3, 30), st.sampled_from([(), ("seq",), ("seq", "time")]))
 def test_a_backfill_that_takes_turns_with_the_live_stream_counts_nothing_twice(turns, joined, missing):
     totals = without(running(RUN), *missing)
@@ -134,12 +141,14 @@ def test_a_backfill_that_takes_turns_with_the_live_stream_counts_nothing_twice(t
     assert (np.array(counted(messages, lossy=True)[0]) <= sums(RUN)).all()
 
 
+@pytest.mark.slow
 def test_each_source_has_its_own_totals():
     other = from_zero(make_records(40, seed=2, source="other"))
     mixed = [message for pair in zip(running(RUN), running(other), strict=True) for message in pair]
     assert counted(mixed) == (sums(RUN + other), False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", [(), ("seq",)])
 def test_a_backfill_after_joining_late_counts_nothing_twice(missing):
     totals = without(running(RUN), *missing)
@@ -147,6 +156,7 @@ def test_a_backfill_after_joining_late_counts_nothing_twice(missing):
     assert counted(live + totals, lossy=True) == (sums(RUN[:10] + RUN[11:]), False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sifted_bits", [1, 500_000, 10**8])
 @pytest.mark.parametrize("missing", [(), ("seq", "time")])
 @pytest.mark.parametrize(
@@ -182,6 +192,7 @@ def _partly(totals, *kept):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [8, 30])
 @pytest.mark.parametrize(
     "spoil",
@@ -223,6 +234,7 @@ def test_a_held_result_comes_out_whole_once_a_counter_falls():
     assert [result for results in pushed for result in results] == run(records, 1, cumulative=False)
 
 
+@pytest.mark.slow
 def test_a_source_that_stops_in_doubt_does_not_hold_the_next_for_ever():
     processor = Processor(make_config(block={"sifted_bits": 1}))
     records = running(make_records(2, pulses=2 * 10**8)) + make_records(
@@ -232,6 +244,7 @@ def test_a_source_that_stops_in_doubt_does_not_hold_the_next_for_ever():
     assert statuses == ["key", "inconsistent", *["key"] * (PATIENCE + 1)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_names", [False, True])
 @pytest.mark.parametrize(
     ("fault", "counts"),

@@ -24,6 +24,7 @@ def run(tmp_path):
     return write_jsonl(tmp_path / "run.jsonl", RUN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [str, lambda path: path, PartialConfig.load, lambda p: tomllib.loads(p.read_text())])
 def test_a_config_may_be_a_path_or_a_dict(service, run, form):
     live = service()
@@ -91,6 +92,7 @@ def test_displays_are_short_and_keep_text_as_text(run):
         assert "Block 0: <b>&" in [paragraph.text for paragraph in page.iter("p")]
 
 
+@pytest.mark.slow
 def test_a_run_shorter_than_one_block_says_so(run, tmp_path):
     results = process_file(run, make_config())
     assert results == []
@@ -101,6 +103,7 @@ def test_a_run_shorter_than_one_block_says_so(run, tmp_path):
     assert "No block closed: the input reached" in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["out.csv", "out.h5", "out.jsonl"])
 def test_a_journal_s_results_can_be_read_and_saved(service, cli, tmp_path, name):
     live = service(sifted_bits=200_000)

@@ -50,6 +50,7 @@ def test_time_that_runs_backwards():
     assert exact(results_of(records)) == [True] * 4  # seq vouches for the order
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "settings", "is_exact"),
     [

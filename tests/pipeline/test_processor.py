@@ -34,6 +34,7 @@ def mixed_records(draw):
     return records + [record for record in draw(st.lists(st.sampled_from(records), max_size=3)) if "seq" in record]
 
 
+@pytest.mark.slow
 @given(mixed_records(), st.integers(1, 600_000), st.sets(st.integers(1, 27)))
 def test_batching_changes_no_result(records, threshold, cuts):
     config = make_config(block={"sifted_bits": threshold})
@@ -42,6 +43,7 @@ def test_batching_changes_no_result(records, threshold, cuts):
     assert batched + processor.flush() == run(records, config)
 
 
+@pytest.mark.slow
 @given(st.integers(1, 30), st.sampled_from(["sifted_bits", "pulses"]), st.floats(0.1, 12))
 def test_blocks_and_the_remainder_add_up_to_the_input(count, rule, records_per_block):
     threshold = round(records_per_block * (57_000 if rule == "sifted_bits" else 20_000_000))
@@ -66,6 +68,7 @@ def test_blocks_and_the_remainder_add_up_to_the_input(count, rule, records_per_b
     assert processor.progress.filled == sum(sizes[start:]) < threshold
 
 
+@pytest.mark.slow
 @given(st.integers(1, 12), st.integers(0, 99), st.sampled_from(["mcdiarmid", "kl", "chau2018"]))
 def test_the_length_does_not_depend_on_how_counts_are_split(parts, seed, bound):
     # The pieces are cut at will, so their bases' shares and error rates vary as no link's may.
@@ -174,6 +177,7 @@ def test_endless_gaps_leave_a_result_small():
     assert "merged" in result.warnings[1]
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(0, 2), st.sampled_from([0, 1, 2, 3, 1023, 1024, 5000])), max_size=30))
 def test_across_restarts_each_distinct_record_counts_exactly_once(arrivals):
     runs = [make_records(30, seed=seed) for seed in range(3)]

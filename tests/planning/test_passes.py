@@ -65,6 +65,7 @@ def test_the_planned_counts_are_the_integral_over_the_window(channel):
     assert found.record["X"]["detections"] == pytest.approx(counts, rel=1e-5, abs=1)
 
 
+@pytest.mark.slow
 def test_no_other_window_gives_more_key(channel):
     found = plan({"channel": channel})
     assert found.secure_length > 2 * found.whole_pass_length > 0
@@ -80,6 +81,7 @@ def test_key_is_found_in_a_clear_spell_where_the_whole_pass_has_none(tmp_path):
     assert (found.window, found.whole_pass_length) == ((700, 800), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bound", "key_basis"), [("mcdiarmid", "X"), ("renyi", "Z"), ("kl", "both")])
 def test_the_simulated_key_is_within_the_scatter_of_the_planned_one(channel, bound, key_basis):
     problem = {"channel": channel, "security": {"bound": bound}, "protocol": PROTOCOL | {"key_basis": key_basis}}
@@ -107,6 +109,7 @@ def test_simulated_records_follow_the_profile_and_hold_every_pulse(channel):
         simulate(config, records=10, pulses=10**9)
 
 
+@pytest.mark.slow
 def test_a_pass_goes_from_plan_to_process_in_another_folder(cli, config_file, tmp_path):
     (folder := tmp_path / "out").mkdir()
     out = cli("plan", "-c", config_file, "-o", folder / "planned.toml", "--plot", folder / "pass.svg").out
@@ -121,6 +124,7 @@ def test_a_pass_goes_from_plan_to_process_in_another_folder(cli, config_file, tm
         assert len(qkdpost.process_file(run)) == 1
 
 
+@pytest.mark.slow
 def test_a_sweep_adds_loss_to_the_pass_and_marks_where_its_key_ends(cli, config_file, tmp_path):
     done = cli("plan", "-c", config_file, "--loss", "0,1,30", "-j", 1, "--json", "--plot", tmp_path / "a.svg")
     clear, hazy, lost = map(json.loads, done.out.splitlines())
@@ -179,6 +183,7 @@ def test_dark_counts_in_hertz_fill_the_gate_or_else_the_period():
     assert Channel(dark_count_hz=200, clock_hz=1e7).dark_probability == pytest.approx(2e-5, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dead_time_ns", [5, 10, 50, 333])
 def test_dead_time_agrees_with_a_detector_followed_pulse_by_pulse(dead_time_ns):
     channel = Channel(loss_db=0, detector_efficiency=0.5, p_ap=0, p_dc=0, dead_time_ns=dead_time_ns)
@@ -194,6 +199,7 @@ def test_dead_time_agrees_with_a_detector_followed_pulse_by_pulse(dead_time_ns):
     assert (abs(clicks - modelled) < 4 * np.sqrt(modelled)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [{"sifted_bits": 10**7}, {"pulses": 10**10}])
 def test_two_keys_double_an_unbiased_link_and_never_lose_to_one(block):
     both = {"protocol": PROTOCOL | {"key_basis": "both"}, "block": block}
@@ -207,6 +213,7 @@ def test_two_keys_double_an_unbiased_link_and_never_lose_to_one(block):
     assert plan(both).rate >= max(found.rate, 0.99 * plan({"block": block}).rate)
 
 
+@pytest.mark.slow
 def test_two_keys_lean_to_the_basis_with_more_to_give():
     both = {"protocol": PROTOCOL | {"key_basis": "both"}, "plan": {"receiver_key_probability": 0.2}}
     found = plan(both)
@@ -214,6 +221,7 @@ def test_two_keys_lean_to_the_basis_with_more_to_give():
     assert found.secure_lengths["Z"] > 5 * found.secure_lengths["X"]
 
 
+@pytest.mark.slow
 def test_a_run_of_two_keys_is_compared_and_fitted_with_its_pulses_counted_once(cli, tmp_path):
     (config := tmp_path / "link.toml").write_text(PROTOCOL_TOML + 'key_basis = "both"\n[block]\nwhole_run = true\n')
     cli("simulate", "-c", config, "-o", tmp_path / "run.h5", "--records", 30)
@@ -227,6 +235,7 @@ def test_a_run_of_two_keys_is_compared_and_fitted_with_its_pulses_counted_once(c
     assert fit["rate"] == pytest.approx(fit["secure_length"] / fit["pulses"], rel=0.05)
 
 
+@pytest.mark.slow
 def test_blocks_by_the_clock_are_planned_swept_and_simulated(cli, tmp_path):
     (path := tmp_path / "link.toml").write_text("[channel]\nclock_hz = 1e9\n[block]\nseconds = 0.7\n")
     found = plan(path)

@@ -40,6 +40,7 @@ def test_the_pasted_protocol_reproduces_the_plan_and_a_simulation_bears_it_out(c
     assert sum(result.secure_length for result in results) / 20 == pytest.approx(plan["secure_length"], rel=0.02)
 
 
+@pytest.mark.slow
 def test_no_key_is_an_answer_and_not_an_error(cli, link):
     done = cli("plan", "-c", link, "--block", 500)
     assert done.status == 0
@@ -61,6 +62,7 @@ def test_the_papers_model_sweeps_over_loss(cli, link):
     assert "has no length" in cli("plan", "-c", link, "--distance", 10).err
 
 
+@pytest.mark.slow
 def test_a_parallel_sweep_equals_a_serial_one_and_is_saved(cli, link, tmp_path):
     options = ["-c", link, "--distance", "0..300", "--points", "3", "--bound", "mcdiarmid,rusca2018"]
     saving = ["--jobs", "2", "--json", "-o", tmp_path / "sweep.csv", "--plot", tmp_path / "sweep.svg"]
@@ -81,6 +83,7 @@ def test_a_parallel_sweep_equals_a_serial_one_and_is_saved(cli, link, tmp_path):
     assert all(text in picture for text in ("Distance (km)", "rusca2018, 2 intensities", "1e7 sifted bits"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "magic", "loss"), [("a.png", b"\x89PNG", 10), ("a.PDF", b"%PDF", 90)])
 def test_a_sweep_over_blocks_is_drawn_with_or_without_key(cli, tmp_path, name, magic, loss):
     done = cli("plan", "--block", "1e2..1e6", "--points", 3, "--loss", loss, "--plot", tmp_path / name, "-j", 1)
@@ -117,6 +120,7 @@ def test_mistakes_are_refused_and_write_nothing(cli, tmp_path, monkeypatch, opti
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_planning_loads_nothing_slow():
     slow = "{'h5py', 'zmq', 'matplotlib', 'scipy'}"
     code = f"import sys; from qkdpost.cli import main; assert main(['plan']) == 0; assert not {slow} & set(sys.modules)"

@@ -21,6 +21,7 @@ def plan(size=None, **sections):
     return qkdpost.plan(PartialConfig.parse(sections), intensities=size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bound", "size", "power"),
     [
@@ -48,6 +49,7 @@ def test_cells_of_table_one_are_reached_and_documented(bound, size, power):
     assert rate == pytest.approx(float(documented.split()[0]), rel=0.005, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "security", "block"),
     [
@@ -77,6 +79,7 @@ def test_the_length_is_the_real_bounds_at_the_settings_given(size, security, blo
             assert count == pytest.approx(found.pulses * share**2 * p * gain, abs=size / 2, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "block"), [(10, {"sifted_bits": 10**6}), (30.2, {"pulses": 10**10})])
 def test_no_point_of_a_grid_does_better_even_at_the_edge_of_reach(loss, block):
     config = PartialConfig.parse({"channel": {"loss_db": loss}, "block": block})
@@ -95,10 +98,12 @@ def test_key_is_found_where_only_unusual_settings_give_any():
     assert found.key_probability < 0.2
 
 
+@pytest.mark.slow
 def test_a_plan_is_the_same_every_time():
     assert plan(4, channel={"loss_db": 20}) == plan(4, channel={"loss_db": 20})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["sifted_bits", "pulses"])
 def test_without_key_the_smallest_block_is_given(unit):
     found = plan(channel={"loss_db": 30}, block={unit: 1000})
@@ -109,6 +114,7 @@ def test_without_key_the_smallest_block_is_given(unit):
     assert shorter.smallest_block == found.smallest_block
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sections", "cause"),
     [
@@ -144,6 +150,7 @@ def test_with_everything_pinned_a_plan_is_an_evaluation():
     assert plan(plan=pins) == free
 
 
+@pytest.mark.slow
 def test_the_number_of_intensities_has_an_order_of_sources():
     four = {"intensities": [0.5, 0.3, 0.1, 0], "probabilities": [0.25] * 4}
     assert plan(protocol=four).intensity_count == 4

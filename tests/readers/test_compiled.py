@@ -87,6 +87,7 @@ def compare(tmp_path, monkeypatch):
     assert taken[True] > taken[False] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TABLES)
 def test_tables(compare, name):
     rng, (frame, settings) = random.Random(name), TABLES[name]
@@ -118,6 +119,7 @@ LINES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LINES)
 def test_json_lines(compare, name):
     rng, (objects, settings) = random.Random(name), LINES[name]

@@ -55,6 +55,7 @@ FUZZED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", FUZZED)
 def test_damage_ends_in_records_or_a_clear_error(tmp_path, name):
@@ -105,6 +106,7 @@ def write_bombs(folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits a process's memory as Linux does")
 def test_limits_hold_under_a_memory_cap(tmp_path):
     program = """
@@ -181,6 +183,7 @@ def test_a_labelled_row_states_its_own_probability(tmp_path):
         totals_of(tmp_path / "r", row_labels=["mu"], names=names)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("extra", "cause"),
     [

@@ -129,6 +129,7 @@ def test_sums_among_the_rows(tmp_path, kind):
             assert one(path, skipping).sifted_length == sifted(RUN)
 
 
+@pytest.mark.slow
 def test_long_runs_show_their_total_and_their_copy():
     rng = np.random.default_rng(2)
     wrong = rng.poisson(RUN[0, 1::2] / 100, (100_000, 2, 3))
@@ -207,6 +208,7 @@ def test_a_trimmed_copy_cannot_be_sent_as_another_file(tmp_path):
     assert processor.counted == 40
 
 
+@pytest.mark.slow
 def test_files_of_events_that_overlap_or_are_out_of_order(tmp_path):
     rng, size = np.random.default_rng(1), 9000
     columns = {"basis": rng.choice(["X", "Z"], size), "intensity": rng.choice([0.5, 0.15], size, p=[0.87, 0.13])}

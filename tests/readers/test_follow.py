@@ -109,6 +109,7 @@ def following(path, **settings):
         follower.stop.set()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [0, 1000])
 def test_a_row_is_taken_only_when_whole(writer, room):
     writer(f"create({NATIVE}); file.swmr_mode = True")
@@ -124,6 +125,7 @@ def test_a_row_is_taken_only_when_whole(writer, room):
         assert follower.finish() == []
 
 
+@pytest.mark.slow
 def test_a_column_of_zeros_does_not_stall_a_wide_table(writer):
     frame = w.wide_frame().assign(**{"errors X vacuum": 0})
     writer(f"create({dict.fromkeys(frame, (0,))}); file.swmr_mode = True")
@@ -137,6 +139,7 @@ def test_a_column_of_zeros_does_not_stall_a_wide_table(writer):
         assert follower.finish() == RUN["Z/errors"][2:4].tolist()
 
 
+@pytest.mark.slow
 def test_allocated_events_are_not_error_free_key(writer):
     writer("create(dict.fromkeys(['basis', 'intensity', 'error'], (100,))); file.swmr_mode = True")
     with following(writer.path, basis_codes={"X": 0, "Z": 1}) as follower:
@@ -147,6 +150,7 @@ def test_allocated_events_are_not_error_free_key(writer):
         assert follower.finish() == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("libver", ["earliest", "latest"])
 def test_a_follower_never_locks_the_writer_out(writer, libver):
     writer(f"create({NATIVE}, {libver!r})")
@@ -175,6 +179,7 @@ def test_a_plain_read_takes_no_lock(writer):
     writer("h5py.File(path, 'a').close()")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("libver", ["earliest", "latest"])
 def test_a_locked_file_says_so(writer, libver):
     writer(f"create({NATIVE}, {libver!r})")
@@ -200,6 +205,7 @@ def test_a_killed_swmr_writers_whole_rows_are_read(writer, caplog):
     assert "last 2 rows are not counted" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["json", "table"])
 def test_half_a_line_waits(tmp_path, kind):
     path = tmp_path / "r"
@@ -223,6 +229,7 @@ def test_a_rewritten_file_stops_the_run(tmp_path):
             follower.take(1)
 
 
+@pytest.mark.slow
 def test_a_row_that_changes_once_read_stops_the_run(writer):
     writer(f"create({NATIVE}); file.swmr_mode = True")
     with following(writer.path) as follower:
@@ -233,6 +240,7 @@ def test_a_row_that_changes_once_read_stops_the_run(writer):
             follower.take(1)
 
 
+@pytest.mark.slow
 def test_a_follower_waits_for_swmr_but_not_for_a_crashed_writer(writer):
     writer(f"create({NATIVE}); file.flush()")
     with following(writer.path) as follower:
@@ -252,6 +260,7 @@ def test_live_running_totals_stop_the_run(tmp_path):
         next(FileRun([path], make_config(block={"sifted_bits": 100_000})).results(follow=threading.Event()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["swmr", "stdin"])
 def test_the_command_prints_blocks_as_they_close_and_stops_on_ctrl_c(tmp_path, writer, source):
     (tmp_path / "c").write_text(PROTOCOL_TOML + "[block]\nsifted_bits = 1000\n")

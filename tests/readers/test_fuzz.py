@@ -100,7 +100,7 @@ def exercise(path, rng, case, **more):
     return True
 
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
 EXTRAS = {"time": "2026-01-01T10:00:00", "leaked_bits": 70, "source": "a"}
 TEXTS = {
     "long": w.long_frame(RUN, [0.5, 0.15, 0.001]).assign(**EXTRAS).to_csv(index=False),

@@ -207,6 +207,7 @@ def test_plain_pickles_load_as_pickle_loads_them(protocol):
         assert load_plain(pickle.dumps(array, protocol)).tolist() == array.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "raw",
     [

@@ -38,6 +38,7 @@ def allowed(detections, percent):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "bound"),
     [
@@ -111,6 +112,7 @@ def test_rates_that_fit_no_counts(tmp_path, rates, cause):
         result_of(rate_table(tmp_path / "r", rates))
 
 
+@pytest.mark.slow
 def test_expected_counts_are_summed_before_rounding_and_marked(tmp_path):
     frame = pd.DataFrame(np.tile(w.wide_frame().sum().to_numpy() / 1000, (500, 1)), columns=w.wide_frame().columns)
     assert frame["errors Z vacuum"][0] < 0.5

@@ -48,6 +48,7 @@ def written(tmp_path):
     return tomllib.loads((tmp_path / "new.toml").read_text("utf-8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", s.SHAPES)
 def test_every_shape_gives_the_run(tmp_path, init, process, name):
     s.SHAPES[name](tmp_path / "data")
@@ -65,6 +66,7 @@ def test_lists_follow_the_given_order_of_intensities(tmp_path, init, process, na
     assert totals(process()) == {name: [row[n] for n in order] for name, row in w.sums(s.RUN).items()}
 
 
+@pytest.mark.slow
 def test_the_shared_files(shared, init, process):
     folder = shared / "more-files"
     for name, (least, most) in json.loads((folder / "expected.json").read_text()).items():
@@ -72,6 +74,7 @@ def test_the_shared_files(shared, init, process):
         assert least <= process(folder / name)["secure_length"] <= most, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", ["DAHV", ["+", "-", 0, 1], [3, 1, 0, 2]])
 def test_events_coded_as_states(tmp_path, init, process, states):
     events = w.unsifted_frame()

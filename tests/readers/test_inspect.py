@@ -58,6 +58,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_the_proposal_reads_the_file_and_marks_its_guesses(tmp_path, cli, name):
     write, run = FILES[name]
@@ -80,6 +81,7 @@ def test_control_characters_in_a_file_do_not_reach_the_terminal(tmp_path, cli):
     assert "\x1b" not in out
 
 
+@pytest.mark.slow
 def test_the_lab_files_in_two_commands(shared, cli, tmp_path):
     for path in (shared / "lab-files").glob("*.*"):
         if path.suffix not in (".toml", ".json"):
@@ -88,6 +90,7 @@ def test_the_lab_files_in_two_commands(shared, cli, tmp_path):
             assert [result.secure_length for result in process_file(path, tmp_path / "c", flush=True)] == [206_281]
 
 
+@pytest.mark.slow
 def test_other_projects_files(shared, cli):
     paths = [path for path in (shared / "public-hdf5").iterdir() if path.suffix in (".h5", ".mat", ".nc")]
     assert len(paths) == 16

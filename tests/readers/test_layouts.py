@@ -69,6 +69,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("container", CONTAINERS)
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -136,6 +137,7 @@ def labelled(run):
     return xr.Dataset(variables, {"basis": ["X", "Z"], "intensity": PROTOCOL["intensities"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [("record", "basis", "intensity"), ("intensity", "record", "basis")])
 @pytest.mark.parametrize("records", [2, 3])
 def test_labelled_arrays_follow_their_coordinates(tmp_path, order, records):
@@ -256,6 +258,7 @@ def test_the_bad_lab_files(shared, cli, tmp_path, name, status, message):
     assert message in outcome.out + outcome.err
 
 
+@pytest.mark.slow
 def test_events_close_blocks_by_their_times(tmp_path):
     events = pd.concat([w.event_frame()] * 30, ignore_index=True).sample(frac=1, random_state=2)
     events = events.assign(time=np.sort(np.random.default_rng(1).uniform(0, 25, len(events))))

@@ -71,6 +71,7 @@ def test_a_seq_and_a_total_that_wraps_may_be_at_the_maximum(tmp_path):
         totals_of(w.write_h5(tmp_path / "r", totals), **made_up)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attribute", ["_FillValue", "missing_value"])
 @pytest.mark.parametrize("mark", [0, 7, -1])
 def test_a_fill_value_is_missing(tmp_path, attribute, mark):
@@ -100,6 +101,7 @@ def test_other_words_are_not_taken_for_leakage_or_settings():
         assert not statement_in(name), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LEAKAGE)
 def test_leakage_by_another_name_is_not_dropped(tmp_path, name):
     table = w.write_csv(tmp_path / "t", w.wide_frame().assign(**{name: 9000}))
@@ -163,6 +165,7 @@ def in_a_title(path, stated, _):
     return {"names": w.WIDE_NAMES}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [in_attributes, in_datasets, in_records, in_rows, in_a_title])
 @pytest.mark.parametrize(("right", "wrong"), STATED)
 def test_stated_settings_must_be_the_config_s(tmp_path, write, right, wrong):
@@ -215,6 +218,7 @@ def test_the_shared_traps(shared):
     assert lengths["writer-killed.h5"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="it asks flock")
 @pytest.mark.parametrize("first", ["", "import h5py"])
 def test_a_reader_holds_no_lock_even_where_the_environment_forces_locks(tmp_path, first):
@@ -229,6 +233,7 @@ with open_table(pathlib.Path(sys.argv[1]), Input()), open(sys.argv[1]) as writer
     subprocess.run(command, env=os.environ | {"HDF5_USE_FILE_LOCKING": "TRUE"}, check=True)
 
 
+@pytest.mark.slow
 def test_a_proposal_survives_a_windows_pipe(tmp_path):
     path = w.write_csv(tmp_path / "r", w.wide_frame().rename(columns=lambda name: name.replace("signal", "μ")))
     done = subprocess.run([*COMMAND, "inspect", path], env=os.environ | {"PYTHONIOENCODING": "cp1252"}, stdout=-1)

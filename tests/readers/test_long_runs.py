@@ -34,6 +34,7 @@ def changed(name, value):
     return RUN | {name: values}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "run",
     [
@@ -69,6 +70,7 @@ def test_column_sums_are_exact(rows, starts, most):
     assert sums.ColumnSums(values).parts(starts) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["sifted_bits", "pulses"])
 @pytest.mark.parametrize("key_basis", ["X", "both"])
 @pytest.mark.parametrize("records_a_block", [300, 1024, 2500])

@@ -41,6 +41,7 @@ def sifted(run):
 LONG = measured(300_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("brightness", [1, 0.02])
 @pytest.mark.parametrize("second", [(249_700, None), (100_000, None), (249_000, 250_000), (72_000, 90_000)])
 def test_a_file_that_repeats_a_part_of_a_long_one_is_refused(tmp_path, second, brightness):
@@ -50,6 +51,7 @@ def test_a_file_that_repeats_a_part_of_a_long_one_is_refused(tmp_path, second, b
         whole(paths)
 
 
+@pytest.mark.slow
 def test_an_overlap_shows_though_its_times_are_long_forgotten(tmp_path, monkeypatch):
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 5000)
     run = LONG | {"time": np.arange(300_000) / 4}
@@ -59,6 +61,7 @@ def test_an_overlap_shows_though_its_times_are_long_forgotten(tmp_path, monkeypa
         whole(paths, skip_invalid=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("brightness", [1, 0.02, 0.001, 1e-6])
 def test_long_files_that_only_follow_one_another_all_count(tmp_path, brightness):
     run = measured(300_000, brightness)
@@ -85,6 +88,7 @@ def events(count):
     return dict(zip(("basis", "intensity", "error"), np.uint8(np.unravel_index(cells, (2, 3, 2))), strict=True))
 
 
+@pytest.mark.slow
 def test_files_of_events_that_overlap_by_millions_are_refused(tmp_path):
     run = events(5_200_000)
     paths = [w.write_h5(tmp_path / "a", part(run, slice(-1000))), w.write_h5(tmp_path / "b", part(run, slice(9, None)))]

@@ -48,6 +48,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_spellings_of_a_table(tmp_path, spelling):
     (tmp_path / "t").write_bytes(SPELLINGS[spelling].encode())
@@ -90,6 +91,7 @@ def test_numbers_are_exact_beyond_floats():
     assert parse_number("1.5e+04", None) == parse_number("1,5E4", None) == 15_000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cells", "message"),
     [

@@ -32,6 +32,7 @@ def suspected(path, **settings):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("records", [4, 100])
 @pytest.mark.parametrize("saver", SAVERS)
 def test_running_totals_are_refused_until_declared(tmp_path, saver, records):
@@ -42,6 +43,7 @@ def test_running_totals_are_refused_until_declared(tmp_path, saver, records):
     assert suspected(path, cumulative=False, **settings) == (records > 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -62,6 +64,7 @@ def test_totals_of_a_faint_link_are_refused(tmp_path):
     assert suspected(w.write_h5(tmp_path / "r", running(w.arrays(100, pulses=1000))))
 
 
+@pytest.mark.slow
 def test_counts_that_are_noisy_pass(tmp_path):
     rng, means = np.random.default_rng(1), {name: values.mean(axis=0) for name, values in RUN.items()}
     for _ in range(150):
@@ -119,6 +122,7 @@ def test_skipping_an_unreadable_row_merges_two_intervals(tmp_path):
     assert totals_of(path, cumulative=True, skip=True) == TOTALS
 
 
+@pytest.mark.slow
 def test_totals_carry_across_slabs_and_sources(tmp_path):
     run = w.arrays(20_000, pulses=10_000)
     both = {name: values.repeat(2, axis=0) for name, values in running(run).items()}
@@ -177,12 +181,14 @@ def after_alignment(path, rows):
     return w.write_h5(path, run | {"source": sources}), w.sums(run)
 
 
+@pytest.mark.slow
 def test_a_short_source_that_ends_on_a_rise_costs_no_later_record(tmp_path):
     rows = [[900, 130, 5], [880, 140, 3], [895, 120, 4], [870, 125, 2], [915, 141, 4]]
     path, totals = after_alignment(tmp_path / "r", rows)
     assert totals_of(path) == totals
 
 
+@pytest.mark.slow
 def test_a_short_source_that_only_rises_is_refused_however_much_follows(tmp_path):
     path, _ = after_alignment(tmp_path / "r", np.random.default_rng(2).poisson([9000, 1300, 50], (5, 3)).cumsum(axis=0))
     assert suspected(path)

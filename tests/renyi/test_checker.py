@@ -35,6 +35,7 @@ def test_each_reference_certificate_proves_its_length(vector):
     assert 0 <= vector["secure_length"] - checker.secure_length(bits, costs, certificate, counts) <= 1
 
 
+@pytest.mark.slow
 @each_vector
 def test_our_own_designs_reach_the_reference(vector):
     result = secure_length(vector["record"], Config.parse(vector["config"]))
@@ -171,6 +172,7 @@ def test_contradictory_figures_leave_no_length():
     assert checker.secure_length(1000.5, 100, certificate, Labels([1000], [1000])) == 0
 
 
+@pytest.mark.slow
 def test_each_familys_priors_sum_to_at_most_1():
     tables = priors.SIZES, priors.ODDS, priors.BACKGROUNDS, priors.SATURATIONS
     shapes = [(dark, curve) for dark in range(-1, 10) for curve in range(-9, 10)]

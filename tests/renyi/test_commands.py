@@ -37,6 +37,7 @@ def run(cli, tmp_path, monkeypatch):
     return [json.loads(line) for line in (tmp_path / "results.jsonl").read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_verify_and_amplify_load_no_solver(run):
     code = """
 import sys
@@ -120,6 +121,7 @@ def test_a_block_without_key_keeps_its_certificate_for_a_lower_real_leakage():
         check_result(result, leaked_bits=12_000)
 
 
+@pytest.mark.slow
 def test_compare_shows_what_the_tolerances_cost(run, cli, tmp_path):
     (tmp_path / "exact.toml").write_text(PROTOCOL_TOML + RENYI)
     exact = [result.secure_length for result in qkdpost.process_file("run.jsonl", "exact.toml")]
@@ -133,6 +135,7 @@ def test_compare_shows_what_the_tolerances_cost(run, cli, tmp_path):
     assert all("as exact" in line["warnings"][-1] for line in lines if line["bound"] != "renyi")
 
 
+@pytest.mark.slow
 def test_the_report_states_the_ranges_and_the_standing(run, cli, tmp_path):
     assert cli("report", "results.jsonl").status == 0
     page = (tmp_path / "report.html").read_text("utf-8")
@@ -163,6 +166,7 @@ def test_ordinary_and_hopeless_blocks_of_other_bounds_solve_nothing():
     assert designs.design.cache_info() == before
 
 
+@pytest.mark.slow
 def test_the_plan_for_the_papers_link_can_be_pasted_and_reaches_its_target(cli):
     out = cli("plan", "--config", ROOT / "docs/table1.toml", "--bound", "renyi", "--block", "1e5").out
     assert float(out.split("secure bits per pulse")[1].split()[0]) >= 0.39e-5
@@ -172,6 +176,7 @@ def test_the_plan_for_the_papers_link_can_be_pasted_and_reaches_its_target(cli):
     assert 0.8e-15 * length < pasted.security.eps_sec <= 1e-15 * length
 
 
+@pytest.mark.slow
 def test_a_plan_for_a_tolerance_keeps_the_intensities_apart():
     problem = {"security": {"bound": "renyi"}, "block": {"sifted_bits": 1e11}, "channel": {"p_ap": 0}}
     pins = {"intensities": [0.6, "free", 0.001], "key_probability": 0.95}
@@ -196,6 +201,7 @@ def test_a_plan_takes_its_tolerances_from_the_protocol_and_other_bounds_refuse_t
     assert 'Use bound = "renyi"' in cli("plan", "-c", tmp_path / "link.toml", "--bound", "kl").err
 
 
+@pytest.mark.slow
 def test_a_sender_never_times_out_while_every_block_needs_new_designs(tmp_path, caplog):
     """Each record closes a block of another size and error rate, and the short ones also need a reason."""
     records = [

@@ -30,6 +30,7 @@ def test_a_design_takes_settings_and_an_index_and_no_counts():
     assert list(inspect.signature(designs.design).parameters) == ["source", "eps_sec", "role", "index"]
 
 
+@pytest.mark.slow
 def test_a_design_is_the_same_whatever_was_solved_before_it(forget):
     source, rng = source_of(PROTOCOL | {"intensity_tolerance": 0.01}), np.random.default_rng(1)
     members = [("main", (size, 6, 1, 0, rung)) for size in (6, 12, 30) for rung in (0, 7, 8)]
@@ -46,6 +47,7 @@ def test_a_design_is_the_same_whatever_was_solved_before_it(forget):
             assert designs.design(source, 1e-10, *members[place]) == alone[members[place]]
 
 
+@pytest.mark.slow
 def test_a_result_is_the_same_whatever_was_judged_before_it(forget):
     rng = np.random.default_rng(2)
     blocks = [record(10 ** rng.uniform(5, 7), rng=rng) for _ in range(4)]
@@ -54,6 +56,7 @@ def test_a_result_is_the_same_whatever_was_judged_before_it(forget):
     assert [judged(block, bound="renyi") for block in reversed(blocks)] == forwards[::-1]
 
 
+@pytest.mark.slow
 def test_solving_is_bounded_and_a_steady_link_soon_needs_none():
     rng = np.random.default_rng(3)
     solves = []
@@ -98,6 +101,7 @@ def test_weights_that_a_solver_overstates_never_reach_a_result(monkeypatch, forg
     assert (result.secure_length, result.certificate) == (0, None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 5, 10])
 def test_any_number_of_intensities_in_any_order(size):
     protocol = protocol_of(size)
@@ -113,6 +117,7 @@ def test_any_number_of_intensities_in_any_order(size):
     assert result.secure_length == pytest.approx(length, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_honest_links_get_at_least_the_key_of_kl():
     """The start of the benchmark's sweep, which covers saturating channels and blocks of up to 1e13 bits."""
     pairs = list(against_kl(60))

@@ -17,6 +17,8 @@ from qkdpost.explain.budget import noiseless_bits
 from tests.renyi.cases import source_of
 from tests.support import PROTOCOL
 
+pytestmark = pytest.mark.slow
+
 TOLERANT = PROTOCOL | {"intensity_tolerance": 0.02, "power_tolerance": 0.1}
 SOURCES = {
     "tolerant": (TOLERANT, False),

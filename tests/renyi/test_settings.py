@@ -50,6 +50,7 @@ def test_unusable_tolerances_are_refused(keys, complaint):
         ranges(**keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -87,6 +88,7 @@ def test_every_result_gives_its_standing_and_a_weakest_intensity_of_0_draws_a_wa
     assert "exactly 0" in judged(record(1e6, protocol=dark), dark, bound="renyi").warnings[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sifted", [1e5, 1e8])
 def test_tolerances_that_leave_no_key_are_named_as_the_cause(sifted):
     result = judged(record(sifted, error_rate=0.03), PROTOCOL | {"intensity_tolerance": 0.2}, bound="renyi")
@@ -94,6 +96,7 @@ def test_tolerances_that_leave_no_key_are_named_as_the_cause(sifted):
     assert (result.reason_code, verify(result).status) == ("wide_tolerances", "no_key")
 
 
+@pytest.mark.slow
 def test_honest_counts_from_anywhere_in_the_ranges_are_explained():
     rng = np.random.default_rng(1)
     for _ in range(150):
@@ -124,6 +127,7 @@ def test_errors_and_detections_must_be_explained_together():
     assert result.reason in judged(block, exact, bound="renyi", on_inconsistent="warn").warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", [PROTOCOL, ONE_DECOY, PROTOCOL | {"intensity_tolerance": 0.05}])
 @pytest.mark.parametrize("basis", "XZ")
 def test_swapped_columns_give_no_key_even_after_a_good_block(protocol, basis):
@@ -141,6 +145,7 @@ def test_a_wrong_decoy_is_refused_unless_its_range_allows_it():
     assert 0 < allowed.secure_length < judged(block, bound="renyi").secure_length
 
 
+@pytest.mark.slow
 def test_measured_runs(shared):
     lengths = {}
     for path in (shared / "real-runs").glob("*.h5"):

@@ -9,6 +9,7 @@ from tests.support import PROTOCOL_TOML, make_records, write_jsonl
 TOTAL = "3 blocks, with key or without, the failure probabilities add up to 3e-10 for secrecy and 3e-15 for correctness"
 
 
+@pytest.mark.slow
 def test_blocks_without_key_count_in_every_total(cli, tmp_path):
     records = make_records(1, pulses=10**9) + make_records(2, pulses=10**9, error_rate=0.2, first_seq=1)
     run, config = write_jsonl(tmp_path / "run.jsonl", records), tmp_path / "link.toml"

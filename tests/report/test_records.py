@@ -52,6 +52,7 @@ def test_one_block_is_drawn_record_by_record(tmp_path, protocol):
     assert (series.mismatch, series.outside.any()) == (None, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cumulative", [True, False])
 def test_running_totals_and_repeats_are_read_as_process_reads_them(tmp_path, cumulative):
     records = make_records(30)
@@ -75,6 +76,7 @@ def test_a_gap_is_no_dip_and_a_pause_breaks_the_line(tmp_path):
     assert (chart.x.label, chart.x.pauses) == ("time (UTC)", [57])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("times", "label"),
     [
@@ -102,6 +104,7 @@ def test_records_outside_the_blocks_are_shaded(tmp_path):
     assert (series.outside.tolist(), series.mismatch) == ([1] * 8 + [0] * 16 + [1] * 5, None)
 
 
+@pytest.mark.slow
 def test_a_long_run_is_pooled_in_flat_memory(tmp_path):
     records = make_records(1001)
     run, _, _ = drawn([write_jsonl(tmp_path / "run.jsonl", records)], make_config(**WHOLE))
@@ -136,6 +139,7 @@ def test_single_detections_show_their_error_rate(tmp_path):
     assert (series.rates.errors.sum(), series.mismatch) == (error.sum(), None)
 
 
+@pytest.mark.slow
 def test_single_detections_in_blocks_by_the_clock_are_drawn_against_time(tmp_path):
     times = np.concatenate([np.arange(0, 10, 1 / 1000), np.arange(10, 20, 1 / 3000)])
     rows = [f"{50 + time:.6f},{'XZ'[row % 2]},0.5,{int(row % 20 == 0)}\n" for row, time in enumerate(times)]
@@ -171,6 +175,7 @@ def lab(cli, tmp_path, monkeypatch):
     return tmp_path / "report.html"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("files", [["--run", "a.csv", "b.csv"], ["--run", "a.csv", "--run", "b.csv"]])
 def test_the_command_takes_the_run_and_a_title(cli, lab, files):
     title = "</title><script>Pass {{7*7}} & $x$"
@@ -184,6 +189,7 @@ def test_the_command_takes_the_run_and_a_title(cli, lab, files):
     assert report_page("results.jsonl", ["a.csv", "b.csv"], "link.toml", title=title) == lab.read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("files", [["a.csv"], ["a.csv", "other.csv", "b.csv"]])
 def test_other_records_get_a_warning(cli, lab, files):
     warning = "not exactly those that gave these results"
@@ -196,6 +202,7 @@ def test_a_note_about_a_file_comes_once(cli, lab):
     assert cli("report", "results.jsonl", "-c", "link.toml", "--run", "a.csv", "b.csv").err.count("'temp'") == 1
 
 
+@pytest.mark.slow
 def test_bad_input_is_refused_as_process_refuses_it(cli, lab):
     with open("b.csv", "a") as file:
         file.write("5,5,5,9,0,0,5,5,5,0,0,0\n")

@@ -49,6 +49,7 @@ def long_run(results, blocks):
         yield results[block % len(results)].model_copy(update=changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["results.jsonl", "results.h5"])
 def test_the_page_tells_the_run(cli, tmp_path, records, results, name):
     outcome = cli("report", save(tmp_path / name, results), "--output", tmp_path / "page.html")
@@ -97,6 +98,7 @@ def test_one_block_has_the_rate_of_its_result(results):
     assert "Gain Q against intensity" in page.text
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_and_nothing_is_fetched():
     hostile = '<script>alert("$\\x$")</script>'
     records = make_records(17, source=hostile)
@@ -113,6 +115,7 @@ def test_users_text_stays_text_and_nothing_is_fetched():
     assert not re.search(r"https?:|url\((?!#)|@import", html)
 
 
+@pytest.mark.slow
 def test_a_long_run_takes_bounded_memory_and_hides_no_block(results):
     def peak(blocks):
         tracemalloc.start()
@@ -162,6 +165,7 @@ def test_blocks_are_placed_by_time_when_it_makes_sense(results, times, label, pa
     assert np.all(abscissa.places[:, 1] > abscissa.places[:, 0])
 
 
+@pytest.mark.slow
 def test_a_withheld_block_says_so_and_has_no_phase_error():
     records = make_records(30)
     for earlier, record in pairwise(records):
@@ -176,6 +180,7 @@ def test_a_withheld_block_says_so_and_has_no_phase_error():
     assert not re.search(r"\b(nan|None)\b", text)
 
 
+@pytest.mark.slow
 def test_both_bases_count_their_bits_twice_and_their_pulses_once():
     records = make_records(48, pulses=10**8)
     del records[3]
@@ -206,6 +211,7 @@ def test_both_bases_count_their_bits_twice_and_their_pulses_once():
         Run([results[0], results_of(make_records(16))[1]], "run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blocks", [1, 2])
 @pytest.mark.parametrize("sent", [None, [0, 0, 0], [600, 280, 120]])
 def test_a_dark_link_has_a_page(blocks, sent):
@@ -216,6 +222,7 @@ def test_a_dark_link_has_a_page(blocks, sent):
     assert not re.search(r"\b(nan|None)\b", text)
 
 
+@pytest.mark.slow
 def test_every_number_of_intensities_has_a_page():
     cases = {len(case["record"]["X"]["errors"]): case for case in read_vectors("lengths.jsonl")}
     for size in (min(cases), max(cases)):
@@ -225,6 +232,7 @@ def test_every_number_of_intensities_has_a_page():
         assert "leaves out 4 blocks" in text
 
 
+@pytest.mark.slow
 def test_a_running_service_s_journal(cli, service, tmp_path):
     running = service(sifted_bits=430_000)
     assert "holds no results" in cli("report", running.journal, "-o", tmp_path / "page.html").err

@@ -35,6 +35,7 @@ def test_results_open_whole_and_still_verify(name):
     assert check_result(results[0], accept_estimate=True).output_length == RESULTS[0]["secure_length"] > 0
 
 
+@pytest.mark.slow
 def test_a_journal_knows_its_records_and_goes_on_with_its_open_block(service, cli, tmp_path):
     shutil.copy(STORED / "journal.db", tmp_path / "link.sqlite")  # it holds the run's first five records
     running = service()

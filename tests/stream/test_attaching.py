@@ -17,6 +17,8 @@ from tests.stream.running import RunningService, loopback, wait_for
 from tests.stream.spellings import FIELDS, OWN_NAMES, SPELLINGS, as_json, from_zero, in_own_names, packed, running
 from tests.support import COMMAND, make_config, make_records, write_jsonl
 
+pytestmark = pytest.mark.slow
+
 PEERS = {"router": zmq.DEALER, "pull": zmq.PUSH, "sub": zmq.XPUB}
 
 

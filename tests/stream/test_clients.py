@@ -11,6 +11,8 @@ from qkdpost.stream.connection import Address, Connection
 from tests.stream.running import loopback, wait_for
 from tests.support import COMMAND, make_records, write_jsonl
 
+pytestmark = pytest.mark.slow
+
 
 def bare(records):
     return [{"X": record["X"], "Z": record["Z"]} for record in records]

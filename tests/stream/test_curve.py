@@ -41,6 +41,7 @@ def test_keygen_keeps_secrets_private_and_overwrites_nothing(keys, cli, tmp_path
     assert not (tmp_path / "server.key").exists()
 
 
+@pytest.mark.slow
 def test_only_listed_keys_get_in(keys, service, cli, tmp_path):
     running, records = service(**SECURED), make_records(9)
     own = {"secret_key": tmp_path / "stranger.key_secret", "server_key": tmp_path / "server.key"}
@@ -63,6 +64,7 @@ def test_only_listed_keys_get_in(keys, service, cli, tmp_path):
         assert reader.read(timeout=60).status == "key"
 
 
+@pytest.mark.slow
 def test_pull_and_publish_are_guarded_too(keys, service, sockets):
     running, records = service(socket="pull", publish=loopback(), **SECURED), make_records(2)
     outlet = running.config.stream.publish
@@ -82,6 +84,7 @@ def test_pull_and_publish_are_guarded_too(keys, service, sockets):
     assert running.totals.records == 1
 
 
+@pytest.mark.slow
 def test_connecting_to_an_acquisition_with_curve(keys, service, sockets):
     endpoint, own = loopback(), keys("listed")
     push = sockets(zmq.PUSH, bind=endpoint, curve_server=True, curve_secretkey=own["curve_secretkey"])
@@ -90,6 +93,7 @@ def test_connecting_to_an_acquisition_with_curve(keys, service, sockets):
     assert wait_for(lambda: running.totals.records) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("enforced", [False, True])
 def test_without_a_zap_handler_only_the_enforced_domain_keeps_strangers_out(keys, sockets, tmp_path, enforced):
     endpoint, pull = loopback(), sockets(zmq.PULL)
@@ -121,6 +125,7 @@ def test_unsafe_or_broken_settings_are_refused_before_any_socket_opens(keys, cli
     assert cause in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_the_opt_out_permits_an_endpoint_that_is_not_known_to_be_loopback(service):
     endpoint = loopback()

@@ -15,6 +15,8 @@ from qkdpost import ResultReader, Sender, StreamError, process_file
 from tests.stream.running import wait_for
 from tests.support import COMMAND, make_records, write_jsonl
 
+pytestmark = pytest.mark.slow
+
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 
 

@@ -77,6 +77,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(int(os.environ.get("QKDPOST_FUZZ", "1"))))
 def test_every_message_gets_one_clear_reply(service, sockets, seed, kind):

@@ -18,7 +18,7 @@ from qkdpost.stream.journal import snapshot
 from tests.stream.running import RunningService, wait_for
 from tests.support import ROOT, make_records
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="open files cannot be moved elsewhere")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(os.name != "posix", reason="open files cannot be moved elsewhere")]
 RUN = make_records(100)
 
 

@@ -8,6 +8,8 @@ from tests.amplify.blocks import edited
 from tests.stream.running import loopback, wait_for
 from tests.support import make_records, write_jsonl
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_plain_push_sender_with_a_gap_and_a_restart(service, sockets):
     running = service(socket="pull")

@@ -10,6 +10,8 @@ from qkdpost.saved import journal as archive
 from tests.stream.running import loopback, wait_for
 from tests.support import ROOT, free_port, make_records, write_jsonl
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_plain_req_client_gets_the_results_of_process(service, asker, tmp_path):
     running, records = service(), make_records(20)

@@ -14,6 +14,8 @@ from qkdpost import ResultReader
 from tests.stream.running import RunningService, wait_for
 from tests.support import make_records
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.skipif(os.name != "posix", reason="ipc is for POSIX")
 def test_binding_ipc_replaces_only_a_stale_socket(service, asker, cli, tmp_path_factory):

@@ -11,6 +11,8 @@ from tests.stream.running import wait_for
 from tests.stream.spellings import running
 from tests.support import ROOT, make_config, make_records, write_jsonl
 
+pytestmark = pytest.mark.slow
+
 RUN = make_records(30)
 
 
