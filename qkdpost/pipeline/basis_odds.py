@@ -19,7 +19,7 @@ from qkdpost.core.reasons import Finding, Reason
 from qkdpost.model.batch import Batch
 
 Floats = NDArray[np.float64]
-_SINGLY = {0: 1, 256: 17, 8192: 257, 32768: 1031}
+_SINGLY = {0: 1, 256: 17, 8192: 257}
 """From each place in a block on, the step between records that are looked at singly. A prime step meets each of
 several sources that take turns."""
 _STRETCH = {0: 16, 1024: 128, 16384: 1024}
