@@ -147,10 +147,8 @@ def check_result(
     decision = original = verify(result)
     discarded_bits = _count(discarded_bits, "discarded_bits")
     if discarded_bits and result.settings.protocol.size == 2:
-        raise NoKeyError(
-            f"Block {result.block} has no key: with two intensities its length rests on exact error counts. "
-            + UNVERIFIED_FRAMES
-        )
+        cause = "with two intensities its length rests on exact error counts"
+        raise NoKeyError(about_block(result.block, f"has no key: {cause}. {UNVERIFIED_FRAMES}"))
     if leaked_bits is not None and result.error_ranges:
         raise InputError(
             f"The errors of block {result.block} come from rounded rates, and were taken at their worst for its own "

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -18,7 +18,7 @@ from qkdpost.output.report.run import Run
 from qkdpost.output.report.series import Series
 from qkdpost.output.report.timeline import MOST_BINS
 from qkdpost.pipeline.events import summed
-from qkdpost.runs.files import FileRun
+from qkdpost.runs.files import FileRun, OnProgress, PathLike
 from qkdpost.runs.reading import read
 from qkdpost.saved import saved_results
 from qkdpost.support.errors import InputError
@@ -27,9 +27,6 @@ from qkdpost.support.logs import quietly
 __all__ = ["report_page"]
 
 log = logging.getLogger(__name__)
-
-PathLike = str | os.PathLike[str]
-OnProgress = Callable[[Path, float | None], None]
 
 
 def report_page(
