@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_serializer, model_validator
 
+from qkdpost.config.protocol import BasisProbability
 from qkdpost.config.stream import ConfigPath
 from qkdpost.support.validation import Number, Numbers, Section
 
 Efficiency = Annotated[Number, Field(ge=1e-30, le=1)]
-BasisProbability = Annotated[Number, Field(ge=1e-6, le=1 - 1e-6)]
 MOST_LOSS_DB = 300
 _STEADY_KEYS = ("loss_db", "length_km", "db_per_km")
 _PASS_KEYS = ("loss_profile", "extra_loss_db", "window")

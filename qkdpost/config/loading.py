@@ -14,6 +14,7 @@ from qkdpost.config.channel import Channel
 from qkdpost.config.input import Input
 from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import Protocol
+from qkdpost.config.receiver import Receiver, check_with_protocol, check_with_security
 from qkdpost.config.security import Security
 from qkdpost.config.stream import Stream
 from qkdpost.support.errors import ConfigError, shown
@@ -27,6 +28,7 @@ class PartialConfig(Section):
     """A config that may leave out [protocol], as one for planning does."""
 
     protocol: Protocol | None = None
+    receiver: Receiver | None = None
     security: Security = Field(default_factory=Security)
     block: Block = Field(default_factory=Block)
     input: Input = Field(default_factory=Input)
@@ -42,6 +44,22 @@ class PartialConfig(Section):
         if isinstance(protocol, dict) and protocol.keys() == {"key_basis"} and isinstance(data.get("plan", {}), dict):
             return data | {"protocol": None, "plan": protocol | data.get("plan", {})}
         return data
+
+    @model_validator(mode="before")
+    @classmethod
+    def _renyi_with_a_receiver(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or data.get("receiver") is None:
+            return data
+        security = data.get("security", {})
+        if isinstance(security, Security):
+            security = security.model_dump(exclude_unset=True)
+        return data | {"security": {"bound": "renyi"} | security} if isinstance(security, dict) else data
+
+    @model_validator(mode="after")
+    def _security_fits_the_receiver(self) -> Self:
+        if self.receiver:
+            check_with_security(self.security)
+        return self
 
     @classmethod
     def of(cls, given: "ConfigLike") -> Self:
@@ -98,6 +116,7 @@ class Config(PartialConfig):
 
     Attributes:
         protocol: The intensities, their probabilities and the key basis. Only this section is required.
+        receiver: The calibration of a receiver that is not ideal, or None.
         security: The bound and the failure probabilities.
         block: When a block closes.
         input: What the names in files and messages mean.
@@ -113,6 +132,11 @@ class Config(PartialConfig):
     """
 
     protocol: Protocol
+
+    @model_validator(mode="after")
+    def _protocol_fits_the_receiver(self) -> Self:
+        check_with_protocol(self.receiver, self.protocol)
+        return self
 
     def portable(self) -> dict[str, Any]:
         """The settings that a file written by qkdpost carries: none that name a path, a socket or a layout."""

@@ -7,8 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from qkdpost.config.channel import BasisProbability
-from qkdpost.config.protocol import MOST_INTENSITIES, Probabilities, Tolerance, Tolerances
+from qkdpost.config.protocol import MOST_INTENSITIES, BasisProbability, Probabilities, Tolerance, Tolerances
 from qkdpost.support.errors import shown
 from qkdpost.support.validation import Number, Section, plain, whole
 

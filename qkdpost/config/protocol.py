@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
-from qkdpost.core.inputs import Pulses, Range, Settings, Terms
+from qkdpost.core.inputs import Pulses, Range, Receiver, Settings, Terms
 from qkdpost.support.errors import shown
 from qkdpost.support.validation import Number, Numbers, Section, plain
 
@@ -76,6 +76,13 @@ def _checked_range(ends: list[float]) -> list[float]:
     return ends
 
 
+def _three_or_four(value: Any) -> Any:
+    if type(value := plain(value)) not in (int, float) or value not in (3, 4):
+        raise ValueError(f"{shown(value)} is neither 3 nor 4. No bound covers other states, nor imperfect ones")
+    return int(value)
+
+
+BasisProbability = Annotated[Number, Field(ge=1e-6, le=1 - 1e-6)]
 Tolerance = Annotated[Number, BeforeValidator(_checked_tolerances)]
 Tolerances = Annotated[Number | list[Number], BeforeValidator(_checked_tolerances)]
 Ranges = Annotated[list[Annotated[Numbers, AfterValidator(_checked_range)]], BeforeValidator(plain)]
@@ -125,8 +132,13 @@ class Protocol(Section):
     """The basis whose bits become key. The other is the test basis. With "both", a block gives a result for each."""
     paired: Annotated[StrictBool, Field(exclude_if=operator.not_)] = False
     """Only in results: this key is one of the two that key_basis = "both" gives."""
+    states: Annotated[Literal[3, 4], BeforeValidator(_three_or_four), Field(exclude_if=lambda n: n == 4)] = 4
+    """With 3, the test basis has only its bit 0, the state |+⟩. That needs [receiver]."""
+    sender_key_probability: Annotated[BasisProbability | None, Field(exclude_if=operator.not_)] = None
+    """Exactly how often the sender chooses the key basis, or with "both", X. [receiver] needs it."""
     receiver_key_probability: Annotated[Number, Field(ge=1e-12, lt=1)] | None = None
-    """Only for reported gains. The default is the sender's, as seen in `sent`. With "both", it is that of X."""
+    """Only for reported gains, and without [receiver]. The default is the sender's, as seen in `sent`. With "both", it
+    is that of X."""
     X: BasisSettings | None = None
     Z: BasisSettings | None = None
 
@@ -144,6 +156,8 @@ class Protocol(Section):
                 raise ValueError(f"{len(intensities)} intensities but {len(probabilities)} probabilities in {basis}")
         if len(self.intensities_of(BASES[0])) != len(self.intensities_of(BASES[1])):
             raise ValueError("X and Z must have the same number of intensities")
+        if self.states == 3 and self.two_keys:
+            raise ValueError('with states = 3 the test basis has one state and no bits, so key_basis cannot be "both"')
         if self.labels is not None:
             distinct = {label.strip().casefold() for label in self.labels}
             if not len(distinct) == len(self.labels) == self.size:
@@ -232,19 +246,20 @@ class Protocol(Section):
         return self.paired or self.key_basis == "both"
 
     def for_key(self, basis: Basis) -> "Protocol":
-        """The settings of one basis's key. The receiver's share follows the basis."""
-        share = self.receiver_key_probability
-        if share and basis != self.key:
-            share = 1 - share
-        return self.model_copy(update={"key_basis": basis, "paired": self.two_keys, "receiver_key_probability": share})
+        """The settings of one basis's key. Each side's share of the key basis follows it."""
+        shares = {name: getattr(self, name) for name in ("sender_key_probability", "receiver_key_probability")}
+        if basis != self.key:
+            shares = {name: share and 1 - share for name, share in shares.items()}
+        return self.model_copy(update={"key_basis": basis, "paired": self.two_keys, **shares})
 
-    def plain(self, terms: Terms) -> Settings:
+    def plain(self, terms: Terms, receiver: Receiver | None = None) -> Settings:
         """The settings of one key, as the core takes them."""
         key, test = (
             Pulses(tuple(self.intensities_of(b)), tuple(self.probabilities_of(b)), tuple(self.ranges_of(b)))
             for b in (self.key, self.test_basis)
         )
-        return Settings(key, test, self.power_tolerance or 0.0, self.two_keys, terms)
+        sender = self.sender_key_probability or 0.0, self.states == 3
+        return Settings(key, test, self.power_tolerance or 0.0, self.two_keys, terms, receiver, *sender)
 
     def labels_of(self, basis: Basis) -> list[str] | None:
         """The intensities' names in record order, or None when there are over three and none were given."""

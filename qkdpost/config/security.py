@@ -16,7 +16,7 @@ class Security(Section):
     """Choose all of these before the data are seen."""
 
     bound: BoundName = "mcdiarmid"
-    """The formula that turns counts into a length."""
+    """The formula that turns counts into a length. With [receiver] it is "renyi"."""
     accounting: Literal["lim", "variable-length"] = "lim"
     """For mcdiarmid and kl: "variable-length" also covers a length that is computed from the counts."""
     eps_sec: Epsilon | None = None

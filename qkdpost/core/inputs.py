@@ -27,6 +27,26 @@ class Pulses(NamedTuple):
     """The least and the most that each intensity may be. Only renyi allows for them."""
 
 
+class Arm(NamedTuple):
+    """The two detectors that read one basis: that of the bit 0, and that of 1."""
+
+    efficiencies: tuple[float, float]
+    dark_counts: tuple[float, float]
+
+
+class Receiver(NamedTuple):
+    """A receiver as it was measured. docs/receivers.md describes each field, under [receiver]."""
+
+    passive: bool
+    key_share: float
+    """s."""
+    key: Arm
+    test: Arm
+    key_share_tolerance: float = 0.0
+    efficiency_tolerance: float = 0.0
+    dark_count_tolerance: float = 0.0
+
+
 class Terms(NamedTuple):
     """The bound, and what it is held to. docs/config.md describes each, under [security]."""
 
@@ -54,6 +74,31 @@ class Settings(NamedTuple):
     two_keys: bool
     """Whether the test basis gives a key too, so that this key's errors are announced."""
     terms: Terms
+    receiver: Receiver | None = None
+    """Without one, the receiver is taken to be ideal."""
+    sender_key_probability: float = 0.0
+    """P_key. Only a stated receiver needs it."""
+    three_states: bool = False
+
+
+class Further(NamedTuple):
+    """What a block counted beside its sifted detections. Each is None unless all its records gave it."""
+
+    key_cross: Vector | None = None
+    """Pulses sent in the key basis on which both arms clicked."""
+    test_cross: Vector | None = None
+    cross_total: float | None = None
+    """In place of those two: their sum."""
+    key_plus: Vector | None = None
+    """Pulses sent in the key basis, and detected in the test basis as +."""
+    key_minus: Vector | None = None
+    followed: float | None = None
+    """F: key detections after which any detector clicked within the hold-off."""
+    pulses: float | None = None
+    """All that were sent. They enter only a check."""
+
+
+NOTHING_FURTHER = Further()
 
 
 class Counts(NamedTuple):
@@ -65,3 +110,4 @@ class Counts(NamedTuple):
     """What error correction is known to have disclosed."""
     unreported: Tally | None
     """The part of the key basis's counts whose leakage was not reported, and is estimated."""
+    further: Further = NOTHING_FURTHER

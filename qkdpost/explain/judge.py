@@ -7,7 +7,7 @@ from qkdpost.bounds.prover import Prover
 from qkdpost.config import Protocol, Security
 from qkdpost.core.accountant import Accountant, Decision
 from qkdpost.core.formulas import FORMULAS
-from qkdpost.core.inputs import Counts, Tally
+from qkdpost.core.inputs import NOTHING_FURTHER, Counts, Further, Tally
 from qkdpost.core.length import Estimate, estimate
 from qkdpost.core.reasons import Reason, Status
 from qkdpost.core.renyi.bound import labels_of
@@ -86,6 +86,7 @@ class Judge:
         test_counts: Tally,
         reported_bits: int,
         unreported: Tally | None,
+        further: Further = NOTHING_FURTHER,
         *,
         withheld: str | None = None,
         withheld_code: Reason = Reason.WITHHELD,
@@ -99,6 +100,7 @@ class Judge:
             test_counts: The test basis's.
             reported_bits: The sum of the records' leaked_bits.
             unreported: The key-basis counts of the records that had no leaked_bits, whose leakage is estimated.
+            further: Cross clicks and the other outcomes that a real receiver needs, as a `core.inputs.Further`.
             withheld: A reason to give no key that the block's totals do not show.
             withheld_code: Its code.
             solver: Whether renyi finds a certificate. If not, it gives what `certificate` proves.
@@ -110,7 +112,7 @@ class Judge:
         Raises:
             InputError: The certificate is not valid.
         """
-        counts = Counts(key_counts, test_counts, reported_bits, unreported)
+        counts = Counts(key_counts, test_counts, reported_bits, unreported, further)
         code = withheld_code if withheld else None
         try:
             if solver:
@@ -121,9 +123,16 @@ class Judge:
             raise InputError(FLAWS[error.flaw]) from None
         return self.explain(counts, decision, withheld, solver=solver)
 
-    def length(self, key_counts: Tally, test_counts: Tally, reported_bits: int, unreported: Tally | None) -> int:
+    def length(
+        self,
+        key_counts: Tally,
+        test_counts: Tally,
+        reported_bits: int,
+        unreported: Tally | None,
+        further: Further = NOTHING_FURTHER,
+    ) -> int:
         """The length that `assess` gives, without the work of saying why it is 0."""
-        return self._prover.decide(Counts(key_counts, test_counts, reported_bits, unreported)).length
+        return self._prover.decide(Counts(key_counts, test_counts, reported_bits, unreported, further)).length
 
     def explain(self, counts: Counts, decision: Decision, withheld: str | None, *, solver: bool) -> Assessment:
         """The core's decision on some counts, with sentences. `withheld` is the one for a fault of their records."""

@@ -149,6 +149,8 @@ class Counts(_Document):
     """Pulses sent in this basis, and detected in the other as its bit 1."""
     followed: Annotated[Count | None, _IF_GIVEN] = None
     """This basis's detections after which any detector clicked within the hold-off."""
+    cross_total: Annotated[Count | None, _IF_GIVEN] = None
+    """In place of cross_clicks: their number over all intensities. One basis may give the number for both."""
 
     @model_validator(mode="after")
     def _nested(self) -> Self:

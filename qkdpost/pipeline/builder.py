@@ -55,7 +55,7 @@ class ResultBuilder:
 
     def build(self, block: OpenBlock, config: Config) -> Result:
         tally, security = at_worst(block.tally, self.judge), self.settings.security
-        key, _, reported_bits, unreported = counts = arguments(tally, self.judge)
+        key, _, reported_bits, unreported, _ = counts = arguments(tally, self.judge)
         protocol = self.settings.protocol
         found = [(Finding(block.withheld), False)] if block.withheld else []
         found += doubts(block, counts, protocol, config)
