@@ -1,8 +1,10 @@
 """What `inspect` and `init --from` say of a proposal: its totals, and whether physics allows them."""
 
 import sys
+from collections.abc import Iterator
 
 from qkdpost.config import BASES, Protocol, Security
+from qkdpost.config.protocol import other_basis
 from qkdpost.core.inputs import Counts
 from qkdpost.explain.findings import other_key_basis, sentence
 from qkdpost.explain.judge import Judge
@@ -12,12 +14,19 @@ from qkdpost.inspection.survey import Survey
 from qkdpost.inspection.trial import Trial
 from qkdpost.output.terminal import aligned, say
 from qkdpost.output.text import counted, printable
+from qkdpost.pipeline.by_bit import has_one_state
 
 _HOPELESS_QBER = 0.25
 """What measuring and resending every pulse gives. A working link that shows more has been misread."""
 
 
-def show_survey(name: str, found: Survey, advice: str = "`qkdpost init --from` writes this into a config.") -> None:
+def show_survey(
+    name: str,
+    found: Survey,
+    advice: str = "`qkdpost init --from` writes this into a config.",
+    *,
+    has_receiver: bool = False,
+) -> None:
     """Print what `name` holds, and the proposal."""
     say(f"{name}: {found.container}\n")
     if found.columns:
@@ -26,13 +35,13 @@ def show_survey(name: str, found: Survey, advice: str = "`qkdpost init --from` w
     if found.unlisted:
         say(f"… and {found.unlisted:,} more")
     print()
-    show_findings(found)
+    show_findings(found, has_receiver=has_receiver)
     if "# guess" in (section := found.section()):
         say(f"Check each guess: a wrong one changes the length. {advice}")
     show_toml(section)
 
 
-def show_findings(found: Survey) -> None:
+def show_findings(found: Survey, *, has_receiver: bool = False) -> None:
     say(f"Layout: {found.layout or 'none recognised'}.")
     for note in found.notes:
         say(note)
@@ -49,6 +58,29 @@ def show_findings(found: Survey) -> None:
     print(aligned(_totals(trial, protocol, found.stated.intensities), left=2), end="\n\n")
     for complaint in _contradictions(trial, protocol):
         say(f"Warning: a guess or a setting may be wrong. {complaint}")
+    for sign in _signs_of_the_devices(found, has_receiver):
+        say(sign)
+
+
+def _signs_of_the_devices(found: Survey, has_receiver: bool) -> Iterator[str]:
+    """What the data show that the config must state."""
+    tally = found.trial.tally if found.trial else None
+    if tally is None:
+        return
+    own = [outcomes.get(label, []) for outcomes in tally.outcomes.values() for label in ("cross_clicks", "cross_total")]
+    if any(own) and not has_receiver:
+        yield (
+            f"It counts cross clicks ({sum(map(sum, own)):,}), so the receiver is passive. Only a [receiver] section "
+            "gives a length that holds for it. docs/receivers.md says what to measure."
+        )
+    if found.proposal and "double" in found.proposal.values().get("detector_codes", ()) and not has_receiver:
+        yield "It counts double clicks, which may be dropped only under a passive [receiver]."
+    for basis in BASES:
+        if has_one_state(tally, basis) and not (found.protocol and found.protocol.states == 3):
+            yield (
+                f"Only one state of {basis} was sent. For a sender with three states, set [protocol] states = 3 and "
+                f'key_basis = "{other_basis(basis)}"{"" if has_receiver else ", and fill in the [receiver] section"}.'
+            )
 
 
 def show_toml(text: str) -> None:
@@ -76,7 +108,8 @@ def _contradictions(trial: Trial, protocol: Protocol | None) -> list[str]:
         return []
     tallies = {basis: (list(map(int, n)), list(map(int, m))) for basis, (n, m) in zip(BASES, trial.totals, strict=True)}
     security, complaints = Security(bound="renyi" if protocol.states_tolerance else "mcdiarmid"), []
-    for own in map(protocol.for_key, protocol.key_bases):
+    # These checks of the decoy counts hold for any states and any receiver, so they need neither.
+    for own in map(protocol.model_copy(update={"states": 4}).for_key, protocol.key_bases):
         key, test = tallies[own.key], tallies[own.test_basis]
         counts = (
             Counts(key, test, 0, key) if trial.leaked_bits is None else Counts(key, test, int(trial.leaked_bits), None)

@@ -61,10 +61,10 @@ def _from_data(path: Path, data: Path, base: Path | None) -> None:
         rest = carried
     else:
         rest = sections_of(TEMPLATE.read_text("utf-8"), ["security", "block"], keep=True)
-    text = config_text(found, "\n".join(rest.splitlines()))
+    text = config_text(found, "\n".join(rest.splitlines()), TEMPLATE.read_text("utf-8"))
     with redirect_stdout(sys.stderr if printing else sys.stdout):
         say(f"{data}: {found.container}")
-        show_findings(found)
+        show_findings(found, has_receiver=settings.receiver is not None)
     if printing:
         show_toml(text)
         return

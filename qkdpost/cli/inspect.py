@@ -23,7 +23,8 @@ def inspect(
         raise typer.BadParameter("give either a FILE or --listen.")
     if file is not None:
         settings = PartialConfig.load(config) if config else PartialConfig()
-        show_survey(str(file), survey(file, settings.protocol, settings.input.ignore))
+        found = survey(file, settings.protocol, settings.input.ignore)
+        show_survey(str(file), found, has_receiver=settings.receiver is not None)
     elif config is None:
         raise typer.BadParameter("--listen needs --config, whose [stream] names the socket.")
     else:

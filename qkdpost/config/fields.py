@@ -5,7 +5,9 @@ To add a further kind of outcome, list it in OUTCOMES and give it a field in `mo
 
 from qkdpost.config.protocol import BASES
 
-OUTCOMES = ("cross_clicks", "plus_clicks", "minus_clicks", "followed", "cross_total")
+BY_BIT = ("alice_ones", "bob_ones", "pulses_of_one")
+"""How a basis's counts divide between its bits. These only check the settings, so a result leaves them out."""
+OUTCOMES = ("cross_clicks", "plus_clicks", "minus_clicks", "followed", "cross_total", *BY_BIT)
 """What a basis may count beside its sifted detections. A journal stores them in this order, so new ones go last."""
 SINGLE = ("leaked_bits", "followed", "cross_total")
 """A basis's counters that are one number. The others have one for each intensity."""

@@ -48,6 +48,8 @@ class Reason(StrEnum):
     OTHER_PROBABILITIES = auto()
     HIDDEN_ERRORS = auto()
     UNTESTED_BITS = auto()
+    ONE_STATE = auto()
+    FOURTH_STATE = auto()
 
 
 class Finding(NamedTuple):

@@ -3,6 +3,7 @@
 from qkdpost.config import Protocol
 from qkdpost.config.input import SUMMARY_ADVICE
 from qkdpost.core.reasons import Finding, Reason
+from qkdpost.explain.by_bit import other_states
 from qkdpost.model.batch import Remark
 from qkdpost.support.errors import Cause, Kind
 
@@ -100,6 +101,8 @@ _REMARKS: dict[str, str | None] = dict.fromkeys(Remark) | {
 
 def sentence(finding: Finding, protocol: Protocol) -> str:
     """A fault or a doubt in the records of a block, whose key is that of `protocol`."""
+    if finding.reason in (Reason.ONE_STATE, Reason.FOURTH_STATE):
+        return other_states(finding, protocol)
     if finding.reason != Reason.OTHER_PROBABILITIES:
         return _SENTENCES[finding.reason].format(*finding.figures)
     basis = protocol.key if finding.role == "key" else protocol.test_basis

@@ -3,17 +3,17 @@
 import re
 from collections import Counter
 from contextlib import suppress
-from itertools import permutations
 from typing import Any
 
 import numpy as np
 
-from qkdpost.config.input import PER_BASIS
+from qkdpost.config.input import PER_BASIS, STATES, UNSIFTED
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
+from qkdpost.inspection.clicks import other_codes, propose_clicks, single_detectors, state_pairs, worded_kind
 from qkdpost.inspection.meanings import meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal
-from qkdpost.inspection.row_names import state_pairs
+from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.samples import Samples, is_vector
 from qkdpost.intake.layouts.found import Found
 from qkdpost.model.table import Column, plain_name
@@ -24,19 +24,19 @@ _USUAL_LABELS = {"signal", "decoy", "vacuum"}
 CLEARLY_MORE = 1.5
 """A basis with this many times the other's detections is taken for the key basis."""
 _FEW_RECORDS = 256
-_MOST_ERRORS = 0.2
-"""A pairing of states into bases is plausible only with fewer errors than this. Wrong ones give a third or more."""
 
 
 def weighed_codes(found: Found, role: str, samples: Samples) -> Counter[Any]:
     """The values of a column of codes, or of that dimension's scale, each with its detections where rows show them."""
     columns = found.columns.get(role, [])
-    for counts in (column for name, own in found.columns.items() if "error" in name for column in own):
+    for counts in (
+        column for name, own in found.columns.items() if "error" in name or name == "count" for column in own
+    ):
         columns = [axis.scale for axis in counts.axes if axis.scale and plain_name(axis.name) == role] or columns
     if not columns or not is_vector(columns[0]):
         return Counter()
     weights = [own[0] for name in ("detections", "correct", "count") if (own := found.columns.get(name))]
-    if found.layout != "long":
+    if found.layout not in ("long", "pairs") or not is_vector(weights[0]):
         return samples.distinct(columns[0])
     weighed: Counter[Any] = Counter()
     for code, count in zip(samples.cells(columns[0]), np.nan_to_num(samples.numbers(weights[0])), strict=False):
@@ -55,14 +55,15 @@ def propose_codes(found: Found, samples: Samples, protocol: Protocol | None, pro
             proposal.settings["basis_codes"] = {sides[word]: code for code, word in words.items()}, "guess"
             proposal.names_the_key |= "key" in words.values()
         else:
-            why = "the commoner" if found.layout in ("events", "long") else "the first"
+            why = "the commoner" if found.layout in ("events", "long", "pairs") else "the first"
             (first, _), (second, _) = bases.most_common()
             proposal.settings["basis_codes"] = {key: first, test: second}, f"guess: {why} is taken for the key basis"
     if found.layout == "labelled" and not bases and "axes" in proposal.settings:
         _propose_basis_places(found, key, test, proposal)
-    if "alice_state" in found.columns:
-        _propose_states(found, samples, key, test, proposal)
-    _propose_levels(found, samples, protocol, proposal)
+    if found.layout == "events":
+        _propose_states(found, samples, protocol, proposal)
+    if "intensity_codes" not in proposal.settings:
+        _propose_levels(found, samples, protocol, proposal)
     rates = [column for role, own in found.columns.items() if role.endswith("error_rate") for column in own]
     if any((samples.numbers(column) > 1).any() for column in rates):
         proposal.settings["error_rate_unit"] = "percent", "guess: some rates are above 1"
@@ -87,7 +88,7 @@ def _propose_basis_places(found: Found, key: str, test: str, proposal: Proposal)
 
 def _propose_decimal(found: Found, proposal: Proposal) -> None:
     """12,345 beside 678 is a count with its thousands marked. Rates would all have decimals."""
-    counts = [c for role, own in found.columns.items() if role.endswith(("detections", "errors")) for c in own]
+    counts = [c for role, own in found.columns.items() if role.endswith(("detections", "errors", "count")) for c in own]
     texts = [str(value).strip() for c in counts if c.kind == "text" and not c.written for value in c.whole().flat]
     marks = {match[1] for text in texts if (match := re.fullmatch(r"[1-9]\d{0,2}([.,])\d{3}", text))}
     if len(marks) == 1 and any(re.fullmatch(r"[1-9]\d{0,2}", text) for text in texts):
@@ -95,22 +96,30 @@ def _propose_decimal(found: Found, proposal: Proposal) -> None:
         proposal.settings["decimal"] = "." if mark == "," else ",", f'guess: "{mark}" separates thousands'
 
 
-def _propose_states(found: Found, samples: Samples, key: str, test: str, proposal: Proposal) -> None:
-    sent, seen = (found.columns[role][0] for role in ("alice_state", "bob_state"))
-    codes = samples.distinct(sent)
-    if named := state_pairs(list(codes)):
-        proposal.settings["state_codes"] = named, "guess: the states' usual names"
+def _propose_states(found: Found, samples: Samples, protocol: Protocol | None, proposal: Proposal) -> None:
+    """The codes of events, whichever of their columns have states."""
+    cells = {role: samples.cells(own[0]) for role, own in found.columns.items() if role in (*STATES, *UNSIFTED)}
+    if "bob_state" not in cells:
+        codes = dict.fromkeys(code for role in ("bob_basis", "bob_bit") for code in cells.get(role, ()))
+        if others := other_codes([code for code in codes if code is not None and worded_kind(code)], {}):
+            proposal.settings["detector_codes"] = others, "guess"
+        if named := state_pairs(list(dict.fromkeys(cells.get("alice_state", ())))):
+            proposal.settings["state_codes"] = named, "guess: the states' usual names"
         return
-    pairs = Counter(zip(samples.cells(sent), samples.cells(seen), strict=False))
-    right = sum(pairs[code, code] for code in codes)
-
-    def wrong(order: tuple[Any, ...]) -> int:
-        return sum(pairs[order[a], order[b]] for a, b in ((0, 1), (1, 0), (2, 3), (3, 2)))
-
-    best = min(permutations(codes), key=lambda order: (wrong(order), -codes[order[0]] - codes[order[1]]))
-    if wrong(best) < _MOST_ERRORS * right:
-        why = "guess: a basis's states are seldom taken for each other, and the commoner pair makes the key"
-        proposal.settings["state_codes"] = {key: list(best[:2]), test: list(best[2:])}, why
+    sent = cells.get("alice_state")
+    if sent is None:  # as states with the usual names, which then need no codes of their own
+        bases = {code: basis for basis, code in proposal.values().get("basis_codes", {}).items()}
+        sent = [f"{bases.get(a, a)}{b or 0}" for a, b in zip(cells["alice_basis"], cells["alice_bit"], strict=False)]
+    pairs = Counter(pair for pair in zip(sent, cells["bob_state"], strict=False) if None not in pair)
+    for click in single_detectors(list(dict.fromkeys(click for _, click in pairs)))[4:]:  # typing errors, perhaps
+        pairs = Counter({pair: count for pair, count in pairs.items() if pair[1] != click})
+    try:
+        propose_clicks(pairs, protocol, proposal)
+    except Undecided:  # the trial will say which codes are missing
+        if named := state_pairs(list(dict.fromkeys(sent))):
+            proposal.settings["state_codes"] = named, "guess: the states' usual names"
+    if "alice_state" not in cells:
+        proposal.settings.pop("state_codes", None)
 
 
 def stated_as_codes(found: Found, samples: Samples) -> list[float]:
@@ -128,7 +137,8 @@ def _propose_levels(found: Found, samples: Samples, protocol: Protocol | None, p
     labels = {label.casefold() for label in protocol.labels_of(BASES[0]) or []} if protocol else _USUAL_LABELS
     if spelt == labels or (protocol is None and spelt == labels - {"vacuum"}):
         return
-    counts = list(levels.values()) if found.layout in ("long", "events") else None
+    in_rows = found.layout in ("long", "events") or (found.parts and not found.parts["count"][0].axes)
+    counts = list(levels.values()) if in_rows else None
     order = order_of(list(map(str, codes)), counts, protocol, sides_of(protocol)["key"])
     if (codes := [codes[place] for place in order.places]) != list(range(len(codes))):
         doubt = "" if order.settled else ", which the counts do not confirm"
@@ -139,6 +149,11 @@ def size_of(found: Found, samples: Samples, protocol: Protocol | None) -> int:
     """The number of intensities, as the protocol or else the counts show it."""
     if protocol:
         return protocol.size
+    if parts := found.parts.get("count"):
+        if "intensity" in parts[0].axes:
+            return parts[0].column.shape[parts[0].axes["intensity"]]
+        named = {part.named["intensity"] for part in parts if "intensity" in part.named}
+        return len(named or weighed_codes(found, "intensity", samples))
     first, *others = next(own for role, own in found.columns.items() if "error" in role or role == "intensity")
     if others:
         return 1 + len(others)

@@ -12,10 +12,6 @@ from qkdpost.support.errors import ConfigError
 from qkdpost.support.validation import BLANK
 
 _HEADING = re.compile(r"""\s*(#\s*)?\[\s*["']?([a-z_]+)["']?\s*(\.[^\]]*)?\]\s*(#.*)?""")
-_TOLERANCES = """
-# With bound = "renyi", say how well you know the intensities. The other bounds take them as exact.
-# intensity_tolerance = 0.01         # each may be off by 1%, pulse by pulse; or a list, one for each
-# power_tolerance = 0.05             # and all together by 5% more, as with a power meter's error"""
 
 
 def sections_of(text: str, wanted: Collection[str], *, keep: bool) -> str:
@@ -33,13 +29,15 @@ def key_basis_of(found: Survey) -> tuple[Basis | None, str]:
     """The basis that seems to make the key, and why."""
     if found.proposal and found.proposal.names_the_key:
         return BASES[0], "the counts that the file calls key"
+    if found.proposal and (basis := found.proposal.one_state):
+        return BASES[basis == BASES[0]], f"guess: {basis} has only one state"
     x, z = found.trial.totals[:, 0].sum(axis=1) if found.trial else (0, 0)
     if max(x, z) > CLEARLY_MORE * min(x, z):
         return BASES[int(z > x)], f"guess: it has {max(x, z) / (x + z):.0%} of the detections"
     return None, 'FILL IN: "X" or "Z", the basis whose bits become key'
 
 
-def protocol_section(found: Survey, *, hints: bool = False) -> str:
+def protocol_section(found: Survey, *, hints: str = "") -> str:
     """What the table states of its source, with a blank for all else."""
     (intensities, probabilities), (basis, why) = found.stated, key_basis_of(found)
     size = found.trial.totals.shape[2] if found.trial else 3
@@ -52,14 +50,20 @@ def protocol_section(found: Survey, *, hints: bool = False) -> str:
     return f"""[protocol]
 intensities = {as_toml(intensities or BLANK)}  # {of_intensities}
 probabilities = {as_toml(probabilities or BLANK)}  # {of_probabilities}
-key_basis = {as_toml(basis or BLANK)}  # {why}""" + (f"\n{_TOLERANCES}" if hints else "")
+key_basis = {as_toml(basis or BLANK)}  # {why}""" + (f"\n{hints}" if hints else "")
 
 
-def config_text(found: Survey, base: str) -> str:
-    """The text of `base` with the survey's [input] in the place of its own, and a [protocol] if it has none."""
+def config_text(found: Survey, base: str, template: str) -> str:
+    """The text of `base` with the survey's [input] in the place of its own, and a [protocol] if it has none.
+
+    The comments of `template` show the optional keys of a new [protocol], and a [receiver] for a base without one.
+    """
     settings = tomllib.loads(base)
-    protocol = "" if "protocol" in settings else protocol_section(found, hints=True)
-    parts = [protocol, sections_of(base, ["input"], keep=False), found.section()]
+    hints = sections_of(template, ["protocol"], keep=True).partition("\n\n")[2].partition("\n\n# [")[0]
+    protocol = "" if "protocol" in settings else protocol_section(found, hints=f"\n{hints}")
+    has_receiver = "receiver" in settings or sections_of(base, ["receiver"], keep=True)
+    receiver = "" if has_receiver else sections_of(template, ["receiver"], keep=True)
+    parts = [protocol, sections_of(base, ["input"], keep=False), receiver, found.section()]
     text = "\n\n".join(filter(None, parts)) + "\n"
     try:
         written = tomllib.loads(text)

@@ -15,6 +15,8 @@ from qkdpost.config.input import COUNTERS, Input
 from qkdpost.inspection.codes import axes_of, propose_codes
 from qkdpost.inspection.leakage import is_side_cost, leakage_names
 from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_only
+from qkdpost.inspection.outcome_names import outcome_names
+from qkdpost.inspection.pair_names import guess_pairs
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
 from qkdpost.inspection.samples import Named, Samples, is_vector
@@ -24,7 +26,7 @@ from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.model.table import Column, Table, Where, plain_name
-from qkdpost.model.vocabulary import statement_in
+from qkdpost.model.vocabulary import outcome_in, statement_in
 from qkdpost.readers.mappings import HEADINGS
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import natural_key
@@ -124,7 +126,7 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
             continue
         fitted += scopes
         # Groups of one series may differ in what else they hold, such as a note.
-        counts = repr([theirs for ours, theirs in fit[0].names.items() if ours.endswith(COUNTERS)])
+        counts = repr([theirs for ours, theirs in fit[0].names.items() if ours.endswith((*COUNTERS, "count"))])
         for scope in scopes:
             skeleton = tuple(re.sub(r"[0-9]+", "0", part) for part in scope)
             series.setdefault((skeleton, fit[1].layout, counts), (*fit, needs_path, []))[-1].append(scope)
@@ -140,10 +142,13 @@ def _fit(
     textual = table.holder(next(iter(columns.values()))).textual
 
     def guesses() -> Iterator[Proposal]:
-        if (wide := guess_wide(columns, samples, protocol)).names:
+        plain = {name: column for name, column in columns.items() if not outcome_in(name)}
+        if not reshaping.settings and (pairs := guess_pairs(columns, samples, protocol)).names:
+            yield pairs
+        if (wide := guess_wide(plain, samples, protocol)).names:
             yield wide
         if not reshaping.settings:
-            if (rows := guess_rows(columns, samples)).names:
+            if (rows := guess_rows(plain, samples)).names:
                 yield rows
             yield Proposal()
 
@@ -162,9 +167,12 @@ def _fit(
         needed = {ours: theirs for ours, theirs in proposal.names.items() if _is_renamed(ours, theirs)}
         if not (found := Scopes(table, Input.model_validate(proposal.values() | {"names": needed})).fits(scope)):
             continue
-        dimensions = ("record", "basis", "intensity") if found.layout == "labelled" else ()
+        dimensions: tuple[str, ...] = ("record", "basis", "intensity") if found.layout == "labelled" else ()
+        dimensions += tuple(name for part in found.parts.get("count", ())[:1] for name in part.axes)
         kept = {*found.columns, *reshaping.names, *dimensions}
         proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in kept}
+        proposal.names |= outcome_names(columns, found, protocol, proposal)
+        proposal.by_pairs = found.layout == "pairs"
         propose_codes(found, samples, protocol, proposal)
         return proposal, found
     return None
@@ -178,6 +186,7 @@ def _add_optional_names(proposal: Proposal, columns: Named, outside: Named, samp
     names = proposal.names
     used = {name for theirs in names.values() for name in ([theirs] if isinstance(theirs, str) else theirs)}
     free = {name: column for name, column in columns.items() if name not in used and is_vector(column)}
+    free = {name: column for name, column in free.items() if not outcome_in(name)}
     present = {plain_name(name) for name in columns}
     times = [name for name in free if "time" in roles_of(name) and set(meaning_of(name).rest) <= _TIME_WORDS]
     if times and "time" not in present and "/" not in times[0].replace(" / ", ""):

@@ -32,6 +32,10 @@ class Proposal:
     """Names that are tried as `names` has them, but left blank for the user, each with the question."""
     names_the_key: bool = False
     """Whether the file itself says which basis makes the key."""
+    by_pairs: bool = False
+    """Whether it reads a count for each sent state and detector."""
+    one_state: str | None = None
+    """The basis in which the codes show only one sent state."""
 
     def values(self, *, chosen: bool = False) -> dict[str, Any]:
         """The section as plain data. With `chosen`, each choice is made as it was tried."""
@@ -62,7 +66,7 @@ class Proposal:
             if ours in self.open_names:
                 lines.append(f'{as_toml(ours)} = "{BLANK}"  # CHOOSE: {self.open_names[ours]}')
                 continue
-            usual = ORDER if isinstance(theirs, list) and not ours.endswith("leaked_bits") else ""
+            usual = ORDER if isinstance(theirs, list) and "." in ours and not ours.endswith("leaked_bits") else ""
             remark = ", ".join(filter(None, ["guess", usual, escaped(self.remarks.get(ours, ""))]))
             lines.append(f"{as_toml(ours) if '.' in ours else ours} = {as_toml(theirs)}  # {remark}")
         return "\n".join(lines if len(lines) > 1 else [*lines, "# nothing is needed"])

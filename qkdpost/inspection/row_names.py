@@ -1,13 +1,14 @@
 """Guessing the columns where rows say the basis or the intensity: long tables, events and labelled rows."""
 
 from collections.abc import Iterable, Mapping
-from itertools import accumulate, product
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from qkdpost.config.input import NAMES
 from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.inspection.clicks import single_detectors, state_pairs
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of, roles_of, says_only
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections, refuse_parts, refuse_sampled
@@ -18,11 +19,9 @@ from qkdpost.intake.layouts.labels import MOST_LABELS
 from qkdpost.model.table import Column, plain_name
 from qkdpost.model.vocabulary import sifting_in, statement_in
 
-_Z_STATES = [pair.split(",") for pair in "h,v e,l early,late z0,z1 0z,1z 0,1 0,90".split()]
-_X_STATES = [pair.split(",") for pair in "d,a +,- p,m plus,minus x0,x1 0x,1x r,l 45,135 45,-45".split()]
-"""The usual names of each basis's two states."""
 _OURS = {plain_name(ours): ours for ours in NAMES if "." not in ours}
 _STATES = 4
+_MOST_OUTCOMES = 20
 _INDICES = ("column1", "index", "i", "j", "k")
 
 
@@ -47,14 +46,23 @@ def guess_rows(columns: Named, samples: Samples) -> Proposal:
     def coded(candidates: Iterable[str], most: int) -> list[str]:
         return [name for name in candidates if len(codes[name]) <= most]
 
-    states = [name for name in vectors if len(codes[name]) == _STATES and state_pairs(codes[name])]
-    states = states or [n for n in called("state") + called("alice") + called("bob") if len(codes[n]) == _STATES]
+    singles = {name: single_detectors(own) for name, own in codes.items() if len(own) <= _MOST_OUTCOMES}
+    # Three small numbers are likelier intensities than states.
+    states = [
+        name for name, own in singles.items() if state_pairs(own) and (len(own) == _STATES or isinstance(own[0], str))
+    ]
+    numbered = [n for n in called("state") + called("alice") + called("bob") if len(singles.get(n, ())) == _STATES]
+    if len(states) < 2 and numbered:
+        states += numbered + [name for name in called("alice", "state") if len(codes[name]) == _STATES - 1]
     if len(set(states)) >= 2:
+        states.sort(key=lambda name: len(codes[name]))
         take("alice_state", [name for name in states if "alice" in roles_of(name)] or states)
         take("bob_state", [name for name in states if "bob" in roles_of(name)] or states)
     for party in ("alice", "bob"):
         take(f"{party}_basis", called(party, "basis") or coded(called(party, "state"), 2))
-        take(f"{party}_bit", coded(called(party, "bit") or called(party), 2))
+        take(f"{party}_bit", [n for n in called(party, "bit") or called(party) if len(singles.get(n, "any")) <= 2])
+    if "bob_bit" not in names and names.keys() >= {"alice_basis", "alice_bit"}:
+        take("bob_state", states)
     take("basis", [name for name in vectors if all_say(name, "basis")] or called("basis") or coded(called("state"), 2))
     uncounted = [name for name in vectors if (said := meaning_of(name)).doubt == UNNAMED_DOUBT or not said.counter]
     take("intensity", [name for name in vectors if _OURS.get(plain_name(name)) == "intensity"])
@@ -123,15 +131,6 @@ def _settle_counters(names: dict[str, str], flags: set[str]) -> None:
             names.pop(counter, None)
     if "detections" in names or "error" in names:
         names.pop("correct", None)
-
-
-def state_pairs(codes: list[Any]) -> dict[str, list[Any]] | None:
-    """Four codes as the two states of each basis, if they have the usual names."""
-    spelt = {str(code).casefold().strip("|<>⟩°").replace("−", "-"): code for code in codes}
-    for z, x in product(_Z_STATES, _X_STATES):
-        if spelt.keys() == {*z, *x} and len(spelt) == _STATES:
-            return {"Z": [spelt[state] for state in z], "X": [spelt[state] for state in x]}
-    return None
 
 
 def label_columns(vectors: Named, samples: Samples) -> list[str]:

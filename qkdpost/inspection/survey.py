@@ -38,6 +38,7 @@ _TITLES = {
     "native": "native arrays",
     "labelled": "labelled arrays",
     "long": "a long table",
+    "pairs": "counts for each sent state and detector",
     "events": "events, a row for each detection",
 }
 _PER_SECOND = re.compile(r"hz\b|cps\b|/s\b", re.IGNORECASE)

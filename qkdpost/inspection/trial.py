@@ -12,6 +12,7 @@ import numpy as np
 from qkdpost.config import Config, Protocol
 from qkdpost.config.fields import TIMES, label_of
 from qkdpost.config.input import WINDOW, Input
+from qkdpost.config.receiver import Receiver
 from qkdpost.core.reasons import Finding, Reason
 from qkdpost.explain.records import sentence
 from qkdpost.inspection.proposal import Proposal
@@ -22,6 +23,7 @@ from qkdpost.model.batch import ABSENT, Batch, Invalid, Item, Remark
 from qkdpost.model.table import Array, Table
 from qkdpost.pipeline.accumulator import Accumulator
 from qkdpost.pipeline.ledger import Admitted
+from qkdpost.pipeline.tally import Tally
 from qkdpost.runs.feeding import feed
 from qkdpost.support.errors import Cause, InputError, Kind, cause_of
 from qkdpost.support.logs import quietly
@@ -30,11 +32,14 @@ OpenTable = Callable[[Input], AbstractContextManager[Table]]
 
 TRIAL_SECONDS = 5
 """A trial reads on until it has used this much processor time."""
+_OF_RECEIVERS = ("cross_clicks", "followed", "intensity_codes", "state_codes", "detector_codes")
 _KEPT_RECORDS = 2**16
 _MOST_INVALID = 1000
 _MOST_AMENDMENTS = 30
 _ANY_EFFICIENCY = {"ec_efficiency": 100}
 """A stated efficiency has no bearing on [input]. `process` holds it against the config."""
+_ANY_RECEIVER = Receiver.model_validate({"choice": "passive", "efficiencies": 1, "dark_counts": 0})
+"""Under it, every outcome is read, and a name that may be one is never passed over."""
 _MAY_BE_TOTALS = (
     "the counts rise from row to row, and are too few or too smooth to tell. Set true if they are running totals, "
     "which would otherwise inflate the key. If each row has its own interval's counts, as on a satellite's pass, set:"
@@ -63,6 +68,8 @@ class Trial:
     breach: Reason | None = None
     """How the records that counted break one of the three rules."""
     remarks: Sequence[str] = ()
+    tally: Tally | None = None
+    """The sums of the records that counted, with their further outcomes."""
 
     @property
     def fault(self) -> Cause | None:
@@ -101,7 +108,8 @@ def _run(tables: Sequence[OpenTable], protocol: Protocol, settings: dict[str, An
             with open_table(config.input) as table:
                 yield from read_table(table, config, memory)
 
-    sections = {"protocol": protocol.without_tolerances(), "security": _ANY_EFFICIENCY, "block": {"whole_run": True}}
+    counted = protocol.without_tolerances().model_copy(update={"states": 4})
+    sections = {"protocol": counted, "security": _ANY_EFFICIENCY, "block": {"whole_run": True}}
     try:
         with quietly():
             # The settings that a file states are held against the tolerances, which the default bound does not take.
@@ -109,7 +117,7 @@ def _run(tables: Sequence[OpenTable], protocol: Protocol, settings: dict[str, An
             counting = Accumulator(config, None, None, watch=True)
             counting.on_counted = trial.add
             try:
-                for item in items(config.model_copy(update={"protocol": protocol})):
+                for item in items(config.model_copy(update={"protocol": protocol, "receiver": _ANY_RECEIVER})):
                     for _ in feed(counting, item, trial.invalid.append):
                         if time.process_time() > deadline or len(trial.invalid) > _MOST_INVALID:
                             break
@@ -119,6 +127,7 @@ def _run(tables: Sequence[OpenTable], protocol: Protocol, settings: dict[str, An
             finally:
                 counting.end_doubts()
                 trial.breach, trial.remarks = counting.fault and counting.fault[0], counting.block.remarks
+                trial.tally = counting.block.tally
     except InputError as error:
         trial.stop = error
     return trial
@@ -146,7 +155,7 @@ def try_out(
 
     for _ in range(_MOST_AMENDMENTS):
         trial = attempt()
-        amendments = (_near_miss, unsafe_seq, _running_totals, _wraps, _numbers, _extra_rows, _made_up)
+        amendments = (_near_miss, unsafe_seq, _running_totals, _wraps, _numbers, _missing_rows, _extra_rows, _made_up)
         if not any(amend(proposal, trial) for amend in amendments):
             break
     if trial.breach and not trial.stop:
@@ -158,7 +167,7 @@ def _near_miss(proposal: Proposal, trial: Trial) -> bool:
     cause = trial.stop
     if not isinstance(cause, NearMiss) or cause.theirs in proposal.values(chosen=True).get("ignore", ()):
         return False
-    if cause.ours not in ("leaked_bits", "count") and not isinstance(cause, Contradicted):
+    if cause.ours not in ("leaked_bits", "count", *_OF_RECEIVERS) and not isinstance(cause, Contradicted):
         proposal.ignore(cause.theirs, "guess: these only sound like names of ours")
         return True
     names = [*proposal.choices.get("ignore", ([], ""))[0], cause.theirs]
@@ -171,6 +180,8 @@ def _near_miss(proposal: Proposal, trial: Trial) -> bool:
             f"each row is read as one detection. If {cause.theirs} says how many it stands for, add those up for each "
             "basis and intensity first. Only if it does not, set:"
         )
+    if cause.ours in _OF_RECEIVERS:
+        question = f"{cause.theirs} may belong in {cause.ours}, and the length may need it. Only if it does not, set:"
     if isinstance(cause, Contradicted):
         question = f"{cause.theirs} contradicts {cause.ours}. Correct the names, or only if they are right, set:"
     proposal.choices["ignore"] = names, question
@@ -209,6 +220,14 @@ def _numbers(proposal: Proposal, trial: Trial) -> bool:
         proposal.choices["expected_counts"] = True, question
     else:
         return False
+    return True
+
+
+def _missing_rows(proposal: Proposal, trial: Trial) -> bool:
+    """Counts by state and detector are often made by grouping events, which gives no row for a count of 0."""
+    if not proposal.by_pairs or not trial.causes(Kind.MISSING_ROW) or "missing_rows" in proposal.choices:
+        return False
+    proposal.choices["missing_rows"] = "zero", "some rows are missing. Only if those are the ones that count 0, set:"
     return True
 
 

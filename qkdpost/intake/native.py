@@ -10,12 +10,20 @@ from qkdpost.config import BASES, Config
 from qkdpost.config.fields import OPTIONAL, SINGLE, TIMES
 from qkdpost.config.input import Input
 from qkdpost.model.batch import Batch, Batches, Integers
-from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_SOURCE_LENGTH, MAX_TIME, Record
+from qkdpost.model.record import (
+    MAX_COUNT,
+    MAX_SENT,
+    MAX_SEQ,
+    MAX_SOURCE_LENGTH,
+    MAX_TIME,
+    Record,
+    refuse_unread_outcomes,
+)
 from qkdpost.model.screening import screen
 from qkdpost.model.stamp import STAMP_KEY, check_format
 from qkdpost.model.stated import refuse_worse_efficiency
 from qkdpost.model.table import AlikeRows, DocumentTable, Table, plain_name
-from qkdpost.model.vocabulary import bears_on_length, counter_in, fields_of
+from qkdpost.model.vocabulary import bears_on_length, counter_in, fields_of, outcome_in
 from qkdpost.support.errors import InputError, reworded, shown
 from qkdpost.support.strict_json import load_json
 
@@ -60,7 +68,9 @@ def _alike_records(first: dict[str, Any], rows: AlikeRows) -> Batch | None:
     """Some rows as records, given what the first comes to. None if any field needs a closer look."""
     ours = [(name,) for name in _NUMBERS if name in first] + [(basis, name) for basis in BASES for name in first[basis]]
     others = {name for name, _ in fields_of(rows.first)} - set(map("/".join, ours))
-    if any(bears_on_length(name) or counter_in(name) or name.startswith(STAMP_KEY) for name in others):
+    if any(
+        bears_on_length(name) or counter_in(name) or outcome_in(name) or name.startswith(STAMP_KEY) for name in others
+    ):
         return None
     if (numbers := rows.read(ours)) is None or len(numbers) < len(ours):
         return None
@@ -75,7 +85,7 @@ class RecordParser:
 
     def __init__(self, config: Config) -> None:
         self._protocol, self._settings = config.protocol, config.input
-        self._efficiency = config.security.ec_efficiency
+        self._efficiency, self._has_receiver = config.security.ec_efficiency, config.receiver is not None
         self._validate = SchemaValidator(_usual_record(config.protocol.size, config.input)).validate_json
 
     def usual(self, raw: bytes) -> dict[str, Any] | None:
@@ -107,6 +117,8 @@ class RecordParser:
             check_format(stamp.get("format"))
         data = {key: value for key, value in data.items() if key != STAMP_KEY}
         record = Record.parse(data := self._less_ignored(data), self._protocol)
+        if self._has_receiver:
+            refuse_unread_outcomes(data)
         if record.leaked_bits is None and all(getattr(record, basis).leaked_bits is None for basis in BASES):
             refuse_worse_efficiency(dict(fields_of(data)), self._efficiency)
         return record.model_dump(exclude_none=True)

@@ -11,6 +11,7 @@ from qkdpost.intake.guards.ceilings import PileUps
 from qkdpost.intake.guards.event_copies import EventCopies
 from qkdpost.intake.guards.leftovers import leakage_of_no_record, refuse_late_field
 from qkdpost.intake.guards.numbering import first_after_gap
+from qkdpost.intake.guards.outcomes import note_unread_outcomes
 from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.expected import Remainders
@@ -22,7 +23,7 @@ from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
 from qkdpost.model.batch import Batch, Batches, Invalid, Item, Remark
 from qkdpost.model.table import Column, DocumentTable, Table, stepwise
-from qkdpost.model.vocabulary import names_leakage
+from qkdpost.model.vocabulary import names_leakage, outcome_in
 from qkdpost.support.errors import InputError, reworded
 
 
@@ -59,6 +60,7 @@ def recognise_parts(table: Table, config: Config) -> list[Found]:
     for found in parts:
         found.stated = StatedSettings(found.table, found.unused, config, measured=found.has_leakage)
         found.stated.check_names(found.columns)
+        note_unread_outcomes(found, config)
     table.check_later_columns = partial(_check_later_columns, table.columns, parts[0], config.input)
     return parts
 
@@ -70,7 +72,7 @@ def _check_later_columns(
     known, unused = {column.path for column in first}, {column.path for column in found.unused}
     added = [column for column in columns if column.path not in known and not settings.ignores(column.name)]
     for column in added:
-        if names_leakage(column.name) and column.kind != "attribute":
+        if (names_leakage(column.name) or outcome_in(column.name) == "followed") and column.kind != "attribute":
             raise InputError(f"{column.name} was added while the file was followed. Process it again.")
         if names_leakage(column.name) and not found.has_leakage:
             raise leakage_of_no_record(column.name)

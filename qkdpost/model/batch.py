@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from qkdpost.config.fields import OUTCOMES, TIMES, label_of
 from qkdpost.config.protocol import BASES, Basis, other_basis
+from qkdpost.model.pairs import CLICKS, counters_of, pair_count
 from qkdpost.support.errors import reworded
 
 Integers = NDArray[np.int64]
@@ -21,6 +22,9 @@ ABSENT = -1
 Holds = Literal["intervals", "totals", "totals from zero", "unknown"]
 """What a record's counters are: its own interval's counts, running totals, or either."""
 _OF_RECORDS = ("seq", *TIMES, "leaked_bits")
+_OF_EVENTS = ("cells", "times", "pairs", "followed")
+_CHUNK = 2**16
+"""bincount widens its input to 64 bits, which is fastest while that copy stays in the cache."""
 
 
 class Remark(StrEnum):
@@ -115,6 +119,7 @@ class Batch:
     @classmethod
     def of_columns(cls, columns: Mapping[str, NDArray[Any]], **details: Any) -> "Batch":
         """The inverse of `columns`."""
+        columns = _with_both_cross_totals(columns)
         counters = {
             basis: Counters.of({label_of(name): v for name, v in columns.items() if name.startswith(f"{basis}.")})
             for basis in BASES
@@ -204,6 +209,24 @@ class Batch:
             yield own | counts
 
 
+def _with_both_cross_totals(columns: Mapping[str, NDArray[Any]]) -> Mapping[str, NDArray[Any]]:
+    """Where one basis has a cross_total, the other has one too: the sum of its cross_clicks, or else 0.
+
+    A block keeps only what all its records give. It would otherwise lose one basis's share, and keep the other's.
+    """
+    filled = {}
+    for basis in BASES:
+        name, clicks = f"{basis}.cross_total", columns.get(f"{basis}.cross_clicks")
+        if (other := columns.get(f"{other_basis(basis)}.cross_total")) is not None:
+            share = np.zeros_like(other) if clicks is None else np.maximum(clicks, 0).sum(axis=1)
+            given = other >= 0
+            if name in columns:
+                filled[name] = np.where(given & (columns[name] == ABSENT), share, columns[name])
+            else:
+                filled[name] = share if given.all() else np.where(given, share, np.int64(ABSENT))
+    return {**columns, **filled} if filled else columns
+
+
 def lacking(name: str, like: NDArray[Any], records: int) -> NDArray[Any]:
     """What stands in a column for so many records that lack it."""
     fill = math.nan if name in TIMES else 0 if label_of(name) == "error_slack" else ABSENT
@@ -243,11 +266,50 @@ class Events:
     progress: float | None = None
     times: NDArray[np.float64] | None = None
     """Each one's seconds, which never fall. They are read only if blocks close by the clock."""
+    pairs: NDArray[np.uint8] | None = None
+    """Each one's number in `model.pairs`, where the rows say more than `cells` can."""
+    shown: tuple[str, ...] = ()
+    """The full names of the outcomes that `pairs` gives."""
+    followed: NDArray[np.uint8] | None = None
+    """1 for each after which a detector clicked within the hold-off, where the rows say so."""
+
+    def __getitem__(self, rows: slice | NDArray[Any]) -> "Events":
+        return replace(self, **{name: own[rows] for name in _OF_EVENTS if (own := getattr(self, name)) is not None})
 
     @staticmethod
-    def counters(counts: Integers) -> dict[Basis, Counters]:
-        """Records from counts of events, shaped (records, bases, intensities, right and wrong)."""
-        return {basis: Counters(counts[:, b].sum(axis=2), counts[:, b, :, 1].copy()) for b, basis in enumerate(BASES)}
+    def joined(parts: Sequence["Events"]) -> "Events":
+        """Consecutive events of one table as one."""
+        given = [name for name in _OF_EVENTS if getattr(parts[0], name) is not None]
+        arrays: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in given}
+        return Events(**arrays, shown=parts[0].shown)
+
+    def counters(self, starts: Sequence[int] | Integers, size: int) -> Mapping[Basis, Counters]:
+        """A record for the stretch from each of some rising rows on, for `size` intensities."""
+        if self.pairs is not None:
+            pairs = _count(self.pairs, starts, pair_count(size))
+            columns = counters_of(pairs.reshape(-1, 4, size, CLICKS), self.shown)
+        else:
+            counts, columns = _count(self.cells, starts, 4 * size).reshape(-1, 2, size, 2), {}
+            for basis, own in zip(BASES, counts.swapaxes(0, 1), strict=True):
+                columns |= {f"{basis}.detections": own.sum(axis=2), f"{basis}.errors": own[..., 1].copy()}
+        if self.followed is not None:
+            bases = np.where(self.followed, self.cells // (2 * size), len(BASES))
+            for basis, own in zip(BASES, _count(bases, starts, len(BASES)).T, strict=True):
+                columns[f"{basis}.followed"] = own.copy()
+        return Batch.of_columns(columns).counters
+
+
+def _count(numbers: NDArray[Any], starts: Sequence[int] | Integers, kinds: int) -> Integers:
+    """How often each number below `kinds` comes in each stretch. The number `kinds` itself counts for nothing."""
+    lengths = np.diff(starts, append=len(numbers))
+    if len(numbers) < 256 * len(lengths):  # many short stretches are counted in one go
+        owners = np.arange(len(lengths)).repeat(lengths) * (kinds + 1)
+        return np.bincount(owners + numbers, minlength=len(lengths) * (kinds + 1)).reshape(-1, kinds + 1)[:, :-1]
+    counts = np.zeros((len(lengths), kinds + 1), np.int64)
+    for own, start, length in zip(counts, starts, lengths, strict=True):
+        for first in range(start, start + length, _CHUNK):
+            own += np.bincount(numbers[first : min(first + _CHUNK, start + length)], minlength=kinds + 1)
+    return counts[:, :-1]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from qkdpost.config.fields import OUTCOMES, SINGLE
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
 from qkdpost.model.stated import as_floats, refuse_other_fields
-from qkdpost.model.vocabulary import counter_in, fields_of, names_leakage, restates_leakage
+from qkdpost.model.vocabulary import counter_in, fields_of, names_leakage, outcome_in, restates_leakage
 from qkdpost.support.docstrings import describe_fields
 from qkdpost.support.errors import InputError, shown
 from qkdpost.support.validation import Number, describe, nearest, plain, whole
@@ -27,6 +27,11 @@ MAX_SOURCE_LENGTH = 200
 MAX_TIME = 1e19
 """Room for a clock in nanoseconds, though rates per second assume seconds."""
 NOT_RATES = "These must be counts, not rates or probabilities. For a simulator's, set [input] expected_counts = true."
+ONE_SHARE = (
+    "one basis gives its cross clicks as one number, and the other gives none, so some would be missing. Give both, or "
+    "give the number for the whole record as cross_clicks, outside X and Z."
+)
+AMONG_DETECTIONS = ("alice_ones", "bob_ones")
 
 _NAMES = (*BASES, "source", "seq", "time", "leaked_bits", "sent", "detections", "errors")
 _reported_fields: set[str] = set()
@@ -108,6 +113,46 @@ def _refuse_rivals(fields: dict[str, Any]) -> None:
                 )
 
 
+def refuse_unread_outcomes(data: Mapping[str, Any]) -> None:
+    """Raise an InputError for a field of a lab's own that may be an outcome which the record otherwise lacks."""
+    paths = [path for path, value in fields_of(data) if value is not None]
+    given = {label.replace("total", "clicks") for path in paths if (label := path.rpartition("/")[2]) in OUTCOMES}
+    for path in paths:
+        if (ours := outcome_in(path)) and ours not in given:
+            raise InputError(f"unknown field {shown(path)}. Did you mean {ours!r}? If not, list it in [input] ignore.")
+
+
+def _with_cross_totals(data: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A record whose cross clicks are single numbers, with those as the cross_total of its bases."""
+    bases = {basis: dict(data[basis]) for basis in BASES if isinstance(data.get(basis), Mapping)}
+    if len(bases) < len(BASES):
+        return data
+    outside = dict(data)
+
+    def is_number(value: Any) -> bool:
+        return value is not None and not isinstance(plain(value), list | tuple)
+
+    shares = [own for own in bases.values() if is_number(own.get("cross_clicks"))]
+    if shares and any(own.get("cross_clicks") is None and own.get("cross_total") is None for own in bases.values()):
+        raise ValueError(ONE_SHARE)
+    totals = [(own, own.pop("cross_clicks")) for own in shares]
+    for name in ("cross_clicks", "cross_total"):
+        if name in outside and (outside[name] is None or is_number(outside[name])):
+            if (total := outside.pop(name)) is None:
+                continue
+            if totals or any(own.get("cross_total") is not None for own in bases.values()):
+                raise ValueError(f"{name!r} beside X and Z may count the same clicks as another total. Give only one")
+            totals.append((bases[BASES[0]], total))
+    for own, total in totals:
+        if own.get("cross_total") is not None:
+            raise ValueError("'cross_clicks' as one number is the same as 'cross_total'. Give only one")
+        try:
+            own["cross_total"] = checked_count(plain(total), MAX_COUNT)
+        except ValueError as error:
+            raise ValueError(f"cross_clicks: {error}") from None
+    return outside | bases
+
+
 class _Document(BaseModel):
     model_config = ConfigDict(frozen=True, json_schema_extra=describe_fields, defer_build=True)
 
@@ -116,6 +161,7 @@ class _Document(BaseModel):
     def _no_near_misses(cls, data: Any) -> Any:
         """Ignore a lab's own fields, but not `leaked_bits` by another name: dropping that could lengthen the key."""
         if cls is not Counts and isinstance(data, Mapping):
+            data = _with_cross_totals(data)
             _refuse_rivals({path: value for path, value in fields_of(data) if value is not None})
         for name in data.keys() - cls.model_fields.keys() if isinstance(data, dict) else ():
             if name in (*_NAMES, *OUTCOMES):
@@ -141,8 +187,9 @@ class Counts(_Document):
     errors: _Row
     leaked_bits: Count | None = None
     """Bits that error correction disclosed about this basis's bits alone."""
-    cross_clicks: Annotated[_Row | None, _IF_GIVEN] = None
-    """Pulses sent in this basis on which both arms of a passive receiver clicked. They are no detections."""
+    cross_clicks: Annotated[_Row | None, BeforeValidator(plain, _Row | Count | None), _IF_GIVEN] = None
+    """Pulses sent in this basis on which both arms of a passive receiver clicked. They are no detections. In a record,
+    one number for all intensities becomes cross_total."""
     plus_clicks: Annotated[_Row | None, _IF_GIVEN] = None
     """Pulses sent in this basis, and detected in the other as its bit 0."""
     minus_clicks: Annotated[_Row | None, _IF_GIVEN] = None
@@ -151,12 +198,23 @@ class Counts(_Document):
     """This basis's detections after which any detector clicked within the hold-off."""
     cross_total: Annotated[Count | None, _IF_GIVEN] = None
     """In place of cross_clicks: their number over all intensities. One basis may give the number for both."""
+    alice_ones: Annotated[_Row | None, _IF_GIVEN] = None
+    """The detections in which the sender's bit was 1. Like the next two, it only checks the settings."""
+    bob_ones: Annotated[_Row | None, _IF_GIVEN] = None
+    """The detections in which the receiver's bit was 1."""
+    pulses_of_one: Annotated[_Row | None, _IF_GIVEN] = None
+    """The pulses prepared in this basis with the bit 1."""
 
     @model_validator(mode="after")
     def _nested(self) -> Self:
         for part, counts, name, limits in (
             ("errors", self.errors, "detections", self.detections),
             ("detections", self.detections, "pulses sent", self.sent or self.detections),
+            *(
+                (label, row, "detections", self.detections)
+                for label in AMONG_DETECTIONS
+                if (row := getattr(self, label))
+            ),
         ):
             if len(counts) != len(limits):
                 raise ValueError(f"{len(counts)} values for {part} but {len(limits)} for {name}")

@@ -10,7 +10,17 @@ from numpy.typing import NDArray
 from qkdpost.config.fields import OPTIONAL, TIMES, label_of
 from qkdpost.config.protocol import Protocol, basis_of
 from qkdpost.model.batch import ABSENT, Batch, Batches, Invalid, split_around
-from qkdpost.model.record import MAX_COUNT, MAX_SENT, MAX_SEQ, MAX_TIME, NOT_RATES, checked_count, ends_too_soon, excess
+from qkdpost.model.record import (
+    AMONG_DETECTIONS,
+    MAX_COUNT,
+    MAX_SENT,
+    MAX_SEQ,
+    MAX_TIME,
+    NOT_RATES,
+    checked_count,
+    ends_too_soon,
+    excess,
+)
 from qkdpost.support.errors import Cause, Kind
 
 
@@ -38,6 +48,8 @@ def screen(raw: Batch, protocol: Protocol, *, absences: bool = False, wrapped: b
         _mark(bad, _unsigned(counts.errors) > _unsigned(counts.detections))
         if counts.sent is not None and (over := counts.detections > counts.sent).any():
             _mark(bad, over & ~_is_blank(counts.sent).all(axis=1, keepdims=True) if absences else over)
+        for label in counts.outcomes.keys() & AMONG_DETECTIONS:
+            _mark(bad, counts.outcomes[label] > counts.detections)
         if "followed" in counts.outcomes:
             _mark(bad, counts.outcomes["followed"] > counts.detections.sum(axis=1, dtype=float))
 
@@ -122,6 +134,9 @@ def _fault(record: Batch, protocol: Protocol, absences: bool, wrapped: bool) -> 
             if counts.sent is not None and ABSENT != (sent := int(counts.sent[0, index])) < detected:
                 complaint = excess(f"{basis} detections", int(detected), "pulses sent", sent, place(basis, index))
                 return Cause(complaint, Kind.MORE_THAN_SENT)
+            for label in AMONG_DETECTIONS:
+                if label in counts.outcomes and (ones := int(counts.outcomes[label][0, index])) > detected:
+                    return excess(f"{basis} {label}", ones, "detections", int(detected), place(basis, index))
         if (followed := int(counts.outcomes.get("followed", [0])[0])) > sum(detections):
             return excess(f"{basis} followed", followed, "detections", int(sum(detections)), "all intensities")
     if record.start is not None and record.end is not None and record.end[0] < record.start[0]:

@@ -48,6 +48,15 @@ _UNSIFTED = re.compile(r"\b(un|pre|before|not|no) ?sift\w*|\braw\b(?! key)")
 _SIFTED = re.compile(r"\b((after|post) ?)?sift\w*|\bkept\b|\b(same|matched|matching) bas[ei]s\b|\bbas[ei]s match\w*")
 _COUNTERS = {"correct": re.compile(r"\b(correct|right)\b"), "error_rate": re.compile(r"\bq?ber\b|\berror rate\b")}
 _COUNTING = frozenset("n num det dets detected detections count counts clicks bits events raw percent pct".split())
+_FOLLOWED = re.compile(
+    r"\bn?follow(ed|ers?|ing| ?ups?)|\b(in|within|during) (the )?(hold ?off|dead ?time)|"
+    r"\b(hold ?off|dead ?time) (click|count|hit|event|veto|drop|discard)|\b(n|num) hold ?off"
+)
+_CROSS = re.compile(
+    r"\bn?cross(ed|es)?\b(?! (talk|section|corr|check))|\b(cross|multi) ?(click|coinc)|"
+    r"\bcross(basis|arm|count|total)|\bboth (arms|bases)|\binter ?(basis|arm)"
+)
+_NO_OUTCOME = frozenset("ns us ms seconds rate prob probability fraction ratio hz".split())
 _RUN_TOGETHER = re.compile(r"^(p|mu)(mu|nu|omega|signal|sig|decoy|dec|vacuum|vac)$")
 
 
@@ -81,6 +90,32 @@ def names_efficiency(name: str) -> bool:
 def bears_on_length(name: str) -> bool:
     """Whether a figure of this name could shorten the key, and so must not be passed over unseen."""
     return bool(statement_in(name)) or names_leakage(name) or names_efficiency(name)
+
+
+@lru_cache(maxsize=2**12)
+def outcome_in(name: str, *, clicks: bool = False) -> str | None:
+    """followed or cross_clicks, if a name may count one of those. With `clicks`, it is known to stand among detectors,
+    and may also be double."""
+    words = words_of(name)
+    phrase = " ".join(words)
+    if _NO_OUTCOME.isdisjoint(words):
+        if _FOLLOWED.search(phrase):
+            return "followed"
+        if _CROSS.search(phrase) or (clicks and re.search(r"\b(multi\w*|coinc\w*|both|triples?)\b", phrase)):
+            return "cross_clicks"
+    return "double" if clicks and re.search(r"\b(doubles?|double ?clicks?|dbl|dc)\b", phrase) else None
+
+
+def detectors_in(name: str, detectors: Sequence[str]) -> list[str]:
+    """The detectors that a name such as H+D or HD is made of, or none if it has anything else."""
+    rest, found = name.strip().casefold(), []
+    while rest:
+        starts = [code for code in detectors if code not in found and rest.startswith(code.casefold())]
+        if not starts:
+            return []
+        found.append(max(starts, key=len))
+        rest = re.sub(r"^\s*(and|[+&,|_])?\s*(?=.)", "", rest[len(found[-1].casefold()) :])
+    return found
 
 
 def restates_leakage(used: Sequence[float], others: Sequence[float], rows: int = 1) -> bool:

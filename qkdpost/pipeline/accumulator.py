@@ -154,8 +154,7 @@ class Accumulator:
         rows, index = np.flatnonzero(keep.repeat(stretches.extent)), index[keep].repeat(stretches.extent[keep])
         results = []
         for start, stop in pairwise(sorted({0, *(np.flatnonzero(np.diff(index)) + 1).tolist(), len(rows)})):
-            times = None if events.times is None else events.times[rows[start:stop]]
-            batch = self.summed(Events(events.cells[rows[start:stop]], times=times))
+            batch = self.summed(events[rows[start:stop]])
             results += self._count_anyway(self.ledger.admit(replace(batch, sources=[stretches.sources[index[start]]])))
         return results
 

@@ -5,12 +5,14 @@ from functools import lru_cache
 from typing import Any
 
 from qkdpost.config import BASES, Basis, Block, Config
+from qkdpost.config.fields import BY_BIT
 from qkdpost.core.reasons import Finding, Reason
 from qkdpost.explain import records as words
 from qkdpost.explain.advice import Advisor
 from qkdpost.explain.judge import Judge
 from qkdpost.model.result import RESULT_FORMAT, Result, Settings, hashing_of, result_id
 from qkdpost.pipeline.block import OpenBlock
+from qkdpost.pipeline.by_bit import detector_warnings, state_doubts
 from qkdpost.pipeline.coverage import MOST_GAPS
 from qkdpost.pipeline.doubts import doubts
 from qkdpost.pipeline.judging import arguments, at_worst, error_ranges
@@ -50,7 +52,8 @@ class ResultBuilder:
                 gain = [n / (s * share) if s else None for n, s in zip(detections, sent, strict=True)]
             rates = [m / n if n else None for m, n in zip(errors, detections, strict=True)]
             counts = {"sent": sent, "detections": detections, "errors": errors}
-            observed[basis] = counts | {"gain": gain, "error_rate": rates, "outcomes": tally.outcomes.get(basis, {})}
+            outcomes = {label: row for label, row in tally.outcomes.get(basis, {}).items() if label not in BY_BIT}
+            observed[basis] = counts | {"gain": gain, "error_rate": rates, "outcomes": outcomes}
         return observed
 
     def build(self, block: OpenBlock, config: Config) -> Result:
@@ -59,10 +62,12 @@ class ResultBuilder:
         protocol = self.settings.protocol
         found = [(Finding(block.withheld), False)] if block.withheld else []
         found += doubts(block, counts, protocol, config)
+        found += state_doubts(block.tally, protocol, config)
         fault = next((finding for finding, allowed in found if not allowed), None)
         withheld, code = (words.sentence(fault, protocol), fault.reason) if fault else (None, Reason.WITHHELD)
         warnings = [words.sentence(finding, protocol) for finding, _ in found if finding is not fault]
         warnings += [*self._warnings(block, config.block), *filter(None, map(words.remark, block.remarks))]
+        warnings += detector_warnings(block.tally, protocol, config)
         verdict = self._advisor.advised(self.judge.assess(*counts, withheld=withheld, withheld_code=code), counts)
         sifted, length, pulses = round(sum(key[0])), verdict.length, tally.pulses
         seconds = tally.duration if block.continuous else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.config import BASES
-from qkdpost.config.fields import OUTCOMES
+from qkdpost.config.fields import BY_BIT, OUTCOMES
 from qkdpost.model.batch import Batch
 
 EXTRA_BITS = 24
@@ -35,6 +35,8 @@ def fingerprints(batch: Batch) -> NDArray[np.uint64]:
         if counts.leaked_bits is not None:
             extra += (counts.leaked_bits + 1).view(np.uint64) * _FACTORS[6, 1 + index]
         for label, values in counts.outcomes.items():
+            if label in BY_BIT:  # a journal may know the same events from before these were counted
+                continue
             rows = (values + 1).reshape(len(batch), -1).view(np.uint64)
             extra += rows @ _OUTCOME_FACTORS[basis, label][: rows.shape[1]]
     if batch.leaked_bits is not None:

@@ -6,6 +6,7 @@ from typing import Any
 from qkdpost.config import BASES, Basis, Config, ConfigLike
 from qkdpost.model import Record, Result
 from qkdpost.model.batch import Batch
+from qkdpost.model.record import refuse_unread_outcomes
 from qkdpost.pipeline.block import OpenBlock, first_seq
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
@@ -38,6 +39,8 @@ def secure_length(record: Record | Mapping[str, Any], config: ConfigLike, basis:
         ('key', 285028)
     """
     config = Config.of(config)
+    if config.receiver and isinstance(record, Mapping):
+        refuse_unread_outcomes({key: value for key, value in record.items() if not config.input.ignores(str(key))})
     record, bases = Record.parse(record, config.protocol), config.protocol.key_bases
     if (key := basis or bases[0]) not in bases or (basis is None and len(bases) > 1):
         choices = " or ".join(f'basis="{name}"' for name in bases)

@@ -220,12 +220,12 @@ class TextTable(Table):
 
 
 def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> Cell:
-    if role in _CODES or (events and role == "correct"):
+    if role in _CODES or (events and role in ("correct", "cross_clicks", "followed")):
         return "code"
     if role.endswith(_COUNTS):
         return "count"
     # A long table may tell its records apart by the time, and quotes it as it was written.
-    is_long = not events and any(pick.role == "basis" for pick in picks)
+    is_long = not events and any(pick.role in _CODES for pick in picks)
     if role not in ("time", *WINDOW):
         return "text"
     return "seconds" if decimal == "." and not is_long else "count"

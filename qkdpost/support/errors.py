@@ -76,6 +76,7 @@ class Kind(Enum):
     """The counts were taken under other settings than the config's."""
     NOT_WHOLE = auto()
     MORE_THAN_SENT = auto()
+    MISSING_ROW = auto()
     SUMMARY = auto()
     COPY = auto()
     OVERLAP = auto()

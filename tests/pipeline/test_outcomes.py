@@ -5,16 +5,15 @@ import pytest
 
 from qkdpost import InputError, Processor, Result, process_file, secure_length
 from qkdpost.amplify import check_result
-from qkdpost.config.fields import OUTCOMES, SINGLE
+from qkdpost.config.fields import BY_BIT, OUTCOMES, SINGLE
 from qkdpost.model import Counts
 from tests.readers import writers as w
 from tests.support import make_config, make_records, write_jsonl
 
 _RNG = np.random.default_rng(1)
-EXTRA = {
-    f"{basis}/{label}": _RNG.poisson(40, 12 if label in SINGLE else (12, 3)) for basis in "XZ" for label in OUTCOMES
-}
-SUMS = {b: {label: np.ravel(EXTRA[f"{b}/{label}"].sum(axis=0)).tolist() for label in OUTCOMES} for b in "XZ"}
+SUMMED = [label for label in OUTCOMES if label not in BY_BIT]
+EXTRA = {f"{basis}/{label}": _RNG.poisson(40, 12 if label in SINGLE else (12, 3)) for basis in "XZ" for label in SUMMED}
+SUMS = {b: {label: np.ravel(EXTRA[f"{b}/{label}"].sum(axis=0)).tolist() for label in SUMMED} for b in "XZ"}
 WHOLE = {"whole_run": True}
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from qkdpost import InputError, process_file
-from qkdpost.intake.layouts import long, record_keys
+from qkdpost.intake.layouts import grouping, record_keys
 from qkdpost.readers import arrays
 from tests.readers import writers as w
 from tests.support import make_config
@@ -106,7 +106,7 @@ def test_dark_counts_after_a_pass_do_not_make_its_times_suspect(tmp_path, monkey
 
 @pytest.mark.parametrize("order", ["record", "basis", "intensity", "error", "vacuum", "test_error"])
 def test_a_long_table_without_its_zeros_must_only_be_sorted_by_record(tmp_path, monkeypatch, order):
-    monkeypatch.setattr(long, "MOST_SCATTERED_ROWS", 200)
+    monkeypatch.setattr(grouping, "MOST_SCATTERED_ROWS", 200)
     monkeypatch.setattr(arrays, "_RECORDS_A_SLAB", 100)
     run = measured(1000, 0.001)
     run["X/detections"][5, 2] += 1

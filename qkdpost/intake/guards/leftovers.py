@@ -7,12 +7,12 @@ from functools import lru_cache
 from typing import Self
 
 from qkdpost.config.fields import OUTCOMES, in_each_basis, label_of
-from qkdpost.config.input import OWN_LEAKAGE, PER_RECORD, WINDOW, Input
+from qkdpost.config.input import DIMENSIONS, OWN_LEAKAGE, PER_RECORD, UNSIFTED, WINDOW, Input
 from qkdpost.intake.guards.rivals import adds_no_leakage, contradictions
 from qkdpost.intake.layouts.cells import cell
 from qkdpost.intake.layouts.found import LAYOUTS, Found, listed
 from qkdpost.model.table import Column, Table, plain_name
-from qkdpost.model.vocabulary import bears_on_length, names_leakage, statement_in
+from qkdpost.model.vocabulary import bears_on_length, names_leakage, outcome_in, statement_in
 from qkdpost.support.errors import InputError, shown
 from qkdpost.support.validation import nearest
 
@@ -48,7 +48,7 @@ def resemblance(name: str, ours: tuple[str, ...] = (*PER_RECORD, *in_each_basis(
 
 def refuse_late_field(settings: Input, name: str) -> None:
     """A field that the first rows lacked has no column, so it would be dropped unseen."""
-    matters = resemblance(name) or bears_on_length(name) or name.rpartition("/")[2] in OUTCOMES
+    matters = resemblance(name) or bears_on_length(name) or name.rpartition("/")[2] in OUTCOMES or outcome_in(name)
     if matters and not settings.ignores(name):
         raise InputError(f"{shown(name)} is not in the first lines. Write it in every line, or null.")
 
@@ -103,11 +103,17 @@ def _lacking(found: Found) -> tuple[str, ...]:
     """The optional names that a layout has no column for, and leaked_bits also if some of its first cells are blank."""
     optional = next(row[2] for row in LAYOUTS if row[0] == found.layout)
     optional = ("count", "leaked_bits") if found.layout == "events" else optional
-    has = found.columns.keys() | {"basis", "intensity", *OWN_LEAKAGE}
+    has = found.columns.keys() | {"basis", *DIMENSIONS, *UNSIFTED, *OWN_LEAKAGE}
     if found.columns.keys() >= set(OWN_LEAKAGE):
         has.add("leaked_bits")
+    if found.layout == "pairs" and "intensity" not in found.columns:  # its rows are not those of the pulses sent
+        has.add("sent")
     leakage = found.columns.get("leaked_bits", ())
-    if found.table.textual and found.layout != "long" and any(_is_blank(column, any) for column in leakage):
+    if (
+        found.table.textual
+        and found.layout not in ("long", "pairs")
+        and any(_is_blank(column, any) for column in leakage)
+    ):
         has.discard("leaked_bits")
     return tuple(name for name in optional if name not in has and label_of(name) not in (*WINDOW, *OUTCOMES))
 

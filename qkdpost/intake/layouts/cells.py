@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from qkdpost.config.fields import OPTIONAL, TIMES
-from qkdpost.config.input import SINGLES, WINDOW, Input
+from qkdpost.config.input import SINGLES, WHOLE_RECORD, WINDOW, Input
 from qkdpost.intake.guards.ceilings import Ceilings
 from qkdpost.model.batch import ABSENT
 from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, NOT_RATES, checked_count
@@ -175,7 +175,7 @@ class PerRecord:
         self._cells = cells
         self.source: str | None = None
         self.picks = []
-        for role in ("seq", "time", *WINDOW, "leaked_bits", *SINGLES, "source"):
+        for role in ("seq", "time", *WINDOW, "leaked_bits", *SINGLES, *WHOLE_RECORD, "source"):
             for column in columns.get(role, ()):
                 if role == "source" and not table.textual and column.row_axis is None and math.prod(column.shape) == 1:
                     try:

@@ -57,6 +57,16 @@ class Codes:
             return Value(raw, _TRUTH[raw.casefold()] if raw.casefold() in _TRUTH else parse_number(raw, self._decimal))
         return Value(raw, None)
 
+    def coordinates(self, scale: Column, count: int) -> list[Value]:
+        if math.prod(scale.shape) > 256 * count:
+            raise InputError(f"{scale.name} has the shape {scale.shape}, but should have {count} values")
+        values = scale.whole()
+        if values.dtype == "S1" and values.ndim == 2:  # netCDF's strings, a character at a time
+            values = np.array([b"".join(row) for row in values.tolist()])
+        if values.size != count:
+            raise InputError(f"{scale.name} has {values.size} values, but should have {count}")
+        return [self.value(value, scale) for value in values.flat]
+
     def basis(self, value: Value) -> int:
         given = self._settings.basis_codes
         named = next((index for index, basis in enumerate(BASES) if value.matches(basis)), None)
@@ -81,10 +91,31 @@ class Codes:
                 f"the state is {value}, and qkdpost never guesses its basis. Say so under [input], such as "
                 'state_codes = { Z = ["H", "V"], X = ["D", "A"] }.'
             )
-        for place, code in enumerate([*given.X, *given.Z]):
-            if value.matches(code):
-                return divmod(place, 2)
+        for basis, codes in enumerate((given.X, given.Z)):
+            for bit, code in enumerate(codes):
+                if value.matches(code):
+                    return basis, bit
         raise ValueError(f"the state is {value}, which is none of [input] state_codes")
+
+    def detector(self, value: Value) -> int:
+        """2 · basis + bit, for a detector that clicked alone."""
+        codes = [code for basis in BASES for code in self._settings.detectors_of(basis)]
+        if len(codes) < 4:
+            if not codes:
+                self.state(value)
+            raise InputError(
+                "the receiver needs two detectors in each basis, also where one state is sent. Name them under "
+                '[input], such as detector_codes = { Z = ["H", "V"], X = ["D", "A"] }.'
+            )
+        for place, code in enumerate(codes):
+            if value.matches(code):
+                return place
+        if self._settings.detector_codes:
+            raise ValueError(f"the detector is {value}, which is none of [input] detector_codes")
+        raise ValueError(
+            f"the state is {value}, which is none of [input] state_codes. Other outcomes, such as cross clicks, go in "
+            "detector_codes."
+        )
 
     def see_intensities(self, values: Iterable[Value]) -> None:
         """Settle, from the first that come, whether numbers are mean photon numbers or places in [protocol]."""

@@ -116,16 +116,6 @@ class _Shapes:
             return given.index(ours) if ours in given else None
         return next((index for index, axis in enumerate(column.axes) if plain_name(axis.name) == name), None)
 
-    def _coordinates(self, scale: Column, count: int) -> list[Value]:
-        if math.prod(scale.shape) > 256 * count:
-            raise InputError(f"{scale.name} has the shape {scale.shape}, but should have {count} values")
-        values = scale.whole()
-        if values.dtype == "S1" and values.ndim == 2:  # netCDF's strings, a character at a time
-            values = np.array([b"".join(row) for row in values.tolist()])
-        if values.size != count:
-            raise InputError(f"{scale.name} has {values.size} values, but should have {count}")
-        return [self._codes.value(value, scale) for value in values.flat]
-
     def _places(self, scale: Column, values: list[Value], meaning: Callable[[Value], int]) -> list[int]:
         """Where along an axis each basis or intensity is."""
         try:
@@ -139,7 +129,7 @@ class _Shapes:
     def _order(self, scale: Column | None, basis: int) -> slice | list[int]:
         if scale is None:
             return slice(None)
-        values = self._coordinates(scale, self._size)
+        values = self._codes.coordinates(scale, self._size)
         self._codes.see_intensities(values)
         return self._places(scale, values, lambda value: self._codes.intensity(value, basis))
 
@@ -168,7 +158,7 @@ class _Shapes:
                 f"the basis dimension of {column.name} has no coordinates to say which is X and which Z. "
                 "Give their places under [input], such as basis_codes = { X = 0, Z = 1 }."
             )
-        places = self._places(basis_scale, self._coordinates(basis_scale, 2), self._codes.basis)
+        places = self._places(basis_scale, self._codes.coordinates(basis_scale, 2), self._codes.basis)
         records = next((axis for axis in range(len(column.shape)) if axis not in (bases, levels)), None)
         for index, basis in enumerate(BASES):
             order, role = self._order(level_scale, index), f"{basis}.{counter}"

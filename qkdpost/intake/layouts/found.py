@@ -6,26 +6,31 @@ from itertools import product
 
 from qkdpost.config import BASES
 from qkdpost.config.fields import OPTIONAL, in_each_basis
-from qkdpost.config.input import COUNTERS, PER_RECORD, SINGLES, STATES, UNSIFTED, WINDOW
+from qkdpost.config.input import COUNTERS, DIMENSIONS, PER_RECORD, SINGLES, STATES, UNSIFTED, WHOLE_RECORD, WINDOW
 from qkdpost.intake.guards.long_tables import LongTableDoubts
 from qkdpost.intake.guards.stated_settings import StatedSettings
+from qkdpost.intake.layouts.spread import Part
 from qkdpost.model.table import Column, Table, Where
 from qkdpost.support.errors import shown
 
 _OPTIONAL_COUNTERS = [label for label in COUNTERS if label in OPTIONAL]
-_EXTRAS = ("intensity", *PER_RECORD, *WINDOW, *SINGLES)
+_EXTRAS = ("intensity", *PER_RECORD, *WINDOW, *SINGLES, *WHOLE_RECORD)
 _LONG_EXTRAS = (*_OPTIONAL_COUNTERS, "record", *_EXTRAS[1:])
 KEYS = ("record", "seq", "time")
 """The first of these that a table has tells its records apart."""
-_OF_EVENTS = ("sifted", "time")
+_OF_EVENTS = ("sifted", "time", "cross_clicks", "followed")
 _SIFTING = ("alice_basis", "bob_basis", *_OF_EVENTS)
 _COUNTER_PAIRS = (("detections", "errors"), ("correct", "errors"), ("detections", "error_rate"))
 _PAIRS_OF = [[tuple(f"{basis}.{label}" for label in pair) for pair in _COUNTER_PAIRS] for basis in BASES]
 LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
-    *(("native", (*x, *z), (*in_each_basis(*_OPTIONAL_COUNTERS), *_EXTRAS)) for x, z in product(*_PAIRS_OF)),
+    *(
+        ("native", (*x, *z), (*in_each_basis(*_OPTIONAL_COUNTERS), "cross_clicks", *_EXTRAS))
+        for x, z in product(*_PAIRS_OF)
+    ),
     *(("labelled", pair, (*_OPTIONAL_COUNTERS, "basis", *_EXTRAS)) for pair in _COUNTER_PAIRS),
     *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
     ("long", ("basis", "intensity", "error", "count"), ("sent", "record", *_EXTRAS[1:])),
+    ("pairs", ("count",), (*DIMENSIONS, *UNSIFTED, "sent", "cross_clicks", "record", *_EXTRAS[1:])),
     ("events", ("basis", "intensity", "error"), _SIFTING),
     ("events", (*UNSIFTED, "intensity"), _OF_EVENTS),
     ("long", ("basis", "intensity", *_COUNTER_PAIRS[2]), _LONG_EXTRAS),
@@ -33,6 +38,8 @@ LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     ("events", ("basis", "intensity", "correct"), _SIFTING),
     ("events", ("alice_basis", "bob_basis", "intensity", "error"), _OF_EVENTS),
     ("events", (*STATES, "intensity"), _OF_EVENTS),
+    ("events", ("alice_basis", "alice_bit", "bob_state", "intensity"), _OF_EVENTS),
+    ("events", ("alice_state", "bob_basis", "bob_bit", "intensity"), _OF_EVENTS),
 ]
 """Each with the names that it needs and those that it may have. The first that fits is taken."""
 
@@ -46,6 +53,8 @@ class Found:
     columns: dict[str, list[Column]]
     unused: list[Column] = field(default_factory=list)
     """The columns and attributes near them that the layout does not read."""
+    parts: dict[str, list[Part]] = field(default_factory=dict)
+    """For counts by state and detector, what the name and the axes of each of their columns say."""
     doubts: LongTableDoubts = field(default_factory=LongTableDoubts)
     """What a long table's rows show, and its records no longer do."""
     table: Table = field(init=False)

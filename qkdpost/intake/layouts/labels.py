@@ -21,7 +21,7 @@ from qkdpost.intake.layouts.gatherer import Gathered, Gatherer
 from qkdpost.intake.layouts.record_keys import Key, identities
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, Pick, Sheets, Slab, Table, Where, plain_name
-from qkdpost.model.vocabulary import names_leakage, statement_in
+from qkdpost.model.vocabulary import names_leakage, outcome_in, statement_in
 from qkdpost.support.errors import InputError, shown
 from qkdpost.support.numerals import parse_number
 
@@ -167,7 +167,9 @@ class LabelledRows(Table):
         return list(zip(sources[0] if sources else [None] * len(records), records, strict=True))
 
     def _matters(self, label: str) -> bool:
-        return bool(names_leakage(label) or statement_in(label)) and not self._settings.ignores(label)
+        return bool(names_leakage(label) or statement_in(label) or outcome_in(label)) and not self._settings.ignores(
+            label
+        )
 
     def _as_slabs(
         self, records: list[Gathered], picks: Sequence[Pick], progress: float | None

@@ -7,9 +7,11 @@ from fnmatch import fnmatchcase
 from itertools import chain
 
 from qkdpost.config.fields import TIMES, in_each_basis
-from qkdpost.config.input import NAMES, WINDOW, Input
+from qkdpost.config.input import DIMENSIONS, NAMES, PER_RECORD, PLACEHOLDER, SPREAD, STATES, UNSIFTED, WINDOW, Input
 from qkdpost.intake.guards.leftovers import note_leftovers
 from qkdpost.intake.layouts.found import KEYS, LAYOUTS, Found, listed
+from qkdpost.intake.layouts.singles import name_totals
+from qkdpost.intake.layouts.spread import Part, codes_in, columns_saying, parts_of, pattern_of
 from qkdpost.model.table import Column, Table, Where, plain_name
 from qkdpost.support.errors import InputError, shown
 from qkdpost.support.text import natural_key
@@ -50,10 +52,31 @@ class Scopes:
 
     def _lookup(self, scope: Where, name: str) -> list[Column]:
         """The columns of that name: just the one that is spelt exactly so, if there is one."""
+        if PLACEHOLDER.search(name):
+            return self._matching(scope, name)
         scope = () if name.startswith("/") else scope
         matches = self.within[scope].get(plain_name(name), [])
         exact = [column for column in matches if "/".join(column.path[len(scope) :]) == name.removeprefix("/")]
         return exact or matches
+
+    def _matching(self, scope: Where, template: str) -> list[Column]:
+        """The columns that a name with placeholders stands for, less those that another of our names has."""
+        pattern, within = pattern_of(template, self._settings), self.within[scope]
+        matches = [c for c in chain(*within.values()) if codes_in("/".join(c.path[len(scope) :]), pattern)]
+        if not matches or not PLACEHOLDER.fullmatch(template):
+            return matches
+        others = [name for name in self._settings.their_names if not PLACEHOLDER.search(name)]
+        others += [*PER_RECORD, *WINDOW, *DIMENSIONS, *UNSIFTED, "record"]
+        taken = {column for name in others for column in self._lookup(scope, name)}
+        return [column for column in matches if column not in taken]
+
+    def _parts(self, scope: Where, ours: str, columns: list[Column]) -> list[Part]:
+        return parts_of(ours, (("/".join(column.path[len(scope) :]), column) for column in columns), self._settings)
+
+    def _has_pairs(self, scope: Where, present: dict[str, list[list[Column]]]) -> bool:
+        """Whether something says the intensity, the sent state and the detector of each count."""
+        (part,) = self._parts(scope, "count", present["count"][0][:1])
+        return all(name in part.named or name in part.axes or columns_saying(name, present) for name in DIMENSIONS)
 
     def _theirs(self, ours: str) -> list[str]:
         names = self._settings.names.get(ours, ours)
@@ -86,8 +109,13 @@ class Scopes:
                 continue
             if layout == "labelled" and not self._has_basis_axis(present[needed[1]][0][0]):
                 continue
+            if layout == "pairs" and not self._has_pairs(scope, present):
+                continue
             columns: dict[str, list[Column]] = {}
             for ours in (*needed, *optional):
+                if layout == "pairs" and ours in present and PLACEHOLDER.search(self._theirs(ours)[0]):
+                    columns[ours] = present[ours][0]
+                    continue
                 for matches in present.get(ours, ()):
                     rivals = matches if ours in self._settings.names else self.within[scope][plain_name(ours)]
                     if len(rivals) > 1:
@@ -97,6 +125,8 @@ class Scopes:
                         )
                     columns[ours] = [*columns.get(ours, []), rivals[0]]
             found = Found(layout, scope, columns)
+            if layout == "pairs":
+                found.parts = {ours: self._parts(scope, ours, columns[ours]) for ours in SPREAD if ours in columns}
             holders = {self._table.holder(column) for ours in needed for column in columns[ours]}
             found.table = holders.pop() if len(holders) == 1 else self._table
             return found
@@ -149,6 +179,7 @@ class Scopes:
             fitting = fitting[-1:]
         for found in fitting:
             self._complete(found)
+            name_totals(found)
         note_leftovers(self._table, fitting, self._unused(fitting), self._settings)
         return fitting
 
@@ -173,7 +204,14 @@ class Scopes:
         if error := next(self._missing(scope, self._settings.names), None):
             return error
         present = self._present(scope)
-        needs = [needed for layout, needed, _ in LAYOUTS if layout != "labelled"]
+        if "count" in present and (present.keys() & STATES or self._settings.state_codes):
+            column = present["count"][0][0]
+            return InputError(
+                f"{column.name} has the shape {column.shape}, and each of its counts needs an intensity, an "
+                "alice_state and a bob_state. Give each as a column in [input.names], as a placeholder in count, or "
+                f"in [input] axes. {SEE_INSPECT}"
+            )
+        needs = [needed for layout, needed, _ in LAYOUTS if layout not in ("labelled", "pairs")]
         needed = max(needs, key=lambda names: len(present.keys() & names))
         if not present.keys() & needed:
             return InputError(f"no counts were found under names that qkdpost knows. {SEE_INSPECT}{_PASS_IT}")
@@ -189,7 +227,8 @@ class Scopes:
             for column in self._lookup(found.scope[:depth], "source"):
                 if len(column.path) == depth + 1 and column.shape in ((), (1,)):
                     found.columns.setdefault("source", [column])
-        dimensions = ("record", "basis", "intensity") if found.layout == "labelled" else ()
+        dimensions: tuple[str, ...] = ("record", "basis", "intensity") if found.layout == "labelled" else ()
+        dimensions += tuple(name for part in found.parts.get("count", ())[:1] for name in part.axes)
         unused = [ours for ours in self._settings.names if ours not in found.columns and ours not in dimensions]
         for error in self._missing(found.scope, unused):
             raise error

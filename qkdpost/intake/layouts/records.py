@@ -6,11 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qkdpost.config import BASES, Config
+from qkdpost.config.input import WHOLE_RECORD
 from qkdpost.intake.layouts import expected, rates
 from qkdpost.intake.layouts.cells import Cells, PerRecord, widened
 from qkdpost.intake.layouts.counters import read_counters
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.long import LongTable
+from qkdpost.intake.layouts.pairs import PairTable
+from qkdpost.intake.layouts.singles import in_their_bases
 from qkdpost.model.batch import Batch, Batches, Invalid, Remark, indexed_sources
 from qkdpost.model.screening import screen
 from qkdpost.model.table import Slab, Table, stepwise
@@ -40,8 +43,13 @@ def read_rows(found: Found, config: Config, remainders: expected.Remainders | No
     extras = PerRecord(found.columns, table, cells)
     if found.layout == "long":
         slabs, unit = LongTable(found, config, cells, extras).slabs(), "row"
+    elif found.layout == "pairs":
+        pairs = PairTable(found, config, cells, extras)
+        slabs, unit = pairs.slabs(), pairs.unit
     else:
         slabs, unit = read_counters(found, config, cells, extras), "record"
+    if found.columns.keys() & WHOLE_RECORD:
+        slabs = stepwise(slabs, lambda slab: in_their_bases(slab, config.protocol))
     origin = table.origin(unit)
     remarks: tuple[Remark, ...] = ()
     if any(role.endswith("error_rate") for role in found.columns):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from qkdpost.config import Config
 from qkdpost.intake.layouts.found import KEYS, Found
+from qkdpost.intake.layouts.pairs import PairShape
 from qkdpost.model.rows import Row
 from qkdpost.model.table import Where
 from qkdpost.support.errors import InputError
@@ -33,6 +34,13 @@ class Gathered(NamedTuple):
     abandoned: list[Unfinished]
 
 
+def rows_of_a_record(found: Found, config: Config) -> int:
+    if found.layout == "pairs":
+        return int(PairShape(found, config).needed.sum())
+    sizes = {"basis": 2, "intensity": config.protocol.size, "error": 2} if found.layout == "long" else {}
+    return math.prod(size for role, size in sizes.items() if role in found.columns)
+
+
 def gather(messages: Sequence[list[Row]], waiting: Sequence[Unfinished], found: Found, config: Config) -> Gathered:
     """Sort rows into records. One that a later record of its source overtakes will never be whole."""
     columns = found.columns
@@ -44,8 +52,7 @@ def gather(messages: Sequence[list[Row]], waiting: Sequence[Unfinished], found: 
         if len(messages) > 1:
             raise InputError(ONE_TABLE_EACH)
         return Gathered(messages[0], list(waiting), [])
-    sizes = {"basis": 2, "intensity": config.protocol.size, "error": 2}
-    needed = math.prod(size for role, size in sizes.items() if role in columns)
+    needed = rows_of_a_record(found, config)
     source = columns["source"][0].path if "source" in columns else None
     records = {(record.source, record.record): record for record in waiting}
     whole: list[Row] = []

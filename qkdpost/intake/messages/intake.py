@@ -16,7 +16,7 @@ from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.intake.layouts.records import as_batch, read_rows, screened
-from qkdpost.intake.messages.gathering import ONE_TABLE_EACH, Unfinished, gather
+from qkdpost.intake.messages.gathering import ONE_TABLE_EACH, Unfinished, gather, rows_of_a_record
 from qkdpost.intake.messages.settings import fitted, native_input, renames_native_fields, with_input
 from qkdpost.intake.messages.table import Contents, MessageTable, NoEvents, as_objects
 from qkdpost.intake.native import RecordParser, holds_records
@@ -24,7 +24,7 @@ from qkdpost.intake.tables import recognise
 from qkdpost.intake.totals.steps import as_totals
 from qkdpost.model.batch import ABSENT, Batch, Events, Holds, Integers, Invalid
 from qkdpost.model.record import MAX_SEQ
-from qkdpost.model.table import Array, Column, plain_name
+from qkdpost.model.table import Column, plain_name
 from qkdpost.support.errors import InputError, reworded
 
 SEQ_MISSING = "seq is missing. On a router every record needs one, so that a resend counts once."
@@ -109,20 +109,19 @@ class MessageIntake:
         fits = [found for scope in scopes.candidates() if (found := scopes.fits(scope))]
         events = bool(fits) and fits[-1].layout == "events"
         found = Found("events", (), {}) if empty else recognise(table, unnumbered if events else config)
-        if found.layout not in ("events", "long"):  # a record a row
+        if not (events or empty) and rows_of_a_record(found, config) == 1:
             batch = _records(table, found, config, holds)
             return Taken(batch, None, _last_of(batch, ends, numbered), waiting)
         identities = _identities(table, {role: scopes.columns_for(found.scope, role) for role in _IDENTITY})
         last = _last_of(identities, ends, numbered)
         if empty:
-            stretches = _stretches(np.full(table.length, 4 * config.protocol.size), identities, ends, config)
+            stretches = _stretches(
+                Events(np.full(table.length, 4 * config.protocol.size, np.uint8)), identities, ends, config
+            )
             return Taken(replace(stretches, extent=0 * ends), Events(np.zeros(0, np.uint8)), last, waiting)
         if events:
-            parts = _sound(read_events(found, unnumbered))
-            cells = np.concatenate([part.cells for part in parts])
-            times = [part.times for part in parts if part.times is not None]
-            joined = Events(cells, times=np.concatenate(times) if times else None)
-            return Taken(_stretches(cells, identities, ends, config), joined, last, waiting)
+            joined = Events.joined(_sound(read_events(found, unnumbered)))
+            return Taken(_stretches(joined, identities, ends, config), joined, last, waiting)
         rows, waiting, abandoned = gather(list(map(as_objects, messages)), waiting, found, config)
         if not rows:
             return Taken(None, None, last, waiting, abandoned)
@@ -173,14 +172,12 @@ def _identities(table: MessageTable, columns: dict[str, list[Column]]) -> Batch:
     return replace(as_batch(rows, "row", None), seq=values["seq"].astype(np.int64), numbers=None)
 
 
-def _stretches(cells: Array, identities: Batch, ends: Integers, config: Config) -> Batch:
+def _stretches(events: Events, identities: Batch, ends: Integers, config: Config) -> Batch:
     """A record for each stretch of a message's events that share a source and seq, by which to know a resend."""
-    starts = np.append(True, np.zeros(len(cells) - 1, bool))
+    starts = np.append(True, np.zeros(len(events.cells) - 1, bool))
     for column in (identities.seq, identities.source_index):
         starts[1:] |= column is not None and np.diff(column) != 0
     starts[ends[:-1] + 1] = True
-    size, rows, owner = config.protocol.size, np.flatnonzero(starts), np.cumsum(starts) - 1
-    kinds = 4 * size + 1
-    counts = np.bincount(owner * kinds + cells, minlength=len(rows) * kinds).reshape(-1, kinds)[:, :-1]
-    counters = Events.counters(counts.reshape(-1, 2, size, 2))
-    return replace(identities[rows], counters=counters, extent=np.diff(rows, append=len(cells)))
+    rows = np.flatnonzero(starts)
+    counters = events.counters(rows, config.protocol.size)
+    return replace(identities[rows], counters=counters, extent=np.diff(rows, append=len(starts)))

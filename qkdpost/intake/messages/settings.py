@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from qkdpost.config import BASES, Config
 from qkdpost.config.fields import OPTIONAL, TIMES, in_each_basis
-from qkdpost.config.input import Input
+from qkdpost.config.input import PLACEHOLDER, Input
 from qkdpost.model.table import Table, plain_name
 from qkdpost.support.validation import nearest
 
@@ -61,7 +61,9 @@ def fitted(settings: Input, table: Table) -> Input:
     names = {
         name: theirs
         for name, theirs in settings.names.items()
-        if name not in _OPTIONAL or not absent(set(map(plain_name, [theirs] if isinstance(theirs, str) else theirs)))
+        if name not in _OPTIONAL
+        or PLACEHOLDER.search(str(theirs))
+        or not absent(set(map(plain_name, [theirs] if isinstance(theirs, str) else theirs)))
     }
     nested = any(len(path) > 1 for path in paths)
     return settings.model_copy(update={"names": names, "path": settings.path if nested else None})

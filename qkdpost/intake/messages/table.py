@@ -31,14 +31,14 @@ class NoEvents(Row):
 def rows_in(data: Any, settings: Input) -> list[Row]:
     """The rows of a decoded message: an object, an array of objects, or an object that holds several rows.
 
-    Those may be an array of objects in one field, or a list in each field if one of those gives the basis. The
-    object's other fields then hold for every row.
+    Those may be an array of objects in one field, or a list in each field if one of those gives the basis or the
+    state. The object's other fields then hold for every row.
     """
     if not isinstance(data, dict):
         if not data or not isinstance(data, list) or set(map(type, data)) != {dict}:
             raise InputError("the array holds no record" if data == [] else f"a row is an object, not {shown(data)}")
         return data
-    bases = str(settings.names.get("basis", "basis")), str(settings.names.get("alice_basis", "alice_basis"))
+    bases = tuple(str(settings.names.get(ours, ours)) for ours in ("basis", "alice_basis", "alice_state"))
     for key, value in data.items():
         if type(value) is not list:
             continue

@@ -1,0 +1,298 @@
+"""Guessing [input] for a table that has a count for each sent state and detector."""
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qkdpost.config import Protocol
+from qkdpost.config.input import DIMENSIONS, PLACEHOLDER, UNSIFTED
+from qkdpost.config.protocol import MOST_INTENSITIES
+from qkdpost.inspection.clicks import (
+    X_STATES,
+    Z_STATES,
+    Pairs,
+    propose_clicks,
+    single_detectors,
+    state_pairs,
+    worded_kind,
+)
+from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of, roles_of, says_only, sides_of
+from qkdpost.inspection.ordering import order_of
+from qkdpost.inspection.proposal import ORDER, Proposal
+from qkdpost.inspection.row_names import record_columns
+from qkdpost.inspection.samples import Named, Samples, is_vector
+from qkdpost.model.table import Column, plain_name
+from qkdpost.model.vocabulary import outcome_in, statement_in, words_of
+
+_TOKEN = re.compile(r"(\d+\.\d+|[^\s_/:()\[\]]+)")
+_STATE = "|".join(sorted({re.escape(s) for pair in Z_STATES + X_STATES for s in pair}, key=len, reverse=True))
+_TWO_STATES = re.compile(rf"({_STATE})(->|→|>|-|to|)({_STATE})", re.IGNORECASE)
+_NUMBERED_DETECTOR = re.compile(r"(det(ector)?|d|ch(annel)?|spad|apd|snspd)\d", re.IGNORECASE)
+_MOST_OUTCOMES = 20
+_MOST_NAMES = 1000
+_FEW_RECORDS = 256
+
+
+class _Family(NamedTuple):
+    """Columns whose names differ only in some codes."""
+
+    template: str
+    members: dict[str, dict[str, str]]
+    """Each column's name, with its codes by dimension."""
+
+
+def guess_pairs(columns: Named, samples: Samples, protocol: Protocol | None) -> Proposal:
+    """A proposal, which has no names if the table is of another kind. May raise Undecided."""
+    proposal = Proposal()
+    if len(columns) > _MOST_NAMES:
+        return proposal
+    vectors = {name: column for name, column in columns.items() if is_vector(column) and column.shape}
+    matrices = {name: column for name, column in columns.items() if _matrix_axes(column, 0) is not None}
+    if matrices:
+        return _of_matrices(matrices, columns, samples, protocol)
+    coded = _coded_columns(vectors, samples)
+    said = {name for name in DIMENSIONS if name in coded or name.replace("state", "bit") in coded}
+    counts = {name: column for name, column in vectors.items() if name not in coded.values()}
+    counts = {name: column for name, column in counts.items() if not np.isnan(samples.numbers(column)).all()}
+    lacking = [name for name in DIMENSIONS if name not in said]
+    family = _family(list(counts), lacking) if lacking else _count_column(counts, samples)
+    if family is None:
+        return proposal
+    proposal.names = {**coded, "count": family.template}
+    pairs: Pairs = Counter()
+    levels: Counter[Any] = Counter()
+    for name, codes in family.members.items():
+        rows = {role: samples.cells(vectors[theirs]) for role, theirs in coded.items()}
+        for row, count in enumerate(np.nan_to_num(samples.numbers(columns[name])).tolist()):
+            own = {role: cells[row] for role, cells in rows.items() if row < len(cells)} | codes
+            sides = [
+                own.get(f"{side}_state", (own.get(f"{side}_basis"), own.get(f"{side}_bit")))
+                for side in ("alice", "bob")
+            ]
+            if None not in sides and own.get("intensity") is not None:
+                pairs[sides[0], sides[1]] += count
+                levels[own["intensity"]] += count * (not worded_kind(sides[1]))
+    if not coded.keys() & UNSIFTED:
+        propose_clicks(pairs, protocol, proposal)
+    elif not coded.keys() >= {*UNSIFTED}:
+        return Proposal()
+    if "intensity" in lacking:
+        _propose_levels(levels, protocol, proposal)
+    free = {name: column for name, column in counts.items() if name not in family.members}
+    if said >= {"intensity", "alice_state"}:
+        for name in free:
+            if worded_kind(name) == "sent":
+                proposal.names.setdefault("sent", name)
+    if coded:
+        others = {name: c for name, c in vectors.items() if name not in (*proposal.names.values(), *family.members)}
+        labels = [vectors[name] for name in coded.values()]
+        for name in record_columns(others, labels, samples)[:1]:
+            proposal.names["time" if "time" in roles_of(name) else "record"] = name
+    return proposal
+
+
+def _coded_columns(vectors: Named, samples: Samples) -> dict[str, str]:
+    """The columns that say each row's intensity, sent state and detector, by our names."""
+    codes = {name: list(samples.distinct(column)) for name, column in vectors.items()}
+    codes = {name: own for name, own in codes.items() if 2 <= len(own) <= _MOST_OUTCOMES}
+    found: dict[str, str] = {}
+    for party, part in product(("alice", "bob"), ("basis", "bit")):
+        for name in (name for name in codes if roles_of(name) >= {party, part} and len(codes[name]) == 2):
+            found.setdefault(f"{party}_{part}", name)
+    found = found if len(found) == len(UNSIFTED) else {}
+
+    def side(name: str) -> int:
+        """Below 0 for a name that sounds like the sender's, and above 0 for the receiver's."""
+        detector = not {"detector", "det", "channel", "ch", "click", "outcome"}.isdisjoint(words_of(name))
+        return (detector or "bob" in roles_of(name)) - ("alice" in roles_of(name))
+
+    def holds_states(name: str) -> bool:
+        singles, called = single_detectors(codes[name]), side(name) or "state" in roles_of(name)
+        if len(singles) not in (3, 4) or all(isinstance(c, str) and says_only(c, "level") for c in singles) > side(
+            name
+        ):
+            return False
+        small = all(isinstance(code, str) or code in (*range(9), 45, -45, 90, 135) for code in singles)
+        return bool(state_pairs(singles) and any(isinstance(c, str) for c in singles)) or bool(called and small)
+
+    states = sorted(filter(holds_states, codes), key=lambda name: (side(name), len(codes[name])))
+    if not found and len(states) > 1:
+        found = {"alice_state": states[0], "bob_state": states[-1]}
+    elif not found and states:
+        found = {"bob_state" if side(states[0]) > 0 else "alice_state": states[0]}
+    free = [name for name in codes if name not in found.values() and len(codes[name]) <= 2 * MOST_INTENSITIES]
+    worded = [name for name in free if all(isinstance(c, str) and says_only(c, "level") for c in codes[name])]
+    called = [name for name in free if "intensity" in roles_of(name) and meaning_of(name).doubt == UNNAMED_DOUBT]
+    called = [name for name in called if len(words_of(name)) < 3 and not state_pairs(words_of(name))]
+    for name in sorted([*worded, *called], key=lambda name: plain_name(name) != "intensity")[:1]:
+        found["intensity"] = name
+    return found
+
+
+def _count_column(columns: Named, samples: Samples) -> _Family | None:
+    """The column of counts in a long table. Events have none."""
+    meanings = {name: meaning_of(name) for name in columns}
+    named = [name for name, own in meanings.items() if own.counter == "detections" and own.doubt < UNNAMED_DOUBT]
+    named = [name for name in named if not outcome_in(name) and np.nanmax(samples.numbers(columns[name])) > 1]
+    named = [name for name in named if (np.diff(samples.numbers(columns[name])) < 0).any()]  # or it numbers the rows
+    return _Family(named[0], {named[0]: {}}) if len(named) == 1 else None
+
+
+def _pieces(name: str) -> list[str]:
+    """A name's words at the odd places, and what stands between them at the even ones. HV is two words."""
+    pieces = []
+    for place, piece in enumerate(_TOKEN.split(name.strip())):
+        pair = _TWO_STATES.fullmatch(piece) if place % 2 and not piece.isdigit() else None
+        pieces += list(pair.groups()) if pair and not re.fullmatch(_STATE, piece, re.IGNORECASE) else [piece]
+    return pieces
+
+
+def _family(names: Sequence[str], dimensions: list[str]) -> _Family | None:
+    """The names that have a word for each of some dimensions, in every combination, and are otherwise alike."""
+    alike: dict[tuple[str, ...], dict[str, list[str]]] = defaultdict(dict)
+    for name in names:
+        pieces = _pieces(name)
+        alike[tuple(pieces[::2])][name] = pieces[1::2]
+    for between, words in sorted(alike.items(), key=lambda pair: -len(pair[1])):
+        for places in product(range(len(between) - 1), repeat=len(dimensions)):
+            roles = dict(zip(dimensions, places, strict=True))
+            if len(set(places)) < len(places) or roles.get("alice_state", -1) > roles.get("bob_state", math.inf):
+                continue
+            templates: dict[str, dict[str, dict[str, str]]] = defaultdict(dict)
+            for name, own in words.items():
+                slots = [next((f"{{{r}}}" for r in roles if roles[r] == n), word) for n, word in enumerate(own)]
+                template = "".join(gap + word for gap, word in zip(between, [*slots, ""], strict=True))
+                templates[template][name] = {role: own[place] for role, place in roles.items()}
+            for template, members in templates.items():
+                if family := _completed(_Family(template, members), names):
+                    return family
+    return None
+
+
+def _completed(family: _Family, names: Sequence[str]) -> _Family | None:
+    """The family with its cross clicks and the like, and less any strangers. None if its codes are not plausible."""
+    first = next(iter(family.members.values()))
+    codes = {role: list(dict.fromkeys(own[role] for own in family.members.values())) for role in first}
+    for role, own in codes.items():
+        if role == "intensity":
+            levels = [code for code in own if says_only(code, "level") or re.fullmatch(r"(mu|μ)?[\d.]+", code)]
+            codes[role] = levels if 2 <= len(levels) <= MOST_INTENSITIES else []
+            continue
+        usual = [code for code in own if re.fullmatch(_STATE, code, re.IGNORECASE)]
+        numbered = [code for code in own if _NUMBERED_DETECTOR.fullmatch(code)] * (role == "bob_state")
+        if role == "bob_state" and _NUMBERED_DETECTOR.search(re.sub(r"[\s_]*\{bob_state\}", "0", family.template)):
+            numbered = numbered or [code for code in own if code.isdigit()]
+        named = state_pairs(usual) and len(usual) >= (4 if role == "bob_state" else 3)
+        codes[role] = usual if named else numbered if len(numbered) == 4 else []
+    if not all(codes.values()):
+        return None
+    pieces = PLACEHOLDER.split(family.template)
+    for place, piece in enumerate(pieces):
+        known = ".+" if piece == "bob_state" else "|".join(map(re.escape, codes.get(piece, ())))
+        pieces[place] = f"(?P<{piece}>{known})" if place % 2 else re.escape(piece)
+    members = {name: match.groupdict() for name in names if (match := re.fullmatch("".join(pieces), name.strip()))}
+    if detectors := codes.get("bob_state"):
+        members = {
+            name: own
+            for name, own in members.items()
+            if own["bob_state"] in detectors or single_detectors([*detectors, own["bob_state"]]) == detectors
+        }
+    return _Family(family.template, members) if len(members) >= math.prod(map(len, codes.values())) else None
+
+
+def _propose_levels(levels: Counter[Any], protocol: Protocol | None, proposal: Proposal) -> None:
+    codes = list(levels)
+    if protocol is None or protocol.size == len(codes):
+        order = order_of(codes, list(levels.values()), protocol, sides_of(protocol)["key"])
+        doubt = "" if order.settled else ", which the counts do not confirm"
+        proposal.settings["intensity_codes"] = [codes[place] for place in order.places], f"guess, {ORDER}{doubt}"
+
+
+def _matrix_axes(column: Column, size: int) -> list[str] | None:
+    """The dimensions of an array of counts by state and detector: as it names them, or as its shape suggests.
+
+    `size` is the number of intensities, or 0 if any will do.
+    """
+    shape = column.shape
+    if column.problem or column.kind == "text" or not 2 <= len(shape) <= 4:
+        return None
+    if any(axis.name for axis in column.axes):
+        names = [_dimension_called(axis.name) for axis in column.axes]
+        return names if {"alice_state", "bob_state"} <= {*names} and len({*names}) == len(names) else None
+    for start in sorted(range(len(shape) - 1), key=lambda start: (start != len(shape) - 2, start)):
+        if sorted(shape[start : start + 2]) not in ([3, 4], [4, 4]) or column.row_axis in (start, start + 1):
+            continue
+        names = ["record"] * len(shape)
+        sides = ["alice_state", "bob_state"]
+        names[start : start + 2] = sides[::-1] if shape[start : start + 2] == (4, 3) else sides
+        others = [axis for axis in range(len(shape)) if names[axis] == "record"]
+        fitting = [axis for axis in others if shape[axis] == (size or 3) or (not size and shape[axis] == 2)]
+        fitting = [axis for axis in fitting if axis != column.row_axis]
+        if fitting and not meaning_of(column.name).level:
+            names[min(fitting, key=lambda axis: abs(axis - start - 0.5))] = "intensity"
+        if names.count("record") <= 1 and not meaning_of(column.name).basis:
+            return names if "intensity" in names or meaning_of(column.name).level else None
+    return None
+
+
+def _dimension_called(name: str) -> str:
+    roles, words = roles_of(name), set(words_of(name))
+    if "bob" in roles or words & {"detector", "det", "channel", "click", "outcome"}:
+        return "bob_state"
+    return "alice_state" if roles & {"alice", "state"} else "intensity" if "intensity" in roles else "record"
+
+
+def _of_matrices(matrices: Named, columns: Named, samples: Samples, protocol: Protocol | None) -> Proposal:
+    """An array of counts for each intensity, or one for all."""
+    proposal = Proposal()
+    family = _family(list(matrices), ["intensity"]) if len(matrices) > 1 else None
+    family = family or (_Family(next(iter(matrices)), {name: {} for name in matrices}) if len(matrices) == 1 else None)
+    first = matrices[next(iter(family.members))] if family else None
+    axes = _matrix_axes(first, protocol.size if protocol else 0) if first else None
+    if not (family and first and axes) or ("intensity" in axes) == ("{" in family.template):
+        return proposal
+    codes: dict[str, list[Any]] = {}
+    for place, role in enumerate(axes):
+        scale = first.axes[place].scale if first.axes else None
+        if first.axes and first.axes[place].name and role != "record":
+            proposal.names[role] = first.axes[place].name
+        for name, column in columns.items() if scale is None and role != "record" else ():
+            if is_vector(column) and math.prod(column.shape) == first.shape[place] and _lists(role, name, column):
+                proposal.names[role], scale = name, column
+        codes[role] = samples.cells(scale) if scale else list(range(first.shape[place]))
+    if not any(axis.name for axis in first.axes):
+        proposal.settings["axes"] = axes, "guess, from the array's shape: check which axis is the sender's"
+    pairs: Pairs = Counter()
+    levels: Counter[Any] = Counter()
+    for name, own in family.members.items():
+        for state, click, count in _totals(matrices[name], axes, codes):
+            pairs[state, click] += count
+            levels[own.get("intensity")] += count
+    propose_clicks(pairs, protocol, proposal)
+    if "intensity" not in axes:
+        _propose_levels(levels, protocol, proposal)
+    proposal.names["count"] = family.template
+    return proposal
+
+
+def _lists(role: str, name: str, column: Column) -> bool:
+    """Whether a list beside an array may say what the places along one of its axes stand for."""
+    if role == "intensity":
+        return bool((said := statement_in(name)) and said.setting == "intensities")
+    return column.kind == "text" and _dimension_called(name.removesuffix("s")) == role
+
+
+def _totals(column: Column, axes: list[str], codes: dict[str, list[Any]]) -> Iterator[tuple[Any, Any, int]]:
+    """The first records' counts for each state and detector."""
+    records = axes.index("record") if "record" in axes else None
+    values = column.read(records, 0, min(column.shape[records or 0], _FEW_RECORDS))
+    if values.dtype.kind in "iuf" and values.ndim == len(axes):
+        values = np.moveaxis(values, [axes.index("alice_state"), axes.index("bob_state")], [0, 1])
+        for (row, state), (place, click) in product(enumerate(codes["alice_state"]), enumerate(codes["bob_state"])):
+            if row < len(values) and place < values.shape[1]:
+                yield state, click, int(np.nan_to_num(values[row, place], posinf=0, neginf=0).sum())

@@ -1,0 +1,64 @@
+"""Cross clicks and followed detections that a table gives as one number a record."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from qkdpost.config import BASES, Protocol
+from qkdpost.config.fields import in_each_basis
+from qkdpost.intake.layouts.found import Found
+from qkdpost.model.record import ONE_SHARE
+from qkdpost.model.table import Column, Slab
+from qkdpost.support.errors import InputError
+
+
+def name_totals(found: Found) -> None:
+    """Take cross_clicks for cross_total wherever they are not given for each basis and intensity."""
+    columns = found.columns
+    own = [role for role in in_each_basis("cross_clicks") if role in columns]
+    shares = [role for role in own if _one_a_record(columns[role], columns[_errors_beside(role, found)])]
+    if shares and len(own) < len(BASES) and not columns.keys() & in_each_basis("cross_total"):
+        raise InputError(f"{columns[shares[0]][0].name}: {ONE_SHARE}")
+    if "cross_clicks" in columns and not _by_basis_and_intensity(found):
+        shares.append("cross_clicks")
+        found.parts.pop("cross_clicks", None)
+    for role in shares:
+        if (total := role.replace("clicks", "total")) in columns:
+            raise InputError(f"{columns[role][0].name} and {columns[total][0].name} are both {total}. Ignore one.")
+        columns[total] = columns.pop(role)
+    for label in ("cross_total", "followed"):
+        if label in columns and (rivals := sorted(columns.keys() & in_each_basis(label))):
+            names = f"{columns[label][0].name} and {columns[rivals[0]][0].name}"
+            raise InputError(f"{names} may count the same clicks. List one of them in [input] ignore.")
+
+
+def _errors_beside(role: str, found: Found) -> str:
+    return next(name for label in ("errors", "error_rate") if (name := role[:2] + label) in found.columns)
+
+
+def _one_a_record(columns: list[Column], errors: list[Column]) -> bool:
+    """Whether a basis's counter has fewer values than its errors, which have one for each intensity."""
+    return len(columns) == 1 and math.prod(columns[0].shape) < sum(math.prod(column.shape) for column in errors)
+
+
+def _by_basis_and_intensity(found: Found) -> bool:
+    first, *others = found.columns["cross_clicks"]
+    if found.layout == "pairs":
+        count, own = found.parts["count"][0], found.parts["cross_clicks"][0]
+        beside_rows, said = {*count.named, *count.axes}, {*own.named, *own.axes}
+        return "bob_state" in beside_rows and said == beside_rows - {"bob_state"} and not (others and not said)
+    if found.layout == "labelled":
+        return not others and sum(size > 1 for size in first.shape) > 1
+    return found.layout != "native" and not others
+
+
+def in_their_bases(slab: Slab, protocol: Protocol) -> Iterator[Slab]:
+    """Records with the numbers that belong to neither basis moved to where the bound takes them from."""
+    values = dict(slab.values)
+    if (total := values.pop("cross_total", None)) is not None:
+        values[f"{BASES[0]}.cross_total"] = total
+    if (followed := values.pop("followed", None)) is not None:
+        values |= {f"{basis}.followed": np.array(followed) for basis in protocol.key_bases}
+    yield replace(slab, values=values)
