@@ -2,11 +2,12 @@
 
 import math
 
+from qkdpost.config.fields import SINGLE
 from qkdpost.core.accountant import Decision
 from qkdpost.core.reasons import NotCovered
 from qkdpost.core.renyi.certificate import InvalidCertificate
 from qkdpost.explain.findings import FLAWS
-from qkdpost.model.recheck import decide_again
+from qkdpost.model.recheck import counts_of, decide_again
 from qkdpost.model.record import MAX_SENT
 from qkdpost.model.result import PrivacyAmplification, Result, hashing_of
 from qkdpost.support.errors import InputError, about_block
@@ -38,8 +39,13 @@ def verify(result: Result) -> Decision:
     require(certified or not result.certificate, f"it has a certificate, which {security.bound} does not give")
     require(not (certified and length) or bool(result.certificate), "its certificate is missing")
     require(certified or not result.settings.protocol.states_tolerance, f"{security.bound} takes no tolerances")
+    receiver = result.settings.receiver
+    require(result.assumed_receiver == result.settings.assumed_receiver, "assumed_receiver is not that of its settings")
+    require(
+        not result.certificate or result.certificate.receiver == receiver, "its certificate is for another receiver"
+    )
     try:
-        verdict = decide_again(result)
+        verdict = decide_again(result, as_written=True)
     except NotCovered:
         raise refusal(f"{security.bound} does not cover its settings") from None
     except InvalidCertificate as error:
@@ -65,7 +71,7 @@ def verify(result: Result) -> Decision:
     require(length <= sifted, f"secure_length is {length:,}, which is more than its sifted bits")
     hashing = PrivacyAmplification(**hashing_of(security.hash_family, sifted, length)) if length else None
     require(result.privacy_amplification == hashing, "privacy_amplification does not follow from its lengths")
-    return verdict
+    return decide_again(result) if result.format < 3 and counts_of(result).further.followed is not None else verdict
 
 
 def _possible_counts(result: Result) -> bool:
@@ -73,6 +79,13 @@ def _possible_counts(result: Result) -> bool:
     size, rest = result.settings.protocol.size, result.leakage.unreported
     nested = [(counts.errors, counts.detections) for counts in result.observed.values()]
     nested += [(counts.detections, [MAX_SENT] * size) for counts in result.observed.values()]
+    for counts in result.observed.values():
+        rows = {label: row for label, row in counts.outcomes.items() if label not in SINGLE}
+        nested += [(row, [MAX_SENT] * size) for row in rows.values()]
+        if any(len(row) != 1 or row[0] > MAX_SENT for label, row in counts.outcomes.items() if label not in rows):
+            return False
+        if sum(counts.outcomes.get("followed", ())) > sum(counts.detections):
+            return False
     if rest:
         key = result.observed[result.settings.protocol.key]
         nested += [(rest.errors, rest.detections), (rest.detections, key.detections), (rest.errors, key.errors)]

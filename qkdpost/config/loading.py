@@ -1,13 +1,15 @@
 """The whole config, and reading it from TOML."""
 
+import operator
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import BaseModel, Field, ValidationError, model_validator
+from pydantic_core import to_jsonable_python
 
 from qkdpost.config.block import Block
 from qkdpost.config.channel import Channel
@@ -22,13 +24,15 @@ from qkdpost.support.text import encoding_of
 from qkdpost.support.validation import Section, describe
 
 MAX_CONFIG_BYTES = 2**16
+OF_A_LENGTH = ("protocol", "security", "receiver")
+"""The sections that decide the length of a block."""
 
 
 class PartialConfig(Section):
     """A config that may leave out [protocol], as one for planning does."""
 
     protocol: Protocol | None = None
-    receiver: Receiver | None = None
+    receiver: Annotated[Receiver | None, Field(exclude_if=operator.not_)] = None
     security: Security = Field(default_factory=Security)
     block: Block = Field(default_factory=Block)
     input: Input = Field(default_factory=Input)
@@ -144,6 +148,19 @@ class Config(PartialConfig):
 
 
 ConfigLike = PartialConfig | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def differences(one: BaseModel, other: BaseModel, sections: Iterable[str]) -> Iterator[tuple[str, Any, Any]]:
+    """Each setting in some sections that differs, such as "[security] bound", with its two values as plain data."""
+    for section in sections:
+        own, theirs = (getattr(settings, section) for settings in (one, other))
+        if own is None or theirs is None:
+            if own is not theirs:
+                yield f"[{section}]", own and to_jsonable_python(own), theirs and to_jsonable_python(theirs)
+            continue
+        for key in type(own).model_fields:
+            if (pair := [to_jsonable_python(getattr(side, key)) for side in (own, theirs)])[0] != pair[1]:
+                yield f"[{section}] {key}", pair[0], pair[1]
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -6,13 +6,16 @@ from qkdpost.core import checks
 from qkdpost.core.decoy import Sample, decoy_weights
 from qkdpost.core.formulas import formula_for
 from qkdpost.core.inputs import Counts, Settings
-from qkdpost.core.leakage import charged_leakage
+from qkdpost.core.leakage import charged_leakage, dead_time_charge
 from qkdpost.core.length import Estimate, solve
 from qkdpost.core.mixture import Mixtures
-from qkdpost.core.reasons import Finding, Reason, Status
+from qkdpost.core.reasons import Finding, Gap, NotCovered, Reason, Status
+from qkdpost.core.receivers import certificate as for_receiver
+from qkdpost.core.receivers.bound import RenyiForReceiver
+from qkdpost.core.renyi import certificate as for_ideal
 from qkdpost.core.renyi.bound import Renyi
-from qkdpost.core.renyi.certificate import Certificate
 
+Certificate = for_ideal.Certificate | for_receiver.Certificate
 _DEFAULT_EPS_SEC = 1e-10
 
 
@@ -32,6 +35,8 @@ class Decision(NamedTuple):
     key: Sample
     test: Sample
     certificate: Certificate | None
+    dead_time: float
+    """The bits charged for a hold-off in software."""
 
 
 class Accountant:
@@ -40,8 +45,14 @@ class Accountant:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._decoys = [decoy_weights(own.intensities, own.probabilities) for own in (settings.key, settings.test)]
-        self.renyi = Renyi(settings) if settings.terms.bound == "renyi" else None
-        if not self.renyi:
+        self.renyi: Renyi | RenyiForReceiver | None = None
+        if settings.terms.bound == "renyi" and settings.receiver:
+            self.renyi = RenyiForReceiver(settings, settings.receiver, self._decoys)
+        elif settings.receiver or settings.three_states:
+            raise NotCovered(Gap.RECEIVER)
+        elif settings.terms.bound == "renyi":
+            self.renyi = Renyi(settings)
+        else:
             self.formula = formula_for(settings.terms, len(settings.key.intensities), self._decoys)
             self._mixtures = [Mixtures(decoy) for decoy in self._decoys]
 
@@ -67,12 +78,13 @@ class Accountant:
         leakage, no_epsilon = charged_leakage(terms, counts), self.kappa_is_too_large(sum(key.detections))
         # The key basis's errors enter a length only through estimated leakage, or the vacuum bound of one decoy.
         key_errors = bool(counts.unreported or key.decoy.vacuum_cost)
+        disclosed = leakage + (dead_time := dead_time_charge(counts))
         if self.renyi:
-            length, bounds, impossible = self.renyi.length(counts, leakage, certificate)
+            length, bounds, impossible = self.proved(counts, disclosed, certificate)
             unexplained = self.renyi.unexplained(counts, key_errors=key_errors)
         else:
             usable = terms._replace(kappa=None, eps_sec=_DEFAULT_EPS_SEC) if no_epsilon else terms
-            length, bounds = solve(self.formula, usable, key, test, leakage, two_keys=self.settings.two_keys)
+            length, bounds = solve(self.formula, usable, key, test, disclosed, two_keys=self.settings.two_keys)
             impossible, unexplained = None, self._unexplained(key, test, key_errors=key_errors)
         impossible = impossible or checks.impossible_bound(bounds, key, test)
         low, far_too_low = checks.low_leakage(counts)
@@ -93,7 +105,16 @@ class Accountant:
         elif no_epsilon or not length:
             status, length = "no_key", 0
             reason = Finding(Reason.KAPPA_TOO_LARGE if no_epsilon else Reason.NO_SECRET_BITS)
-        return Decision(status, length, reason, others, leakage, bounds, key, test, certificate if self.renyi else None)
+        proof = certificate if self.renyi else None
+        return Decision(status, length, reason, others, leakage, bounds, key, test, proof, dead_time)
+
+    def proved(self, counts: Counts, leakage: float, proof: Certificate | None) -> tuple[int, Estimate, Finding | None]:
+        """Under renyi: a certificate's length, its figures, and any contradiction that comes to light with them."""
+        if isinstance(self.renyi, Renyi) and not isinstance(proof, for_receiver.Certificate):
+            return self.renyi.length(counts, leakage, proof)
+        if isinstance(self.renyi, RenyiForReceiver) and not isinstance(proof, for_ideal.Certificate):
+            return self.renyi.length(counts, leakage, proof)
+        raise for_ideal.InvalidCertificate(for_ideal.Flaw.OTHER_RECEIVER)
 
     def _unexplained(self, key: Sample, test: Sample, *, key_errors: bool) -> list[Finding]:
         """The counts that no distribution over photon numbers explains."""

@@ -94,8 +94,8 @@ class Further(NamedTuple):
     key_minus: Vector | None = None
     followed: float | None = None
     """F: key detections after which any detector clicked within the hold-off."""
-    pulses: float | None = None
-    """All that were sent. They enter only a check."""
+    sent: Vector | None = None
+    """The pulses sent in the key basis, and those in the test basis. They enter only checks."""
 
 
 NOTHING_FURTHER = Further()

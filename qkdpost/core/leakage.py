@@ -1,4 +1,4 @@
-"""What error correction discloses."""
+"""What error correction and a hold-off in software disclose."""
 
 import math
 from operator import sub
@@ -48,3 +48,14 @@ def reporting(counts: Counts) -> Tally:
 def is_far_below(leaked_bits: float, limit: float) -> bool:
     """Whether leakage is over a tenth below the Shannon limit."""
     return leaked_bits < 0.9 * limit - 10
+
+
+def dead_time_charge(counts: Counts) -> float:
+    """What a hold-off in software discloses: which F of the N key detections were followed, and the bits of those.
+
+    A Krichevsky-Trofimov code names them in N h(F / N) + ½ log2 N + 1 bits. See docs/receivers.md.
+    """
+    sifted, followed = sum(counts.key[0]), counts.further.followed
+    if followed is None or not sifted:
+        return 0.0
+    return shannon_limit(sifted, followed) + followed + math.log2(sifted) / 2 + 1

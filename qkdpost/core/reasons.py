@@ -22,6 +22,8 @@ class Reason(StrEnum):
     UNDEFINED_SAMPLING = auto()
     WIDE_TOLERANCES = auto()
     NO_CERTIFICATE = auto()
+    IMPERFECT_RECEIVER = auto()
+    DEAD_TIME = auto()
 
     # The block's totals contradict the settings.
     UNEXPLAINED_DETECTIONS = auto()
@@ -33,6 +35,18 @@ class Reason(StrEnum):
     NEGATIVE_ERRORS = auto()
     CONTRADICTING_BASES = auto()
     LOW_LEAKAGE = auto()
+
+    # They contradict [receiver], or lack what it needs.
+    NO_CROSS_CLICKS = auto()
+    FEW_CROSS_CLICKS = auto()
+    FEW_CROSS_CLICKS_OF_ONE_BASIS = auto()
+    UNEXPLAINED_CROSS_CLICKS = auto()
+    CROSS_CLICKS_WITHOUT_SPLITTER = auto()
+    OTHER_BASIS_ODDS = auto()
+    NO_MISMATCHED_CLICKS = auto()
+    OTHER_MISMATCHED_CLICKS = auto()
+    FEW_PLUS_CLICKS = auto()
+    UNEXPLAINED_MISMATCHED_CLICKS = auto()
 
     # The records show a fault that their totals do not. The core is only told to withhold the key.
     WITHHELD = auto()
@@ -48,6 +62,10 @@ class Reason(StrEnum):
     OTHER_PROBABILITIES = auto()
     HIDDEN_ERRORS = auto()
     UNTESTED_BITS = auto()
+    OTHER_SENDER_ODDS = auto()
+    INCOMPLETE_FOLLOWED = auto()
+    INCOMPLETE_CROSS_CLICKS = auto()
+    FOLLOWED_IN_TEST_BASIS = auto()
 
 
 class Finding(NamedTuple):
@@ -65,6 +83,7 @@ class Gap(StrEnum):
     INTENSITIES = auto()
     VARIABLE_LENGTH = auto()
     KAPPA = auto()
+    RECEIVER = auto()
 
 
 class NotCovered(ValueError):

@@ -1,6 +1,7 @@
 """Where a block's sifted bits went. This explains a length, and never feeds into one."""
 
 import math
+from itertools import chain
 from operator import mul
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from qkdpost.core.concentration import dot
 from qkdpost.core.decoy import Sample
 from qkdpost.core.leakage import entropy
 from qkdpost.core.length import Estimate
+from qkdpost.core.receivers.certificate import Bet, Seen
 from qkdpost.core.renyi.certificate import Certificate, Labels
 
 
@@ -43,6 +45,13 @@ def noiseless_bits(certificate: Certificate, labels: Labels) -> float:
     return won / (main.order * math.log(2))
 
 
+def noiseless_bits_for_receiver(bet: Bet, seen: Seen) -> float:
+    """The same under a stated receiver."""
+    won = sum(map(mul, chain(*seen.outcomes), chain(*bet.weights)))
+    won += seen.unplaced * min((*bet.weights.key_cross, *bet.weights.test_cross), default=0.0)
+    return won / (bet.order * math.log(2))
+
+
 def asymptote(key: Sample, test: Sample, bounds: Estimate) -> Asymptote:
     """Where the test sample is too small to single out single photons, its overall error rate stands in."""
     singles, test_singles = noiseless_singles(key), noiseless_singles(test)
@@ -54,17 +63,20 @@ def asymptote(key: Sample, test: Sample, bounds: Estimate) -> Asymptote:
     return Asymptote(vacuum, singles, min(max(rate, 0.0), 0.5))
 
 
-def budget(sifted: int, length: int, leakage: float, bounds: Estimate, limit: Asymptote) -> dict[str, int]:
+def budget(
+    sifted: int, length: int, leakage: float, bounds: Estimate, limit: Asymptote, dead_time: float
+) -> dict[str, int]:
     """Whole bits that sum to the sifted length. Finite size takes what the other costs leave."""
     unseen = limit.vacuum_bits + limit.single_photon_bits
     costs = {
         "multi_photon": round(sifted - max(unseen, limit.proven)),
         "phase_errors": round(min(limit.single_photon_bits * entropy(limit.phase_error), unseen - limit.proven)),
         "error_correction": math.ceil(leakage),
+        "dead_time": math.ceil(dead_time),
         "fixed_costs": math.floor(bounds.fixed_costs),
     }
     left = sifted - length
-    # With key, the two costs that were really paid come first, so that they show in full.
+    # With key, the costs that were really paid come first, so that they show in full.
     for name in reversed(costs) if length else costs:
         costs[name] = min(max(costs[name], 0), left)
         left -= costs[name]

@@ -8,9 +8,10 @@ from qkdpost.config import Security
 from qkdpost.core.accountant import Decision
 from qkdpost.core.concentration import dot
 from qkdpost.core.decoy import Sample
-from qkdpost.core.inputs import Settings, Vector
+from qkdpost.core.inputs import Counts, Settings, Vector
 from qkdpost.core.leakage import entropy, shannon_limit
 from qkdpost.core.reasons import Reason
+from qkdpost.core.receivers.devices import Devices
 from qkdpost.explain.budget import Asymptote, noiseless_singles
 
 Cause = tuple[Reason, str]
@@ -93,6 +94,29 @@ def cause_in_renyi(settings: Settings, *, tolerant: bool) -> Cause:
     return Reason.NO_CERTIFICATE, (
         f"No weights were found that prove key, although the counts suggest some. Either the intensity ranges "
         f"({ranges}) leave too much doubt, which intensity_ranges can narrow, or the solver failed."
+    )
+
+
+def cause_in_receiver(devices: Devices, counts: Counts, *, tolerant: bool) -> Cause:
+    """Why a stated receiver gives no key in a block of any length, where an ideal one would."""
+    known, more = devices.calibration, counts.further
+    costs = [f"its detectors' efficiencies leave {known.trusted:.0%} of its measurements trusted"]
+    if crossed := more.cross_total or sum(more.key_cross or ()) + sum(more.test_cross or ()):
+        costs.append(f"it has {crossed / sum(counts.key[0]):.2g} cross clicks for each sifted bit")
+    costs += ["the sender has three states"] * devices.three_states + ["the intensities have tolerances"] * tolerant
+    return Reason.IMPERFECT_RECEIVER, (
+        "Too imperfect a receiver: these rates give no key in a block of any length, although an ideal one would: "
+        f"{', and '.join(costs)}. `qkdpost plan` says what each imperfection costs."
+    )
+
+
+def cause_in_dead_time(counts: Counts, decision: Decision) -> Cause:
+    """For a block that would have key but for that charge."""
+    followed, sifted = counts.further.followed or 0, sum(counts.key[0])
+    return Reason.DEAD_TIME, (
+        f"The hold-off costs all the key: {followed:,} of {sifted:,} sifted bits were followed by a click within it, "
+        f"which discloses {decision.dead_time:,.0f} bits. Lower the click rate, shorten the hold-off if the detectors "
+        "allow it, or let the hardware disable all detectors together."
     )
 
 

@@ -10,13 +10,14 @@ from qkdpost.core.inputs import Vector
 from qkdpost.core.leakage import is_far_below
 from qkdpost.core.reasons import Finding, Reason
 from qkdpost.core.renyi.certificate import Flaw
+from qkdpost.explain.receivers import contradiction
 
 ALLOW_UNEXPLAINED = 'If the counts are right, set [security] on_inconsistent = "warn".'
 FLAWS = {
     Flaw.ORDER: "a bet's order is not from 0 to 1/2",
     Flaw.PHASE: "a bet's phase is not between 0 and 1",
     Flaw.ODDS: "a bet's odds are not positive",
-    Flaw.NUMBER_OF_WEIGHTS: "a bet does not have a weight for each intensity",
+    Flaw.NUMBER_OF_WEIGHTS: "a bet does not have a weight for each outcome and intensity",
     Flaw.WEIGHT: "a bet has a weight that is not above −1",
     Flaw.UNEQUAL_KEY_WEIGHTS: "a bet weighs right and wrong key bits differently",
     Flaw.SINGLE_PHOTONS: "a bet gains on single photons",
@@ -33,6 +34,10 @@ FLAWS = {
     Flaw.KEY_MANY_PHOTONS: "a bet gains on many photons in the key basis",
     Flaw.TEST_VACUUM: "a bet gains on vacuum in the test basis",
     Flaw.TEST_MANY_PHOTONS: "a bet gains on many photons in the test basis",
+    Flaw.OTHER_RECEIVER: "it is for another kind of receiver",
+    Flaw.NO_PHOTON_ENTERS: "its bet gains on dark counts",
+    Flaw.ONE_PHOTON_ENTERS: "its bet gains on a photon that enters the receiver",
+    Flaw.MANY_PHOTONS_ENTER: "its bet gains on several photons that enter the receiver",
 }
 
 
@@ -89,7 +94,7 @@ def sentence(finding: Finding, decision: Decision, protocol: Protocol, reported_
                 f"The measured leakage ({reported_bits:,} bits) is {'far ' * is_far_below(reported_bits, figures[0])}"
                 f"below the Shannon limit for these errors ({figures[0]:,.0f} bits). {advice}"
             )
-    raise ValueError(f"{reason} is not about a block's totals")
+    return contradiction(finding, protocol)
 
 
 def other_key_basis(sifted: float, tested: float, protocol: Protocol) -> str | None:

@@ -4,19 +4,24 @@ from functools import cache, partial
 from typing import NamedTuple
 
 from qkdpost.bounds.prover import Prover
-from qkdpost.config import Protocol, Security
+from qkdpost.config import Protocol, Receiver, Security
+from qkdpost.config.receiver import check_with_protocol, check_with_security
 from qkdpost.core.accountant import Accountant, Decision
 from qkdpost.core.formulas import FORMULAS
 from qkdpost.core.inputs import NOTHING_FURTHER, Counts, Further, Tally
 from qkdpost.core.length import Estimate, estimate
 from qkdpost.core.reasons import Reason, Status
+from qkdpost.core.receivers.bound import RenyiForReceiver
+from qkdpost.core.renyi import certificate as for_ideal
 from qkdpost.core.renyi.bound import labels_of
 from qkdpost.core.renyi.certificate import InvalidCertificate
 from qkdpost.explain import diagnosis
-from qkdpost.explain.budget import Asymptote, asymptote, budget, noiseless_bits
+from qkdpost.explain.budget import Asymptote, asymptote, budget, noiseless_bits, noiseless_bits_for_receiver
 from qkdpost.explain.findings import FLAWS, other_key_basis, sentence
-from qkdpost.explain.settings import kappa_too_large, no_tolerances, refusing, standing_warnings
+from qkdpost.explain.receivers import signs_of_a_real_receiver
+from qkdpost.explain.settings import UncoveredSettings, kappa_too_large, no_tolerances, refusing, standing_warnings
 from qkdpost.model.certificate import Certificate
+from qkdpost.model.result import Settings
 from qkdpost.support.errors import InputError
 
 _STEADY_ERRORS = 100
@@ -51,27 +56,36 @@ class Assessment(NamedTuple):
 class Judge:
     """Assesses blocks under fixed settings. No verdict depends on an earlier block.
 
-    Args:
-        protocol: The source's settings, for one key basis.
-        security: The bound and its epsilons.
+        Args:
+            protocol: The source's settings, for one key basis.
+            security: The bound and its epsilons.
+            receiver: The receiver's calibration. Without it, the receiver is taken to be ideal.
 
-    Raises:
-        ConfigError: The bound does not cover the settings.
+        Raises:
+            ConfigError: The bound does not cover the settings.
 
-    Example:
-        >>> from qkdpost.bounds import Judge
-        >>> from qkdpost.config import Protocol, Security
-        >>> judge = Judge(Protocol(intensities=[0.5, 0.15, 0.001], probabilities=[0.6, 0.28, 0.12]), Security())
-        >>> key, test = ([876345, 123233, 423], [8936, 1313, 39]), ([262903, 36970, 127], [2681, 394, 12])
-        >>> judge.assess(key, test, 95_000, None).status
-        'key'
+        Example:
+            >>> from qkdpost.bounds import Judge
+            >>> from qkdpost.config import Protocol, Receiver, Security
+    from qkdpost.config.receiver import check_with_protocol, check_with_security
+            >>> judge = Judge(Protocol(intensities=[0.5, 0.15, 0.001], probabilities=[0.6, 0.28, 0.12]), Security())
+            >>> key, test = ([876345, 123233, 423], [8936, 1313, 39]), ([262903, 36970, 127], [2681, 394, 12])
+            >>> judge.assess(key, test, 95_000, None).status
+            'key'
     """
 
-    def __init__(self, protocol: Protocol, security: Security) -> None:
-        self.protocol, self.security = protocol, security
+    def __init__(self, protocol: Protocol, security: Security, receiver: Receiver | None = None) -> None:
+        self.protocol, self.security, self.receiver = protocol, security, receiver
+        self.settings = Settings(protocol=protocol, security=security, receiver=receiver)
+        try:
+            check_with_protocol(receiver, protocol)
+            if receiver:
+                check_with_security(security)
+        except ValueError as error:
+            raise UncoveredSettings(str(error)) from None
         if protocol.states_tolerance and security.bound != "renyi":
             raise no_tolerances(security.bound)
-        settings = protocol.plain(security.plain())
+        settings = self.settings.plain()
         with refusing(security.bound, protocol.size, [settings.key.intensities, settings.test.intensities]):
             self.accountant = Accountant(settings)
         self._prover, self._warnings = Prover(self.accountant), standing_warnings(settings)
@@ -136,13 +150,21 @@ class Judge:
 
     def explain(self, counts: Counts, decision: Decision, withheld: str | None, *, solver: bool) -> Assessment:
         """The core's decision on some counts, with sentences. `withheld` is the one for a fault of their records."""
-        status, length, found, others, leakage, bounds, key, test, certificate = decision
+        status, length, found, others, leakage, bounds, key, test, certificate, dead_time = decision
         sifted, tested = round(sum(key.detections)), sum(test.detections)
         words = partial(sentence, decision=decision, protocol=self.protocol, reported_bits=counts.reported_bits)
         warnings = [*self._warnings, *filter(None, [other_key_basis(sifted, tested, self.protocol)])]
         limit = asymptote(key, test, bounds)
-        if certificate:
+        if not self.receiver:
+            warnings += signs_of_a_real_receiver(self.accountant.settings, counts, self.protocol)
+        if isinstance(certificate, for_ideal.Certificate):
             limit = limit._replace(proven=noiseless_bits(certificate, labels_of(counts.key, counts.test)))
+        elif (
+            certificate
+            and isinstance(renyi := self.accountant.renyi, RenyiForReceiver)
+            and (seen := renyi.seen(counts))
+        ):
+            limit = limit._replace(proven=noiseless_bits_for_receiver(certificate.main, seen))
 
         code, reason = found and found.reason, None
         if code == Reason.NO_SECRET_BITS:
@@ -159,16 +181,19 @@ class Judge:
             "single_photon_test_errors": min(max(0.0, bounds.single_photon_test_errors), sum(test.errors)),
         }
         earning = limit if self.security.has_vacuum_key else limit._replace(vacuum_bits=0.0)
-        uses = budget(sifted, length, leakage, bounds, earning)
+        uses = budget(sifted, length, leakage, bounds, earning, dead_time)
         if status == "inconsistent":
             uses = dict.fromkeys(uses, 0) | {"withheld": sifted}
-        proof = certificate and Certificate.of(certificate)
+        proof = certificate and Certificate.of(certificate, self.receiver)
         warnings += map(words, others)
         return Assessment(status, length, reason, warnings, bounds.eps_sec, leakage, estimates, uses, proof, None, code)
 
     def _why_no_key(self, counts: Counts, decision: Decision, limit: Asymptote, *, solver: bool) -> diagnosis.Cause:
         settings, leakage, bounds = self.accountant.settings, decision.leakage, decision.bounds
         renyi = self.accountant.renyi
+        if bounds.length(leakage) > 0 and decision.dead_time:
+            return diagnosis.cause_in_dead_time(counts, decision)
+        decision = decision._replace(leakage=leakage + decision.dead_time)
 
         def scaled(factor: float) -> Estimate:
             """A longer block at the same rates. Under renyi it is the kl bound's, at exact intensities."""
@@ -177,15 +202,18 @@ class Judge:
             return estimate(formula, settings.terms, key, test, bounds.eps_sec, two_keys=two_keys and not renyi)
 
         def formula_gives_key(factor: float) -> bool:
-            return scaled(factor).length(factor * leakage) > 0
+            return scaled(factor).length(factor * decision.leakage) > 0
 
         if not renyi:
             return diagnosis.why_no_key(self.security, decision, limit, formula_gives_key)
         gives_key = cache(partial(self._prover.would_give_key, counts, leakage))
         # Where kl gives key and no block of any length does here, the cause is renyi's own.
         endless, tolerant = diagnosis.LONGEST_FACTOR, self.protocol.states_tolerance
+        costly = tolerant or bool(self.receiver)
         sampled = min(sum(counts.key[1]), sum(counts.test[1])) >= _STEADY_ERRORS
-        if solver and formula_gives_key(endless if tolerant and sampled else 1) and not gives_key(endless):
+        if solver and formula_gives_key(endless if costly and sampled else 1) and not gives_key(endless):
+            if isinstance(renyi, RenyiForReceiver):
+                return diagnosis.cause_in_receiver(renyi.devices, counts, tolerant=tolerant)
             return diagnosis.cause_in_renyi(settings, tolerant=tolerant)
         # The bets are sized for the scarcer basis, so they understate what the key basis alone could prove.
         bounds = bounds._replace(single_photon_bits=max(bounds.single_photon_bits, scaled(1).single_photon_bits))

@@ -70,6 +70,22 @@ _SENTENCES = {
         "leaked_bits stands in the rows of one intensity alone. Key comes from every intensity, so it must count what "
         "was disclosed about them all. " + _COMPLETE
     ),
+    Reason.OTHER_SENDER_ODDS: (
+        "The key basis has {0:.4g} of the pulses sent, which contradicts [protocol] sender_key_probability = {1:.4g}. "
+        "Correct that, or if sent counts something else, list it in [input] ignore."
+    ),
+    Reason.INCOMPLETE_FOLLOWED: (
+        "Only some of the records have the key basis's followed, so the charge for the hold-off is unknown. Give it in "
+        "every record, as 0 where no detection was followed."
+    ),
+    Reason.FOLLOWED_IN_TEST_BASIS: (
+        "The records have followed for the test basis and not for the key basis, whose bits a hold-off discloses. "
+        "Check [protocol] key_basis, and give followed for each basis that gives key."
+    ),
+    Reason.INCOMPLETE_CROSS_CLICKS: (
+        "Only some of the records have cross clicks, or they do not all give them in one form. Give them in every "
+        "record, as 0 where there were none."
+    ),
     Reason.HIDDEN_ERRORS: (
         "The key basis's share of the detections changes within this block, and hides errors: the test error rate is "
         "{0:.2%} overall, but {1:.2%} where the key bits came from. " + _STEADY_BASES

@@ -67,6 +67,8 @@ def refusing(bound: BoundName, size: int = 0, intensities: Sequence[Sequence[flo
 
 
 def _gap(gap: Gap, bound: BoundName, size: int, intensities: Sequence[Sequence[float]]) -> tuple[str, str]:
+    if gap == Gap.RECEIVER:
+        return "does not cover this [receiver]", "Narrow its tolerances."
     if gap == Gap.KAPPA:
         return "needs a fixed eps_sec, not kappa", "Only `qkdpost plan` takes kappa with it."
     if bound == "renyi":

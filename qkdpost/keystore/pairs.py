@@ -52,6 +52,7 @@ def check_partners(result: Result, partner: Result | None) -> None:
         if (
             own != other
             or result.settings.security != partner.settings.security
+            or result.assumed_receiver != partner.assumed_receiver
             or partner.sifted_length != sum(partner.observed[partner.settings.protocol.key].detections)
         ):
             raise InputError(

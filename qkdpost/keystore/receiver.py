@@ -57,7 +57,7 @@ class KeyMatcher(Party):
     ) -> None:
         own = None if config is None else Config.of(config)
         super().__init__("receiver", raw, store, tickets, leakage, follow, on_progress)
-        self._settings = own and Settings(protocol=own.protocol, security=own.security)
+        self._settings = own and Settings.of(own)
         self._own: dict[int, OwnResult] | None = {} if own_results else None
         self._accept_low_leakage = accept_low_leakage
         self._answered: dict[str, str] = {}

@@ -8,6 +8,7 @@ from qkdpost.amplify.patterns import check_seed
 from qkdpost.amplify.tag import tag_length
 from qkdpost.amplify.toeplitz import check_size
 from qkdpost.config import BASES
+from qkdpost.config.loading import OF_A_LENGTH, differences
 from qkdpost.keystore.leakage import BlockLeakage, bits_in
 from qkdpost.keystore.messages import Ticket
 from qkdpost.keystore.pairs import check_partners, check_test_frames
@@ -76,14 +77,11 @@ def _bits(data: bytes, count: int, name: str) -> Bits:
 def compare_settings(theirs: Settings, ours: Settings, whose: str) -> None:
     """Raise an InputError that names the first setting in which a ticket differs from `whose`."""
     if ours.protocol.key_basis == "both" and theirs.protocol.paired:
-        ours = Settings(protocol=ours.protocol.for_key(theirs.protocol.key), security=ours.security)
+        ours = ours.for_key(theirs.protocol.key)
     elif ours.protocol.two_keys != theirs.protocol.two_keys:
         raise InputError(f'Of the ticket and {whose}, only one has [protocol] key_basis = "both".')
-    mine = ours.model_dump(mode="json")
-    for section, values in theirs.model_dump(mode="json").items():
-        for name, value in values.items():
-            if value != mine[section][name]:
-                raise InputError(f"The ticket has [{section}] {name} = {value}, but {whose} has {mine[section][name]}.")
+    for name, stated, own in differences(theirs, ours, OF_A_LENGTH):
+        raise InputError(f"The ticket has {name} = {stated}, but {whose} has {own}.")
 
 
 class OwnResult(NamedTuple):
@@ -91,6 +89,7 @@ class OwnResult(NamedTuple):
 
     settings: Settings
     counts: tuple[tuple[int, ...], ...]
+    outcomes: tuple[dict[str, list[int]], ...]
     offset: int | None
     reported_bits: int
     has_key: bool
@@ -102,6 +101,7 @@ class OwnResult(NamedTuple):
         return cls(
             settings,
             tuple(tuple(counts) for basis in observed for counts in (basis.detections, basis.errors)),
+            tuple(basis.outcomes for basis in observed),
             result.sifted_offset if result.sifted_offset_exact else None,
             result.leakage.reported_bits,
             result.status == "key",
@@ -116,6 +116,11 @@ class OwnResult(NamedTuple):
         for name, stated, counted in zip(names, theirs.counts, self.counts, strict=True):
             if stated != counted:
                 raise InputError(f"The ticket has the {name} {list(stated)}, but your result has {list(counted)}.")
+        for basis, their_rows, own_rows in zip(BASES, theirs.outcomes, self.outcomes, strict=True):
+            for label, row in own_rows.items():
+                # A length is refused without the other outcomes that it needs, but is only longer without `followed`.
+                if (their_row := their_rows.get(label)) != row and (their_row or label == "followed"):
+                    raise InputError(f"The ticket has the {basis} {label} {their_row}, but your result has {row}.")
         if theirs.offset is not None and self.offset is not None and theirs.offset != self.offset:
             raise InputError(f"The ticket's block starts at bit {theirs.offset:,}, but yours at {self.offset:,}.")
         if self.objection:

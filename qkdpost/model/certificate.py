@@ -1,12 +1,21 @@
-"""The proof that travels with a result of the renyi bound. docs/renyi.md defines each term.
+"""The proof that travels with a result of the renyi bound. docs/renyi.md and docs/receivers.md define each term.
 
-These classes fix only its shape. `core.renyi.checker` decides whether it proves anything.
+These classes fix only its shape. The core's checkers decide whether it proves anything.
 """
 
 from functools import lru_cache
+from typing import Annotated
 
-from qkdpost.core.renyi import certificate as plain
+from pydantic import Field
+
+from qkdpost.config.receiver import Receiver
+from qkdpost.core.receivers import certificate as for_receiver
+from qkdpost.core.renyi import certificate as for_ideal
+from qkdpost.core.renyi.certificate import Flaw, InvalidCertificate
 from qkdpost.support.validation import Document
+
+_IF_GIVEN = Field(exclude_if=lambda value: value is None)
+_CROSS = ("key_cross", "test_cross")
 
 
 class Weights(Document):
@@ -16,6 +25,12 @@ class Weights(Document):
     key_wrong: tuple[float, ...]
     test_right: tuple[float, ...]
     test_wrong: tuple[float, ...]
+    key_cross: Annotated[tuple[float, ...] | None, _IF_GIVEN] = None
+    """With a stated receiver: for the cross clicks of pulses sent in the key basis. They are 0 if it is active."""
+    test_cross: Annotated[tuple[float, ...] | None, _IF_GIVEN] = None
+    key_plus: Annotated[tuple[float, ...] | None, _IF_GIVEN] = None
+    """With three states: for pulses sent in the key basis, and detected in the test basis as +."""
+    key_minus: Annotated[tuple[float, ...] | None, _IF_GIVEN] = None
 
 
 class Bet(Document):
@@ -29,8 +44,8 @@ class Bet(Document):
     """λ."""
     phase: float
     """r."""
-    odds: float
-    """ρ₀."""
+    odds: Annotated[float | None, _IF_GIVEN] = None
+    """ρ₀. With a stated receiver there is none."""
     weights: Weights
 
 
@@ -42,33 +57,51 @@ class Ranges(Document):
 
 
 class Certificate(Document):
-    """Three bets. With the block's counts and settings, they prove its length."""
+    """Three bets, or for a stated receiver one. With the block's counts and settings, they prove its length."""
 
     ranges: Ranges
     power_tolerance: float
-    odds_range: tuple[float, float]
+    receiver: Annotated[Receiver | None, _IF_GIVEN] = None
+    """The [receiver] that the bet is valid for. It states the odds, so the three fields on those are then null."""
+    odds_range: tuple[float, float] | None
     """ρ⁻ and ρ⁺: the odds of the key basis against the test basis that `low` and `high` leave possible."""
     main: Bet
-    high: Bet
+    high: Bet | None
     low: Bet | None
 
     @classmethod
-    def of(cls, given: plain.Certificate) -> "Certificate":
+    def of(
+        cls, given: for_ideal.Certificate | for_receiver.Certificate, receiver: Receiver | None = None
+    ) -> "Certificate":
         """From the core's form."""
-        bets = {"main": given.main, "high": given.high, "low": given.low}
-        stored = {name: bet and _stored(bet) for name, bet in bets.items()}
-        return cls.model_validate(given._asdict() | stored | {"ranges": given.ranges._asdict()})
+        fields = {"odds_range": None, "high": None, "low": None, "receiver": receiver} | given._asdict()
+        bets = {name: fields[name] and _stored(fields[name]) for name in ("main", "high", "low")}
+        return cls.model_validate(fields | bets | {"ranges": given.ranges._asdict()})
 
-    def plain(self) -> plain.Certificate:
-        """In the core's form."""
-        bets = _plain(self.main), _plain(self.high), _plain(self.low) if self.low else None
-        return plain.Certificate(plain.Ranges(**dict(self.ranges)), self.power_tolerance, self.odds_range, *bets)
+    def plain(self) -> for_ideal.Certificate | for_receiver.Certificate:
+        """In the core's form. Raises InvalidCertificate if it mixes the fields of the two kinds."""
+        tolerances, main = (for_ideal.Ranges(**dict(self.ranges)), self.power_tolerance), self.main
+        if self.receiver is None and self.high and self.odds_range:
+            low = _plain(self.low) if self.low else None
+            return for_ideal.Certificate(*tolerances, self.odds_range, _plain(main), _plain(self.high), low)
+        if self.receiver is None or self.high or self.low or self.odds_range or main.odds is not None:
+            raise InvalidCertificate(Flaw.OTHER_RECEIVER)
+        weights = {name: x or () for name, x in main.weights}
+        weights |= {name: () for name in _CROSS if not self.receiver.passive and not any(weights[name])}
+        bet = for_receiver.Bet(main.design, main.prior, main.order, main.phase, for_receiver.Outcomes(**weights))
+        return for_receiver.Certificate(*tolerances, bet)
 
 
 @lru_cache(maxsize=256)  # a steady link has the same few bets in every block
-def _stored(bet: plain.Bet) -> Bet:
-    return Bet.model_validate(bet._asdict() | {"weights": bet.weights._asdict()})
+def _stored(bet: for_ideal.Bet | for_receiver.Bet) -> Bet:
+    weights = {name: x for name, x in bet.weights._asdict().items() if x}
+    if isinstance(bet, for_receiver.Bet):
+        weights = dict.fromkeys(_CROSS, (0.0,) * len(bet.weights.key_right)) | weights
+    return Bet.model_validate(bet._asdict() | {"weights": weights})
 
 
-def _plain(bet: Bet) -> plain.Bet:
-    return plain.Bet(bet.design, bet.prior, bet.order, bet.phase, bet.odds, plain.Weights(**dict(bet.weights)))
+def _plain(bet: Bet) -> for_ideal.Bet:
+    weights = {name: x for name, x in bet.weights if x is not None}
+    if bet.odds is None or tuple(weights) != for_ideal.Weights._fields:
+        raise InvalidCertificate(Flaw.OTHER_RECEIVER)
+    return for_ideal.Bet(bet.design, bet.prior, bet.order, bet.phase, bet.odds, for_ideal.Weights(**weights))

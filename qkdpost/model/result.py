@@ -8,14 +8,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt, ValidationError
 
-from qkdpost.config.protocol import BASES, Basis, Protocol
+from qkdpost.config import BASES, Basis, Config, Protocol, Receiver
 from qkdpost.config.security import HashFamily, Security
+from qkdpost.core import inputs
 from qkdpost.core.reasons import Reason, Status
 from qkdpost.model.certificate import Certificate
 from qkdpost.support.errors import InputError, later_format, shown
 from qkdpost.support.validation import Document, describe
 
-RESULT_FORMAT = 2
+RESULT_FORMAT = 3
 
 
 class Settings(Document):
@@ -23,6 +24,32 @@ class Settings(Document):
 
     protocol: Protocol
     security: Security
+    receiver: Annotated[Receiver | None, Field(exclude_if=operator.not_)] = None
+
+    @classmethod
+    def of(cls, config: Config) -> "Settings":
+        """Those of a config."""
+        return cls(protocol=config.protocol, security=config.security, receiver=config.receiver)
+
+    def for_key(self, basis: Basis) -> "Settings":
+        """Those of one basis's key."""
+        receiver = self.receiver.for_other_key() if self.receiver and basis != self.protocol.key else self.receiver
+        return Settings(protocol=self.protocol.for_key(basis), security=self.security, receiver=receiver)
+
+    def plain(self) -> inputs.Settings:
+        """As the core takes them."""
+        receiver = self.receiver.plain(self.protocol.key) if self.receiver else None
+        return self.protocol.plain(self.security.plain(), receiver)
+
+    @property
+    def receiver_share(self) -> float | None:
+        """How often the receiver measures in the key basis, if that is stated."""
+        return self.receiver.key_share if self.receiver else self.protocol.receiver_key_probability
+
+    @property
+    def assumed_receiver(self) -> Literal["ideal", "active", "passive"]:
+        """The kind of receiver that their lengths hold for."""
+        return self.receiver.choice if self.receiver else "ideal"
 
     def canonical(self) -> str:
         """The text that a result's id covers. Defaults are left out, so that a new setting keeps old ids valid."""
@@ -102,6 +129,8 @@ class Budget(Document):
     error_correction: NonNegativeInt
     fixed_costs: NonNegativeInt
     finite_size: NonNegativeInt
+    dead_time: Annotated[NonNegativeInt, Field(exclude_if=operator.not_)] = 0
+    """The charge for a hold-off in software, where records have `followed`."""
     withheld: NonNegativeInt
     """All the bits of an inconsistent block, whose counts cannot be trusted to apportion them."""
     secure: NonNegativeInt
@@ -151,7 +180,7 @@ class Result(Document):
         rates: Secure bits `per_pulse` and `per_second`, each None where it is unknown.
         time: The `first` and `last` of its records' times, or None.
         records: The spans of records that it covers.
-        settings: The `protocol` and `security` that decided the length.
+        settings: The `protocol`, `security` and any `receiver` that decided the length.
 
     Example:
         After the example of `secure_length`:
@@ -163,7 +192,7 @@ class Result(Document):
         True
     """
 
-    format: Literal[1, 2] = 1
+    format: Literal[1, 2, 3] = 1
     block: NonNegativeInt
     id: Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
     """SHA-256 of the settings, the counts and the records covered."""
@@ -179,6 +208,8 @@ class Result(Document):
     sifted_length: NonNegativeInt
     eps_sec: float
     eps_cor: float
+    assumed_receiver: Literal["ideal", "active", "passive"] = "ideal"
+    """The receiver that the length holds for: an ideal one, or any within the calibration in `settings.receiver`."""
     observed: dict[Basis, Observed]
     error_ranges: dict[Basis, list[tuple[NonNegativeInt, NonNegativeInt]]] | None = None
     """Where errors came from rounded rates: the fewest and the most. `observed` has those that give the least key."""

@@ -64,6 +64,7 @@ def _row(result: Result) -> dict[str, Any]:
     return {
         **summary(result),
         "key_basis": result.settings.protocol.key_basis,
+        "assumed_receiver": result.assumed_receiver,
         "bound": result.settings.security.bound,
         "key_error_rate": key,
         "test_error_rate": test,

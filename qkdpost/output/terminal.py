@@ -6,7 +6,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 
 from qkdpost.config import Basis, Protocol
-from qkdpost.model.result import Observed, Progress, Result
+from qkdpost.config.fields import OUTCOMES, SINGLE
+from qkdpost.model.result import Observed, Progress, Result, Settings
 from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.text import counted, printable
 
@@ -16,6 +17,7 @@ BUDGET_LABELS = {
     "error_correction": "error correction",
     "finite_size": "finite size",
     "fixed_costs": "fixed costs",
+    "dead_time": "hold-off in software",
     "withheld": "withheld as inconsistent",
     "secure": "secure key",
 }
@@ -69,26 +71,50 @@ def _cell(value: float | None, form: str) -> str:
 
 
 def counts_table(observed: Mapping[Basis, Observed], protocol: Protocol) -> str:
-    rows = [("basis", "intensity", "detections", "errors", "gain Q", "error rate E")]
+    rows: list[tuple[str, ...]] = [("basis", "intensity", "detections", "errors", "gain Q", "error rate E")]
     for basis in (protocol.key, protocol.test_basis):
         counts, role = observed[basis], "key" if basis in protocol.key_bases else "test"
         for j, intensity in enumerate(protocol.intensities_of(basis)):
             gain, rate = _cell(counts.gain[j] if counts.gain else None, ".3e"), _cell(counts.error_rate[j], ".2%")
             detections, errors = f"{counts.detections[j]:,}", f"{counts.errors[j]:,}"
             rows.append((f"{basis} ({role})", f"{intensity:g}", detections, errors, gain, rate))
+    for label in OUTCOMES:
+        if label not in SINGLE and any(label in counts.outcomes for counts in observed.values()):
+            cells = [
+                observed[b].outcomes.get(label, [None] * protocol.size) for b in (protocol.key, protocol.test_basis)
+            ]
+            column = [label.replace("_", " "), *(_cell(count, ",") for row in cells for count in row)]
+            rows = [(*row, cell) for row, cell in zip(rows, column, strict=True)]
     return aligned(rows)
+
+
+def budget_labels(settings: Settings) -> dict[str, str]:
+    """What no other part explains is put down to finite size, and to any allowance for the devices."""
+    causes = [
+        "finite size",
+        *["tolerances"] * settings.protocol.states_tolerance,
+        *["receiver"] * bool(settings.receiver),
+    ]
+    return BUDGET_LABELS | {"finite_size": " and ".join(filter(None, [", ".join(causes[:-1]), causes[-1]]))}
+
+
+def receiver_line(settings: Settings) -> str:
+    """Which receiver a length holds for."""
+    if not (receiver := settings.receiver):
+        return "This assumes an ideal receiver."
+    kind = "a passive" if receiver.passive else "an active"
+    sender = ", and a sender with three states" * (settings.protocol.states == 3)
+    return f"This holds for {kind} receiver within the calibration of [receiver]{sender}."
 
 
 def budget_table(result: Result) -> str:
     rows = [("where the sifted bits went", "bits", "share")]
-    for name, label in BUDGET_LABELS.items():
+    for name, label in budget_labels(result.settings).items():
         bits = getattr(result.budget, name)
-        if name == "withheld" and not bits:
+        if name in ("withheld", "dead_time") and not bits:
             continue
         if name == "error_correction":
             label += " (measured)" if result.leakage.measured else " (estimated)"
-        if name == "finite_size" and result.settings.protocol.states_tolerance:
-            label += " and tolerances"
         rows.append((label, f"{bits:,}", f"{bits / max(result.sifted_length, 1):.1%}"))
     return aligned(rows)
 
@@ -130,6 +156,8 @@ class ResultPrinter:
             f"{counted(self.blocks, 'block')} ({security.bound}, {secrecy}, {security.hash_family} hashing)."
         )
         say(str(self._epsilons))
+        if self.secure:
+            say(receiver_line(self._latest.settings))
         if self._estimated:
             say(
                 "Leakage is estimated. Give records leaked_bits, or pass the real figure to `amplify --leaked-bits`. "

@@ -22,7 +22,7 @@ class ResultBuilder:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.judge = Judge(settings.protocol, settings.security)
+        self.judge = Judge(settings.protocol, settings.security, settings.receiver)
         self._advisor = Advisor(settings.protocol, settings.security)
         self._canonical = settings.canonical()
         self._key = settings.protocol.key
@@ -30,14 +30,14 @@ class ResultBuilder:
     @staticmethod
     def of(config: Config, basis: Basis | None = None) -> "ResultBuilder":
         """For one key: by default a block's first."""
-        protocol = config.protocol
-        if protocol.key_basis == "both":
-            protocol = protocol.for_key(basis or BASES[0])
-        return _builder(protocol.model_dump_json(), config.security.model_dump_json())
+        settings = Settings.of(config)
+        if config.protocol.key_basis == "both":
+            settings = settings.for_key(basis or BASES[0])
+        return _builder(settings.model_dump_json())
 
     def observed(self, tally: Tally) -> dict[Basis, dict[str, Any]]:
         """Each basis's counts with its gains Q and error rates E."""
-        key_share, pulses = self.settings.protocol.receiver_key_probability, tally.pulses
+        key_share, pulses = self.settings.receiver_share, tally.pulses
         observed = {}
         for basis in BASES:
             detections, errors, sent = tally.detections[basis], tally.errors[basis], tally.sent[basis]
@@ -79,6 +79,7 @@ class ResultBuilder:
             "sifted_length": sifted,
             "eps_sec": verdict.eps_sec,
             "eps_cor": security.eps_cor,
+            "assumed_receiver": self.settings.assumed_receiver,
             "observed": self.observed(tally),
             "error_ranges": error_ranges(block.tally),
             "estimates": verdict.estimates,
@@ -125,5 +126,5 @@ class ResultBuilder:
 
 
 @lru_cache(maxsize=32)
-def _builder(protocol: str, security: str) -> ResultBuilder:
-    return ResultBuilder(Settings.model_validate_json(f'{{"protocol":{protocol},"security":{security}}}'))
+def _builder(settings: str) -> ResultBuilder:
+    return ResultBuilder(Settings.model_validate_json(settings))

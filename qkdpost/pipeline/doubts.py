@@ -6,12 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from qkdpost.config import Block, Config, Protocol
+from qkdpost.config.fields import in_each_basis
 from qkdpost.core.inputs import Counts, Vector
 from qkdpost.core.leakage import SLIGHT_BITS, reporting, shannon_limit
 from qkdpost.core.reasons import Finding, Reason, Role
 from qkdpost.model.batch import ABSENT, Batch, Remark
 from qkdpost.pipeline.block import OpenBlock
-from qkdpost.pipeline.tally import Leak
+from qkdpost.pipeline.tally import Leak, Tally
 from qkdpost.support.errors import InputError
 
 _SIGMAS, _ROUNDING, _FEW = 6.5, 0.005, 10
@@ -30,6 +31,11 @@ def doubts(block: OpenBlock, counts: Counts, protocol: Protocol, config: Config)
     for role, basis in zip(roles, (protocol.key, protocol.test_basis), strict=True):
         if (sent := block.tally.sent[basis]) and _contradict(sent, protocol.probabilities_of(basis)):
             yield Finding(Reason.OTHER_PROBABILITIES, role, tuple(count / sum(sent) for count in sent)), warn
+    if (sender := protocol.sender_key_probability) and (pulses := block.tally.pulses):
+        in_key = sum(block.tally.sent[protocol.key] or ())
+        if _contradict([in_key, pulses - in_key], [sender, 1 - sender]):  # only a stated receiver's length rests on it
+            yield Finding(Reason.OTHER_SENDER_ODDS, "key", (in_key / pulses, sender)), config.receiver is None
+    yield from ((finding, False) for finding in _missing_outcomes(block.tally, counts, protocol, config))
     if not stated.leakage_is_complete:
         if missing := _missing_leakage(block.tally.leaks[protocol.key], counts):
             yield missing, False
@@ -40,6 +46,20 @@ def doubts(block: OpenBlock, counts: Counts, protocol: Protocol, config: Config)
 def _contradict(sent: Vector, probabilities: Vector) -> bool:
     pairs = ((count, sum(sent) * probability) for count, probability in zip(sent, probabilities, strict=True))
     return any(abs(count - mean) > _SIGMAS * math.sqrt(mean) + _ROUNDING * mean + _FEW for count, mean in pairs)
+
+
+def _missing_outcomes(tally: Tally, counts: Counts, protocol: Protocol, config: Config) -> Iterator[Finding]:
+    """A count that costs key is missing from some records, or stands in the wrong basis.
+
+    The core itself gives no key without the counts that a receiver needs. It cannot know that these are missing.
+    """
+    if f"{protocol.key}.followed" in tally.incomplete:
+        yield Finding(Reason.INCOMPLETE_FOLLOWED)
+    elif counts.further.followed is None and "followed" in tally.outcomes.get(protocol.test_basis, ()):
+        yield Finding(Reason.FOLLOWED_IN_TEST_BASIS)
+    by_total = config.receiver and counts.further.cross_total is not None
+    if by_total and set(in_each_basis("cross_clicks", "cross_total")) & set(tally.incomplete):
+        yield Finding(Reason.INCOMPLETE_CROSS_CLICKS)
 
 
 def _missing_leakage(leak: Leak, counts: Counts) -> Finding | None:

@@ -16,6 +16,7 @@ from qkdpost.core.reasons import Reason
 from qkdpost.explain.comparison import reassess
 from qkdpost.explain.judge import Assessment, Judge
 from qkdpost.model import Result
+from qkdpost.model.recheck import further_of
 from qkdpost.pipeline.tally import Leak, Tally
 
 _MOST_CORNER_CELLS = 8
@@ -30,7 +31,9 @@ def arguments(tally: Tally, judge: Judge) -> Counts:
     key, test = judge.protocol.key, judge.protocol.test_basis
     leak = tally.leaks[key]
     tallies = (tally.detections[key], tally.errors[key]), (tally.detections[test], tally.errors[test])
-    return Counts(*tallies, leak.reported_bits, (leak.unreported[0], leak.unreported[1]) if leak.unreported else None)
+    unreported = (leak.unreported[0], leak.unreported[1]) if leak.unreported else None
+    further = further_of(tally.outcomes.get(key, {}), tally.outcomes.get(test, {}), tally.sent[key], tally.sent[test])
+    return Counts(*tallies, leak.reported_bits, unreported, further)
 
 
 def at_worst(tally: Tally, judge: Judge) -> Tally:
@@ -51,7 +54,7 @@ def error_ranges(tally: Tally) -> dict[Basis, list[tuple[int, int]]] | None:
 def under_another_judge(result: Result, judge: Judge) -> Assessment:
     """A result's block under other settings. Which errors are the least favourable depends on the bound."""
     observed, ranges, rest, key = result.observed, result.error_ranges, result.leakage.unreported, judge.protocol.key
-    if not ranges or (judge.protocol, judge.security) == (result.settings.protocol, result.settings.security):
+    if not ranges or judge.settings == result.settings:
         return reassess(result, judge=judge)
     errors = {b: [most for _, most in ranges[b]] if b in ranges else observed[b].errors for b in BASES}
     unreported = None
@@ -62,7 +65,8 @@ def under_another_judge(result: Result, judge: Judge) -> Assessment:
         records=0,
         detections={basis: observed[basis].detections for basis in BASES},
         errors=errors,
-        sent=dict.fromkeys(BASES),
+        sent={basis: observed[basis].sent for basis in BASES},
+        outcomes={basis: observed[basis].outcomes for basis in BASES},
         leaks={key: Leak(result.leakage.reported_bits, unreported)},
         error_slack={basis: [most - fewest for fewest, most in row] for basis, row in ranges.items()},
     )

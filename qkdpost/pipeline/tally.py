@@ -54,6 +54,8 @@ class Tally:
     """By how many `errors` may be too high, for a basis whose errors come from rounded rates."""
     outcomes: dict[Basis, dict[str, Row]] = field(default_factory=dict)
     """The further outcomes that every record gave, by label."""
+    incomplete: list[str] = field(default_factory=list)
+    """The full names of those that only some records gave."""
 
     @classmethod
     def empty(cls, size: int) -> Self:
@@ -104,6 +106,12 @@ class Tally:
             kept, added = self.outcomes.get(basis, {}), other.outcomes.get(basis, {})
             both = {label: _plus(row, added[label]) for label, row in kept.items() if label in added}
             self.outcomes[basis] = both if self.records else added
+            if self.records and len(both) < max(len(kept), len(added)):
+                self.incomplete = sorted(
+                    {*self.incomplete, *(f"{basis}.{name}" for name in kept.keys() ^ added.keys())}
+                )
+        if other.incomplete:
+            self.incomplete = sorted({*self.incomplete, *other.incomplete})
         self.records += other.records
         for basis in BASES:
             self.detections[basis] = _plus(self.detections[basis], other.detections[basis])
@@ -150,6 +158,9 @@ def tallies(batch_sums: BatchSums, starts: Sequence[int], key_bases: Sequence[Ba
                     part.outcomes[basis][label] = row
                 elif known:
                     getattr(part, label)[basis] = row
+            if label in OUTCOMES and column.has_negatives:
+                for part, known, lacking in zip(parts, given, each(column.values[:, 0] == ABSENT), strict=True):
+                    part.incomplete += [f"{basis}.{label}"] * (not known and not lacking)
 
     for basis in key_bases:
         if (leakage := batch.leakage_of(basis)) is None:

@@ -79,10 +79,10 @@ def read_series(
     on_progress: OnProgress | None = None,
 ) -> Series:
     """The records of these files, read and counted as `process` does, under the settings of their results."""
-    protocol, security = run.settings.protocol, run.settings.security
+    settings = run.settings.for_key(BASES[0]) if run.both else run.settings
+    sections: dict[str, Any] = dict(settings) | {"block": {"whole_run": True}}
     if run.both:
-        protocol = protocol.for_key(BASES[0]).model_copy(update={"key_basis": "both", "paired": False})
-    sections: dict[str, Any] = {"protocol": protocol, "security": security, "block": {"whole_run": True}}
+        sections["protocol"] = settings.protocol.model_copy(update={"key_basis": "both", "paired": False})
     if config is not None:
         sections["input"] = PartialConfig.of(config).input
     skip_invalid |= run.skipped > 0

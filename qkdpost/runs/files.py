@@ -9,6 +9,7 @@ from threading import Event
 from typing import Any, cast
 
 from qkdpost.config import Block, Config, ConfigLike
+from qkdpost.config.loading import OF_A_LENGTH, differences
 from qkdpost.core.reasons import Finding
 from qkdpost.explain.records import sentence
 from qkdpost.intake import Memory
@@ -89,6 +90,8 @@ def config_for(paths: Sequence[Path], given: ConfigLike | None) -> Config:
         for path, own in carried:
             if own and own.protocol != config.protocol:
                 log.warning("%s was written with another [protocol] than the config's, which is the one used.", path)
+            if own and own.receiver and own.receiver != config.receiver:
+                log.warning("%s was written with another [receiver] than the config's, which is the one used.", path)
         return config
     if not carried:
         raise ConfigError("data in memory carries no settings, so give a config")
@@ -97,7 +100,7 @@ def config_for(paths: Sequence[Path], given: ConfigLike | None) -> Config:
         if own is None:
             raise ConfigError(f"{path} carries no settings, so give --config. `qkdpost init` writes one to edit.")
         configs.append(own)
-        if (own.protocol, own.security, own.block) != (configs[0].protocol, configs[0].security, configs[0].block):
+        if any(differences(own, configs[0], (*OF_A_LENGTH, "block"))):
             raise ConfigError(f"{path} carries other settings than {paths[0]}. Process them apart, or give --config.")
     return configs[0]
 

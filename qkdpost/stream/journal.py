@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from qkdpost.config import Config
+from qkdpost.config.loading import OF_A_LENGTH, differences
 from qkdpost.core.reasons import Reason
 from qkdpost.intake.messages import Taken
 from qkdpost.intake.messages.gathering import Unfinished
@@ -24,7 +25,7 @@ from qkdpost.support.errors import ConfigError, InputError, StreamError
 KEPT_REJECTS = 1000
 KEPT_REJECT_BYTES = 4096
 _FORMAT_1_WARNING = "The records climb as running totals do."
-_SECTIONS = ("protocol", "security", "block")
+_SECTIONS = (*OF_A_LENGTH, "block")
 _PRAGMAS = ("journal_mode = WAL", "synchronous = FULL", "fullfsync = ON", "journal_size_limit = 67108864")
 """FULL syncs the log at every commit, and fullfsync makes macOS mean it."""
 _TABLES = (
@@ -274,10 +275,8 @@ def snapshot(path: Path) -> tuple[Processor, Totals]:
 
 def _refuse_other_settings(path: Path, stored: Config, given: Config) -> None:
     changes = [
-        f"[{section}] {key} was {json.dumps(old)} and is now {json.dumps(new)}"
-        for section in _SECTIONS
-        for key, old in getattr(stored, section).model_dump(mode="json").items()
-        if (new := getattr(given, section).model_dump(mode="json")[key]) != old
+        f"{name} was {json.dumps(old)} and is now {json.dumps(new)}"
+        for name, old, new in differences(stored, given, _SECTIONS)
     ]
     if changes:
         raise ConfigError(

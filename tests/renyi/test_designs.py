@@ -91,12 +91,12 @@ def test_a_failed_solver_costs_the_key_and_says_so(failure, monkeypatch):
 
 
 def test_weights_that_a_solver_overstates_never_reach_a_result(monkeypatch, forget):
-    def overstated(source, terms, weights, stake):
-        bet = made_valid(source, terms, weights, stake)
+    def overstated(*arguments):
+        bet = made_valid(*arguments)
         return bet._replace(order=bet.order / 2)
 
-    made_valid = designs._made_valid
-    monkeypatch.setattr(designs, "_made_valid", overstated)
+    made_valid = designs.made_valid
+    monkeypatch.setattr(designs, "made_valid", overstated)
     result = judged(record(1e7), bound="renyi")
     assert (result.secure_length, result.certificate) == (0, None)
 

@@ -48,8 +48,8 @@ def test_a_journal_knows_its_records_and_goes_on_with_its_open_block(service, cl
 
 
 def test_a_later_format_is_refused_with_the_way_out(tmp_path):
-    (tmp_path / "later.jsonl").write_text(json.dumps(RESULTS[0] | {"format": 3}))
-    with pytest.raises(InputError, match=r"format 3 .* Upgrade qkdpost"):
+    (tmp_path / "later.jsonl").write_text(json.dumps(RESULTS[0] | {"format": 4}))
+    with pytest.raises(InputError, match=r"format 4 .* Upgrade qkdpost"):
         read_results(tmp_path / "later.jsonl")
 
 

@@ -6,7 +6,9 @@ of a certificate can reveal it. So every solve starts cold, and a cache only sav
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,7 +27,23 @@ CACHED_BETS = 4096
 _USUAL_MISALIGNMENT = 0.02
 """High and Low hardly depend on the error rate, so they are designed for this one."""
 
+AnyBet = TypeVar("AnyBet")
+
 _conditions = lru_cache(maxsize=24)(Conditions)
+
+
+@lru_cache(maxsize=64)
+def centred(source: Source) -> Source:
+    """The same ranges, with each intensity in the middle of its own. Bets are designed for those intensities.
+
+    A faint intensity is configured at the top of its range. A bet made for that value stakes on its light, and loses
+    much if there is less, as there usually is.
+    """
+    key, test = (
+        basis._replace(intensities=tuple((least + most) / 2 for least, most in basis.ranges))
+        for basis in (source.key, source.test)
+    )
+    return replace(source, key=key, test=test)
 
 
 def shares(source: Source, basis: Emission, background: int, saturation: int) -> tuple[Array, Array]:
@@ -77,21 +95,23 @@ def design(source: Source, eps_sec: float, role: Role, index: tuple[int, ...]) -
             terms = min(stake, 0.5), float(point[PHASE]), odds[-1]
         else:
             terms = 0.0, 0.5, odds[0] * (goal if role == "high" else 1 / goal)
-        return _made_valid(source, partial(Bet, tuple(index), prior, *terms), weights, stake)
+        bet = partial(Bet, tuple(index), prior, *terms)
+        return made_valid(lambda x: bet(Weights(*x)), partial(check_bet, source), weights.reshape(4, -1), stake)
     except (ArithmeticError, ValueError):
         return None
 
 
-def _made_valid(source: Source, bet_with: Callable[[Weights], Bet], weights: Array, stake: float) -> Bet | None:
+def made_valid(
+    bet_with: Callable[[list[tuple[float, ...]]], AnyBet], check: Callable[[AnyBet], None], weights: Array, stake: float
+) -> AnyBet | None:
     """Shrink every 1 + x by one factor, until the checker accepts the bet with room for another machine's rounding."""
 
-    def shrunk(share: float) -> Bet:
-        vectors = (weights - share * (1 + weights)).reshape(4, -1).tolist()
-        return bet_with(Weights(*map(tuple, vectors)))
+    def shrunk(share: float) -> AnyBet:
+        return bet_with([tuple(vector) for vector in (weights - share * (1 + weights)).tolist()])
 
     for power in range(-8, 0):
         try:
-            check_bet(source, shrunk(stake * 10.0**power))
+            check(shrunk(stake * 10.0**power))
         except InvalidCertificate:
             continue
         return shrunk(2 * stake * 10.0**power)

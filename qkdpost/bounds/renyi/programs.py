@@ -7,7 +7,7 @@ Every constraint is linear in the variables and a few nonlinear *features* of th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -27,28 +27,60 @@ _T_SPAN = 1e3
 """How far t may rise above its first guess."""
 
 
-class Conditions:
-    """The conditions of a valid bet, as rows that must not be negative. They depend on the source alone.
+class Rows:
+    """The conditions of a valid bet, as rows that must not be negative. They depend on the settings alone.
 
     A row has a column for each variable, one for each of the three t (x∘a) of each weight of the key basis, and one
-    for the constant 1.
+    for the constant 1. A subclass adds its rows and then calls `_finish`.
     """
 
-    def __init__(self, source: Source, role: Role) -> None:
-        size, key, test = source.size, source.key, source.test
+    def __init__(self, source: Source, further: Sequence[int] = (), spare: int = 0) -> None:
+        """`further` numbers the weights of any further labels from 0. `spare` makes room for more positive parts."""
+        size = source.size
         own = np.arange(size)
         wrong = size * source.uses_key_errors
-        self.labels = 3 + np.concatenate([own, own + wrong, own + wrong + size, own + wrong + 2 * size])
+        sifted = [own, own + wrong, own + wrong + size, own + wrong + 2 * size]
+        self.labels = 3 + np.concatenate([*sifted, np.array(further, int) + wrong + 3 * size])
         """The variable that is each label's weight."""
         self.key_weights = np.arange(3, 3 + wrong + size)
-        self._used = 3 + wrong + 3 * size
-        room, features = self._used + 10 * size, 3 * len(self.key_weights)
-        self._columns = columns = np.eye(room + features + 1)
+        self._used = int(self.labels.max()) + 1
+        self._room = self._used + 10 * size + spare
+        self._columns = columns = np.eye(self._room + 3 * len(self.key_weights) + 1)
         self._rows: list[Array] = []
+        self._in_key = columns[self.key_weights].reshape(-1, size, len(columns))
+        """The key basis's weights: one vector, or those of right and wrong bits if they may differ."""
+        self._with_factors = columns[self._room : -1].reshape(3, *self._in_key.shape)
+        """t (x∘a) for each of those, under a_right, a_wrong and a₀."""
 
-        in_key = columns[self.key_weights].reshape(-1, size, len(columns))
+    def _finish(self) -> None:
+        rows = np.vstack(self._rows)
+        self.variables, self.features, self.constants = rows[:, : self._used], rows[:, self._room : -1], rows[:, -1]
+
+    def _positive_parts(self, *values: Array) -> Array:
+        """A new variable for each row of these equally long arrays, which is at least 0 and that row of each."""
+        parts = self._columns[self._used : self._used + len(values[0])]
+        self._used += len(parts)
+        self._rows += [parts, *(parts - value for value in values)]
+        return parts
+
+    def _sums(self, basis: Emission, t: Array) -> Array:
+        """S(m; t) for each m below 12 and then the partial sums at 12, each over the sum of its W⁺.
+
+        max(W⁻t, W⁺t) is W⁻t + (W⁺ − W⁻) max(t, 0).
+        """
+        least, most = laws(basis)
+        loose = np.flatnonzero((most - least).any(axis=0))
+        return least @ t + (most - least)[:, loose] @ self._positive_parts(t[loose])
+
+
+class Conditions(Rows):
+    """Those for an ideal receiver."""
+
+    def __init__(self, source: Source, role: Role) -> None:
+        super().__init__(source)
+        size, key, test, columns, in_key = source.size, source.key, source.test, self._columns, self._in_key
         in_test = columns[self.labels[2 * size :]].reshape(2, size, -1)
-        if_right, if_wrong, if_vacuum = columns[room:-1].reshape(3, *in_key.shape)
+        if_right, if_wrong, if_vacuum = self._with_factors
         key_sums, test_sums = [self._sums(key, t) for t in in_key], [self._sums(test, t) for t in in_test]
         for sums in key_sums + test_sums:
             self._rows += [-sums[2:]]
@@ -63,50 +95,34 @@ class Conditions:
             key_singles = [sums[1:2] for sums in key_sums]
             losing, gaining = (key_singles, test_singles) if role == "high" else (test_singles, key_singles)
             self._rows += [-columns[-1] - row for row in losing] + [columns[GOAL] - row for row in gaining]
-
-        rows = np.vstack(self._rows)
-        self.variables, self.features, self.constants = rows[:, : self._used], rows[:, room:-1], rows[:, -1]
-
-    def _sums(self, basis: Emission, t: Array) -> Array:
-        """S(m; t) for each m below 12 and then the partial sums at 12, each over the sum of its W⁺.
-
-        max(W⁻t, W⁺t) is W⁻t + (W⁺ − W⁻) max(t, 0), and a new variable that is at least t and 0 stands for that maximum.
-        """
-        least, most = laws(basis)
-        loose = np.flatnonzero((most - least).any(axis=0))
-        parts = self._columns[self._used : self._used + len(loose)]
-        self._used += len(loose)
-        self._rows += [parts, parts - t[loose]]
-        return least @ t + (most - least)[:, loose] @ parts
+        self._finish()
 
 
-class Program:
-    """One bet on one set of design counts.
+class Staking:
+    """The best bet on some counts, whatever its conditions.
 
-    Main minimises minus its bits, at both ends of a range of odds. High and Low must win at one value of the odds, and
-    their goal is the factor between that value and the nearest that they rule out.
+    A main bet minimises minus its bits, at the worst of the rows of `scales`. Each of those has κ for every label.
     """
 
     def __init__(
-        self, source: Source, conditions: Conditions, role: Role, counts: Labels, odds: list[float], threshold: float
+        self, source: Source, conditions: Rows, counts: Array, scales: Array, threshold: float, *, main: bool = True
     ) -> None:
-        self._conditions, self._main, self._threshold = conditions, role == "main", threshold
+        self._conditions, self._main, self._threshold = conditions, main, threshold
         self._log_vacuum = -math.log(2) * source.vacuum_key
-        self._counts, self._sifted = np.array([*counts.key, *counts.test]), sum(counts.key)
-        self._scales = np.repeat([[1.0, value] for value in odds], len(counts.key), axis=1)
-        """κ for each value of the odds and each label."""
+        key, (test_right, test_wrong) = counts[: 4 * source.size].reshape(2, 2, -1).sum(axis=2)
+        self._counts, self._sifted, self._scales = counts, float(key.sum()), scales
         columns = np.eye(conditions.variables.shape[1])
         self._of_labels = columns[conditions.labels]
 
         self.start = np.zeros(len(columns))
-        self.start[T] = 4 + 2 * math.sqrt(self._counts @ self._scales[-1] ** 2 / threshold)
-        self.start[PHASE] = min(0.4, 0.01 + 1.5 * sum(counts.test[source.size :]) / sum(counts.test))
+        self.start[T] = 4 + 2 * math.sqrt(counts @ scales[-1] ** 2 / threshold)
+        self.start[PHASE] = min(0.4, 0.01 + 1.5 * test_wrong / (test_right + test_wrong))
         self.start[conditions.labels.max() + 1 :] = 1.0
         limits = list(self._limits(columns))
         self.domain = len(limits)
-        goals = np.tile(columns[GOAL] * self._main, (len(odds), 1))
+        goals = np.tile(columns[GOAL] * self._main, (len(scales), 1))
         self._linear = np.vstack([[row for row, _ in limits], conditions.variables, goals])
-        self._constants = np.concatenate([[value for _, value in limits], conditions.constants, np.zeros(len(odds))])
+        self._constants = np.concatenate([[value for _, value in limits], conditions.constants, np.zeros(len(scales))])
 
     def _limits(self, columns: Array) -> Iterator[tuple[Array, float]]:
         t = columns[T] / self.start[T]
@@ -156,3 +172,18 @@ class Program:
         slopes[:, own - own[0], own] = a
         slopes[:, :, T], slopes[:, :, PHASE] = excess - log_a * factors, slope * factors
         return (w * a + t * excess).ravel(), slopes.reshape(-1, len(point)), (slope**2 * factors * (1 + 1 / t)).ravel()
+
+
+class Program(Staking):
+    """One bet for an ideal receiver, on one set of design counts.
+
+    Main is judged at both ends of a range of odds. High and Low must win at one value of the odds, and their goal is
+    the factor between that value and the nearest that they rule out.
+    """
+
+    def __init__(
+        self, source: Source, conditions: Conditions, role: Role, counts: Labels, odds: list[float], threshold: float
+    ) -> None:
+        scales = np.repeat([[1.0, value] for value in odds], len(counts.key), axis=1)
+        flat = np.array([*counts.key, *counts.test])
+        super().__init__(source, conditions, flat, scales, threshold, main=role == "main")

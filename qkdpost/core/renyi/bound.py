@@ -24,17 +24,40 @@ def labels_of(key: Tally, test: Tally) -> Labels:
     return Labels(*([*map(sub, detections, errors), *errors] for detections, errors in (key, test)))
 
 
+class SourceChecks:
+    """Whether a source within its tolerances gives a block's sifted counts."""
+
+    def __init__(self, source: Source, *, one_test_state: bool = False) -> None:
+        # With one test state, an empty pulse need not err half the time.
+        together: dict[Role, bool] = {"key": source.uses_key_errors, "test": not one_test_state}
+        self._by_label = {role: Explanations(getattr(source, role), split=True) for role in together if together[role]}
+        self._by_setting = {role: Explanations(getattr(source, role), split=False) for role in together}
+        self._errors = {role: Explanations(getattr(source, role), split=False) for role in together}
+
+    def unexplained(self, counts: Counts, *, key_errors: bool) -> list[Finding]:
+        """The counts that it does not give. Right and wrong ones that a bet tells apart must fit together."""
+        findings, labels = [], labels_of(counts.key, counts.test)
+        for role, by_setting in self._by_setting.items():
+            (detections, errors), by_label = getattr(counts, role), self._by_label.get(role)
+            if by_label and by_label.explain(getattr(labels, role)):
+                continue
+            if not by_setting.explain(detections):
+                findings.append(Finding(Reason.UNEXPLAINED_DETECTIONS, role))
+            elif by_label:
+                findings.append(Finding(Reason.UNEXPLAINED_ERROR_SHARES, role))
+            elif (key_errors or role == "test") and not self._errors[role].explain(errors):
+                findings.append(Finding(Reason.UNEXPLAINED_ERRORS, role))
+        return findings
+
+
 class Renyi:
-    """The bound under fixed settings."""
+    """The bound for an ideal receiver, under fixed settings."""
 
     def __init__(self, settings: Settings) -> None:
         check_terms(terms := settings.terms)
         self.source = source = source_of(settings.key, settings.test, settings.power_tolerance, terms.vacuum_key)
         self.eps_sec, self.eps_cor = terms.eps_sec or 0.0, terms.eps_cor
-        bases: dict[Role, bool] = {"key": source.uses_key_errors, "test": True}
-        self._by_label = {role: Explanations(getattr(source, role), split=True) for role in bases if bases[role]}
-        self._by_setting = {role: Explanations(getattr(source, role), split=False) for role in bases}
-        self._key_errors = Explanations(source.key, split=False)
+        self.unexplained = SourceChecks(source).unexplained
 
     def length(
         self, counts: Counts, leakage: float, certificate: Certificate | None
@@ -52,22 +75,6 @@ class Renyi:
             Estimate(self.eps_sec, singles, test_singles, phase * test_singles, phase, bits, costs),
             Finding(Reason.CONTRADICTING_BASES, "key", (least, most)) if least > most else None,
         )
-
-    def unexplained(self, counts: Counts, *, key_errors: bool) -> list[Finding]:
-        """The counts that no source within its tolerances gives. Right and wrong ones that a bet tells apart must fit
-        together."""
-        findings, labels = [], labels_of(counts.key, counts.test)
-        for role, by_setting in self._by_setting.items():
-            (detections, errors), by_label = getattr(counts, role), self._by_label.get(role)
-            if by_label and by_label.explain(getattr(labels, role)):
-                continue
-            if not by_setting.explain(detections):
-                findings.append(Finding(Reason.UNEXPLAINED_DETECTIONS, role))
-            elif by_label:
-                findings.append(Finding(Reason.UNEXPLAINED_ERROR_SHARES, role))
-            elif key_errors and not self._key_errors.explain(errors):
-                findings.append(Finding(Reason.UNEXPLAINED_ERRORS, role))
-        return findings
 
 
 def single_photons(source: Source, certificate: Certificate, counts: Labels, eps_sec: float) -> tuple[float, float]:

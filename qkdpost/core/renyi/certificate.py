@@ -72,6 +72,10 @@ class Flaw(StrEnum):
     LOW_MISSING = auto()
     LOW_LOSES = auto()
     MAIN_OVERSTAKED = auto()
+    OTHER_RECEIVER = auto()
+    NO_PHOTON_ENTERS = auto()
+    ONE_PHOTON_ENTERS = auto()
+    MANY_PHOTONS_ENTER = auto()
 
 
 class InvalidCertificate(ValueError):

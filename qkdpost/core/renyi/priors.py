@@ -28,7 +28,7 @@ SIZES = {size: 0.13 * 0.86 ** (size - 3) if size >= 3 else 0.02 for size in rang
 ODDS = {odds: 0.0625 * 0.84 ** max(0, odds - 8) * 0.6 ** max(0, -odds) for odds in range(-40, 81)}
 BACKGROUNDS = dict(enumerate((0.16, 0.16, 0.16, 0.16, 0.14, 0.1, 0.08, 0.03)))
 SATURATIONS = {0: 0.69, 1: 0.06, 2: 0.06, 3: 0.04, 4: 0.04, 6: 0.02, 8: 0.02, -2: 0.02, -4: 0.02, -8: 0.02}
-_TYPICAL_ANGLE = 0.2
+TYPICAL_ANGLE = 0.2
 """A misalignment of sin²θ has a prior that falls by a factor of e with each such step of θ."""
 
 
@@ -61,7 +61,7 @@ def prior(design: tuple[int, ...]) -> float:
     share = math.prod(table.get(index, 0.0) for table, index in zip(tables, link, strict=True))
     if len(design) == 4 or not share:
         return share
-    decay = angle_step(link) / _TYPICAL_ANGLE
+    decay = angle_step(link) / TYPICAL_ANGLE
     return share * -math.expm1(-decay) * math.exp(-decay * design[4]) if 0 <= design[4] < steps(link) else 0.0
 
 

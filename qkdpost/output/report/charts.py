@@ -12,7 +12,9 @@ from qkdpost.output.terminal import BUDGET_LABELS
 
 BLUE, ORANGE, GREEN, RED, PURPLE = "#0b69b0", "#d98200", "#12875f", "#c62f2f", "#8455b5"
 PALETTE = (BLUE, ORANGE, GREEN, PURPLE, RED, "#46b1e1", "#8a5a3c", "#d667a8", "#8f9416", "#4b545c")
-BUDGET_COLOURS = dict(zip(BUDGET_LABELS, ("#9aa7b4", PURPLE, ORANGE, "#7cc0e8", "#39424b", RED, GREEN), strict=True))
+BUDGET_COLOURS = dict(
+    zip(BUDGET_LABELS, ("#9aa7b4", PURPLE, ORANGE, "#7cc0e8", "#39424b", "#b59a3c", RED, GREEN), strict=True)
+)
 _MOST_RULES = 20
 
 

@@ -14,7 +14,7 @@ from qkdpost.output.report.drawing import STYLE
 from qkdpost.output.report.placing import is_dated
 from qkdpost.output.report.run import Run
 from qkdpost.output.report.series import Series
-from qkdpost.output.terminal import BUDGET_LABELS, error_rate
+from qkdpost.output.terminal import budget_labels, error_rate
 from qkdpost.output.text import counted, printable
 
 REPORT_FORMAT = 1
@@ -44,7 +44,7 @@ def page_of(run: Run, series: Series | None, title: str) -> str:
         "rate": _rate,
     }
     whole, protocol = run.timeline.whole(), run.settings.protocol
-    labels = BUDGET_LABELS | ({"finite_size": "finite size and tolerances"} if protocol.states_tolerance else {})
+    labels = budget_labels(run.settings)
     budget = zip(labels.values(), BUDGET_COLOURS.values(), whole.budget, strict=True)
     with style.context(["default", STYLE, {"svg.hashsalt": "qkdpost"}]):  # whatever the user's own matplotlibrc says
         return pages.get_template("page.html").render(
@@ -58,6 +58,7 @@ def page_of(run: Run, series: Series | None, title: str) -> str:
             bases=[(basis, index, role, intensity_names(protocol, basis)) for basis, index, role in roles(run)],
             protocol=protocol,
             security=run.settings.security,
+            receiver=run.settings.receiver,
             version=__version__,
             report_format=REPORT_FORMAT,
         )

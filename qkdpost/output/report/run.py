@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from operator import add
 
-from qkdpost.config import BASES, Basis, Protocol, Security
-from qkdpost.model.result import Result, Span
+from qkdpost.config import BASES, Basis
+from qkdpost.model.result import Result, Settings, Span
 from qkdpost.output.epsilons import EpsilonTotal
 from qkdpost.output.report.notices import Notices
 from qkdpost.output.report.timeline import Bin, Timeline, numbers_in
@@ -129,7 +129,6 @@ class Run:
         return self.period[1] - self.period[0] + float(self.timeline.record_seconds()[-1])
 
 
-def _shared_settings(result: Result) -> tuple[Protocol, Security]:
+def _shared_settings(result: Result) -> Settings:
     """What is the same in all of a run's results, whichever basis each is the key of."""
-    protocol = result.settings.protocol
-    return protocol.for_key("Z") if protocol.paired else protocol, result.settings.security
+    return result.settings.for_key("Z") if result.settings.protocol.paired else result.settings

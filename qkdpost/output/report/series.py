@@ -81,7 +81,7 @@ class Series:
     def rates(self) -> Rates:
         """The counts of each point. Q has the same meaning as in a result."""
         detections, errors, sent, detected = self._counts[: self.size].swapaxes(0, 1)
-        if share := self._run.settings.protocol.receiver_key_probability:
+        if share := self._run.settings.receiver_share:
             shares = np.where(np.arange(len(BASES)) == self._key, share, 1 - share)
         else:
             pulses = sent.sum(axis=2)

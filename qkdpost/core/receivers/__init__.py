@@ -1,0 +1,4 @@
+"""The renyi bound for a stated receiver, and for a sender with three states. Its proof is in docs/receivers.md.
+
+A length rests on `devices`, `priors` and `checker`. `checks` can only withhold it.
+"""
