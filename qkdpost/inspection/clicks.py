@@ -84,6 +84,12 @@ def propose_clicks(pairs: Pairs, protocol: Protocol | None, proposal: Proposal) 
         proposal.settings["detector_codes"] = (detectors if detectors != states else {}) | others, alone
 
 
+def propose_other_clicks(codes: Sequence[Any], proposal: Proposal) -> None:
+    """Add detector_codes for the words, such as "cross", that stand among the receiver's bases and bits."""
+    if others := other_codes([code for code in dict.fromkeys(codes) if code is not None and worded_kind(code)], {}):
+        proposal.settings["detector_codes"] = others, "guess"
+
+
 def other_codes(codes: Sequence[Any], detectors: ByBasis) -> ByBasis:
     """Codes that are not one detector's, by their key in [input] detector_codes."""
     arms = {str(code): basis for basis, own in detectors.items() for code in own}

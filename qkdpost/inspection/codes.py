@@ -9,7 +9,7 @@ import numpy as np
 
 from qkdpost.config.input import PER_BASIS, STATES, UNSIFTED
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
-from qkdpost.inspection.clicks import other_codes, propose_clicks, single_detectors, state_pairs, worded_kind
+from qkdpost.inspection.clicks import propose_clicks, propose_other_clicks, single_detectors, state_pairs
 from qkdpost.inspection.meanings import meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal
@@ -100,9 +100,7 @@ def _propose_states(found: Found, samples: Samples, protocol: Protocol | None, p
     """The codes of events, whichever of their columns have states."""
     cells = {role: samples.cells(own[0]) for role, own in found.columns.items() if role in (*STATES, *UNSIFTED)}
     if "bob_state" not in cells:
-        codes = dict.fromkeys(code for role in ("bob_basis", "bob_bit") for code in cells.get(role, ()))
-        if others := other_codes([code for code in codes if code is not None and worded_kind(code)], {}):
-            proposal.settings["detector_codes"] = others, "guess"
+        propose_other_clicks([*cells.get("bob_basis", ()), *cells.get("bob_bit", ())], proposal)
         if named := state_pairs(list(dict.fromkeys(cells.get("alice_state", ())))):
             proposal.settings["state_codes"] = named, "guess: the states' usual names"
         return

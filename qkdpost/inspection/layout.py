@@ -18,6 +18,7 @@ from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_
 from qkdpost.inspection.outcome_names import outcome_names
 from qkdpost.inspection.pair_names import guess_pairs
 from qkdpost.inspection.proposal import Proposal
+from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
 from qkdpost.inspection.samples import Named, Samples, is_vector
 from qkdpost.inspection.serials import serial_column, window_names
@@ -53,7 +54,8 @@ class Reading:
 
 def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> list[Reading]:
     """A reading for each group, or series of numbered groups, that holds counts. May raise Undecided."""
-    readings = list(_readings(table, Proposal(), samples, protocol))
+    doubts: list[Undecided] = []
+    readings = list(_readings(table, Proposal(), samples, protocol, doubts))
     # A long table with totals or crossed bases among its rows may still be read by their labels.
     long = {reading.found.scope: reading for reading in readings if reading.found.layout == "long"}
     taken = {reading.found.scope for reading in readings} - long.keys()
@@ -63,7 +65,7 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
         except InputError:
             continue
         try:
-            found = [r for r in _readings(reshaped, reshaping, samples, protocol) if r.found.scope not in taken]
+            found = [r for r in _readings(reshaped, reshaping, samples, protocol, doubts) if r.found.scope not in taken]
         except InputError:
             if not long:
                 raise
@@ -74,6 +76,8 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
                 long[reading.found.scope].instead = reading
             else:
                 readings.append(reading)
+    if doubts and not readings:
+        raise doubts[0]
     return readings
 
 
@@ -109,7 +113,9 @@ def _reshapings(table: Table, samples: Samples, taken: set[Where]) -> Iterator[P
         yield proposal
 
 
-def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Protocol | None) -> Iterator[Reading]:
+def _readings(
+    table: Table, reshaping: Proposal, samples: Samples, protocol: Protocol | None, doubts: list[Undecided]
+) -> Iterator[Reading]:
     fitted: list[Where] = []
     series: dict[tuple[Where, str, str], tuple[Proposal, Found, bool, list[Where]]] = {}
     needs_path = False
@@ -122,7 +128,7 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
         needs_path = needs_path or (parts and Scopes(table, Input()).fits(scopes[0]) is not None)
         if parts or scopes[0] in parents:
             continue
-        if not (fit := _fit(table, scopes, columns, reshaping, samples, protocol)):
+        if not (fit := _fit(table, scopes, columns, reshaping, samples, protocol, doubts)):
             continue
         fitted += scopes
         # Groups of one series may differ in what else they hold, such as a note.
@@ -135,22 +141,32 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
 
 
 def _fit(
-    table: Table, scopes: list[Where], columns: Named, reshaping: Proposal, samples: Samples, protocol: Protocol | None
+    table: Table,
+    scopes: list[Where],
+    columns: Named,
+    reshaping: Proposal,
+    samples: Samples,
+    protocol: Protocol | None,
+    doubts: list[Undecided],
 ) -> tuple[Proposal, Found] | None:
-    """A proposal for the first of some groups that hold the same names."""
+    """A proposal for the first of some groups that hold the same names. `doubts` gets why a guess came to nothing."""
     scope, alone = scopes[0], len(scopes) == 1
     textual = table.holder(next(iter(columns.values()))).textual
 
     def guesses() -> Iterator[Proposal]:
         plain = {name: column for name, column in columns.items() if not outcome_in(name)}
-        if not reshaping.settings and (pairs := guess_pairs(columns, samples, protocol)).names:
-            yield pairs
         if (wide := guess_wide(plain, samples, protocol)).names:
             yield wide
-        if not reshaping.settings:
-            if (rows := guess_rows(plain, samples)).names:
-                yield rows
-            yield Proposal()
+        if reshaping.settings:
+            return
+        try:
+            if (pairs := guess_pairs(columns, samples, protocol)).names:
+                yield pairs
+        except Undecided as error:  # it matters only if nothing else holds the counts
+            doubts.append(error)
+        if (rows := guess_rows(plain, samples)).names:
+            yield rows
+        yield Proposal()
 
     for proposal in guesses():
         proposal.settings |= reshaping.settings

@@ -4,19 +4,20 @@ import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import permutations, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qkdpost.config import Protocol
-from qkdpost.config.input import DIMENSIONS, PLACEHOLDER, UNSIFTED
+from qkdpost.config.input import DIMENSIONS, PLACEHOLDER, STATES, UNSIFTED
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.clicks import (
     X_STATES,
     Z_STATES,
     Pairs,
     propose_clicks,
+    propose_other_clicks,
     single_detectors,
     state_pairs,
     worded_kind,
@@ -24,9 +25,11 @@ from qkdpost.inspection.clicks import (
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of, roles_of, says_only, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal
+from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.row_names import record_columns
 from qkdpost.inspection.samples import Named, Samples, is_vector
-from qkdpost.model.table import Column, plain_name
+from qkdpost.model.record import MAX_COUNT
+from qkdpost.model.table import Array, Column, plain_name
 from qkdpost.model.vocabulary import outcome_in, statement_in, words_of
 
 _TOKEN = re.compile(r"(\d+\.\d+|[^\s_/:()\[\]]+)")
@@ -52,9 +55,9 @@ def guess_pairs(columns: Named, samples: Samples, protocol: Protocol | None) -> 
     if len(columns) > _MOST_NAMES:
         return proposal
     vectors = {name: column for name, column in columns.items() if is_vector(column) and column.shape}
-    matrices = {name: column for name, column in columns.items() if _matrix_axes(column, 0) is not None}
-    if matrices:
-        return _of_matrices(matrices, columns, samples, protocol)
+    matrices = {name: column for name, column in columns.items() if any(_matrix_axes(column, 0))}
+    if matrices and (of_matrices := _of_matrices(matrices, columns, samples, protocol)).names:
+        return of_matrices
     coded = _coded_columns(vectors, samples)
     said = {name for name in DIMENSIONS if name in coded or name.replace("state", "bit") in coded}
     counts = {name: column for name, column in vectors.items() if name not in coded.values()}
@@ -79,8 +82,8 @@ def guess_pairs(columns: Named, samples: Samples, protocol: Protocol | None) -> 
                 levels[own["intensity"]] += count * (not worded_kind(sides[1]))
     if not coded.keys() & UNSIFTED:
         propose_clicks(pairs, protocol, proposal)
-    elif not coded.keys() >= {*UNSIFTED}:
-        return Proposal()
+    else:
+        propose_other_clicks([code for _, click in pairs for code in click], proposal)
     if "intensity" in lacking:
         _propose_levels(levels, protocol, proposal)
     free = {name: column for name, column in counts.items() if name not in family.members}
@@ -102,7 +105,9 @@ def _coded_columns(vectors: Named, samples: Samples) -> dict[str, str]:
     codes = {name: own for name, own in codes.items() if 2 <= len(own) <= _MOST_OUTCOMES}
     found: dict[str, str] = {}
     for party, part in product(("alice", "bob"), ("basis", "bit")):
-        for name in (name for name in codes if roles_of(name) >= {party, part} and len(codes[name]) == 2):
+        for name in (
+            name for name in codes if roles_of(name) >= {party, part} and len(single_detectors(codes[name])) == 2
+        ):
             found.setdefault(f"{party}_{part}", name)
     found = found if len(found) == len(UNSIFTED) else {}
 
@@ -113,9 +118,8 @@ def _coded_columns(vectors: Named, samples: Samples) -> dict[str, str]:
 
     def holds_states(name: str) -> bool:
         singles, called = single_detectors(codes[name]), side(name) or "state" in roles_of(name)
-        if len(singles) not in (3, 4) or all(isinstance(c, str) and says_only(c, "level") for c in singles) > side(
-            name
-        ):
+        levels = all(isinstance(code, str) and says_only(code, "level") for code in singles)
+        if len(singles) not in (3, 4) or (levels and side(name) <= 0):  # detectors D1 and D2 sound like decoys
             return False
         small = all(isinstance(code, str) or code in (*range(9), 45, -45, 90, 135) for code in singles)
         return bool(state_pairs(singles) and any(isinstance(c, str) for c in singles)) or bool(called and small)
@@ -213,31 +217,28 @@ def _propose_levels(levels: Counter[Any], protocol: Protocol | None, proposal: P
         proposal.settings["intensity_codes"] = [codes[place] for place in order.places], f"guess, {ORDER}{doubt}"
 
 
-def _matrix_axes(column: Column, size: int) -> list[str] | None:
-    """The dimensions of an array of counts by state and detector: as it names them, or as its shape suggests.
+def _matrix_axes(column: Column, size: int) -> Iterator[list[str]]:
+    """What the dimensions of an array of counts by state and detector may be, the likeliest first.
 
-    `size` is the number of intensities, or 0 if any will do.
+    `size` is the number of intensities, or 0 if it is not known.
     """
     shape = column.shape
     if column.problem or column.kind == "text" or not 2 <= len(shape) <= 4:
-        return None
+        return
     if any(axis.name for axis in column.axes):
         names = [_dimension_called(axis.name) for axis in column.axes]
-        return names if {"alice_state", "bob_state"} <= {*names} and len({*names}) == len(names) else None
-    for start in sorted(range(len(shape) - 1), key=lambda start: (start != len(shape) - 2, start)):
-        if sorted(shape[start : start + 2]) not in ([3, 4], [4, 4]) or column.row_axis in (start, start + 1):
-            continue
-        names = ["record"] * len(shape)
-        sides = ["alice_state", "bob_state"]
-        names[start : start + 2] = sides[::-1] if shape[start : start + 2] == (4, 3) else sides
-        others = [axis for axis in range(len(shape)) if names[axis] == "record"]
-        fitting = [axis for axis in others if shape[axis] == (size or 3) or (not size and shape[axis] == 2)]
-        fitting = [axis for axis in fitting if axis != column.row_axis]
-        if fitting and not meaning_of(column.name).level:
-            names[min(fitting, key=lambda axis: abs(axis - start - 0.5))] = "intensity"
-        if names.count("record") <= 1 and not meaning_of(column.name).basis:
-            return names if "intensity" in names or meaning_of(column.name).level else None
-    return None
+        if {*STATES} <= {*names} and len({*names}) == len(names):
+            yield names
+        return
+    meaning = meaning_of(column.name)
+    dimensions = STATES if meaning.level else DIMENSIONS
+    lengths = {"intensity": [size] if size else range(2, 5), "alice_state": (3, 4), "bob_state": (4,)}
+    if meaning.basis or not 0 <= len(shape) - len(dimensions) <= 1:
+        return
+    for order in permutations(["record"] * (len(shape) - len(dimensions)) + [*dimensions]):
+        fits = all(length in lengths.get(name, [length]) for name, length in zip(order, shape, strict=True))
+        if fits and (column.row_axis is None or "record" not in order or order[column.row_axis] == "record"):
+            yield list(order)
 
 
 def _dimension_called(name: str) -> str:
@@ -248,14 +249,38 @@ def _dimension_called(name: str) -> str:
 
 
 def _of_matrices(matrices: Named, columns: Named, samples: Samples, protocol: Protocol | None) -> Proposal:
-    """An array of counts for each intensity, or one for all."""
-    proposal = Proposal()
-    family = _family(list(matrices), ["intensity"]) if len(matrices) > 1 else None
-    family = family or (_Family(next(iter(matrices)), {name: {} for name in matrices}) if len(matrices) == 1 else None)
-    first = matrices[next(iter(family.members))] if family else None
-    axes = _matrix_axes(first, protocol.size if protocol else 0) if first else None
-    if not (family and first and axes) or ("intensity" in axes) == ("{" in family.template):
-        return proposal
+    """An array of counts for each intensity, or one for all. Its axes are those under which it has few errors."""
+    (name, *others) = matrices
+    family = _family(list(matrices), ["intensity"]) if others else _Family(name, {name: {}})
+    if family is None:
+        return Proposal()
+    first, doubt = matrices[next(iter(family.members))], None
+    orders = [
+        axes for axes in _matrix_axes(first, protocol.size if protocol else 0) if ("intensity" in axes) != bool(others)
+    ]
+    for axes in sorted(orders, key=lambda axes: _records_differ_more(first, axes)):
+        try:
+            return _with_axes(family, axes, columns, samples, protocol)
+        except Undecided as error:
+            doubt = doubt or error
+    if doubt:
+        raise doubt
+    return Proposal()
+
+
+def _records_differ_more(column: Column, axes: list[str]) -> bool:
+    """Whether counts vary more along the axis of records than along that of intensities, so that they seem swapped."""
+    if not {"record", "intensity"} <= {*axes}:
+        return False
+    values = _first_records(column, axes)
+    sums = [np.moveaxis(values, axes.index(name), 0).sum(axis=(1, 2, 3)) for name in ("record", "intensity")]
+    return bool(np.log1p(sums[0]).std() > np.log1p(sums[1]).std())
+
+
+def _with_axes(
+    family: _Family, axes: list[str], columns: Named, samples: Samples, protocol: Protocol | None
+) -> Proposal:
+    proposal, first = Proposal(), columns[next(iter(family.members))]
     codes: dict[str, list[Any]] = {}
     for place, role in enumerate(axes):
         scale = first.axes[place].scale if first.axes else None
@@ -270,9 +295,11 @@ def _of_matrices(matrices: Named, columns: Named, samples: Samples, protocol: Pr
     pairs: Pairs = Counter()
     levels: Counter[Any] = Counter()
     for name, own in family.members.items():
-        for state, click, count in _totals(matrices[name], axes, codes):
-            pairs[state, click] += count
-            levels[own.get("intensity")] += count
+        values = np.moveaxis(_first_records(columns[name], axes), [axes.index(side) for side in STATES], [0, 1])
+        for state, row in zip(codes["alice_state"], values, strict=False):
+            for click, counts in zip(codes["bob_state"], row, strict=False):
+                pairs[state, click] += int(counts.sum())
+        levels[own.get("intensity")] += int(values.sum())
     propose_clicks(pairs, protocol, proposal)
     if "intensity" not in axes:
         _propose_levels(levels, protocol, proposal)
@@ -287,12 +314,10 @@ def _lists(role: str, name: str, column: Column) -> bool:
     return column.kind == "text" and _dimension_called(name.removesuffix("s")) == role
 
 
-def _totals(column: Column, axes: list[str], codes: dict[str, list[Any]]) -> Iterator[tuple[Any, Any, int]]:
-    """The first records' counts for each state and detector."""
+def _first_records(column: Column, axes: list[str]) -> Array:
+    """Their counts as floats, with 0 for all that is none."""
     records = axes.index("record") if "record" in axes else None
-    values = column.read(records, 0, min(column.shape[records or 0], _FEW_RECORDS))
-    if values.dtype.kind in "iuf" and values.ndim == len(axes):
-        values = np.moveaxis(values, [axes.index("alice_state"), axes.index("bob_state")], [0, 1])
-        for (row, state), (place, click) in product(enumerate(codes["alice_state"]), enumerate(codes["bob_state"])):
-            if row < len(values) and place < values.shape[1]:
-                yield state, click, int(np.nan_to_num(values[row, place], posinf=0, neginf=0).sum())
+    values = column.read(records, 0, min(column.stored(records), _FEW_RECORDS))
+    if values.dtype.kind not in "iuf" or values.ndim != len(axes) or not values.size:
+        raise Undecided(f"{column.name} holds no counts")
+    return np.asarray(np.nan_to_num(values.astype(float)).clip(0, MAX_COUNT))

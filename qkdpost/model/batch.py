@@ -119,7 +119,6 @@ class Batch:
     @classmethod
     def of_columns(cls, columns: Mapping[str, NDArray[Any]], **details: Any) -> "Batch":
         """The inverse of `columns`."""
-        columns = _with_both_cross_totals(columns)
         counters = {
             basis: Counters.of({label_of(name): v for name, v in columns.items() if name.startswith(f"{basis}.")})
             for basis in BASES
@@ -207,24 +206,6 @@ class Batch:
                 if not (math.isnan(value) if name in TIMES else values[row].flat[0] == ABSENT):
                     (counts[basis] if basis else own)[label] = value
             yield own | counts
-
-
-def _with_both_cross_totals(columns: Mapping[str, NDArray[Any]]) -> Mapping[str, NDArray[Any]]:
-    """Where one basis has a cross_total, the other has one too: the sum of its cross_clicks, or else 0.
-
-    A block keeps only what all its records give. It would otherwise lose one basis's share, and keep the other's.
-    """
-    filled = {}
-    for basis in BASES:
-        name, clicks = f"{basis}.cross_total", columns.get(f"{basis}.cross_clicks")
-        if (other := columns.get(f"{other_basis(basis)}.cross_total")) is not None:
-            share = np.zeros_like(other) if clicks is None else np.maximum(clicks, 0).sum(axis=1)
-            given = other >= 0
-            if name in columns:
-                filled[name] = np.where(given & (columns[name] == ABSENT), share, columns[name])
-            else:
-                filled[name] = share if given.all() else np.where(given, share, np.int64(ABSENT))
-    return {**columns, **filled} if filled else columns
 
 
 def lacking(name: str, like: NDArray[Any], records: int) -> NDArray[Any]:

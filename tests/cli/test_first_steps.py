@@ -38,7 +38,8 @@ def test_init_writes_a_config_whose_comments_are_valid_too(cli, tmp_path):
     assert "already exists" in cli("init").err
     uncommented = Config.parse(tomllib.loads(re.sub(r"^# (?=\[|\w+ = )", "", text, flags=re.MULTILINE)))
     assert uncommented.protocol.Z is not None
-    assert uncommented.security == Config.load("link.toml").security
+    assert uncommented.receiver.passive
+    assert uncommented.security == Config.load("link.toml").security.model_copy(update={"bound": "renyi"})
 
 
 def test_compare_gives_each_bound_its_own_length_and_no_parameters(cli, tmp_path):

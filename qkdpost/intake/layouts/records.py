@@ -48,9 +48,9 @@ def read_rows(found: Found, config: Config, remainders: expected.Remainders | No
         slabs, unit = pairs.slabs(), pairs.unit
     else:
         slabs, unit = read_counters(found, config, cells, extras), "record"
-    if found.columns.keys() & WHOLE_RECORD:
-        slabs = stepwise(slabs, lambda slab: in_their_bases(slab, config.protocol))
     origin = table.origin(unit)
+    if any(role.endswith(WHOLE_RECORD) for role in found.columns):
+        slabs = stepwise(slabs, lambda slab: in_their_bases(slab, config.protocol, origin, absences=cells.absences))
     remarks: tuple[Remark, ...] = ()
     if any(role.endswith("error_rate") for role in found.columns):
         if settings.cumulative:

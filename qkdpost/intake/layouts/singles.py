@@ -9,6 +9,7 @@ import numpy as np
 from qkdpost.config import BASES, Protocol
 from qkdpost.config.fields import in_each_basis
 from qkdpost.intake.layouts.found import Found
+from qkdpost.model.batch import Invalid
 from qkdpost.model.record import ONE_SHARE
 from qkdpost.model.table import Column, Slab
 from qkdpost.support.errors import InputError
@@ -54,11 +55,18 @@ def _by_basis_and_intensity(found: Found) -> bool:
     return found.layout != "native" and not others
 
 
-def in_their_bases(slab: Slab, protocol: Protocol) -> Iterator[Slab]:
-    """Records with the numbers that belong to neither basis moved to where the bound takes them from."""
-    values = dict(slab.values)
+def in_their_bases(slab: Slab, protocol: Protocol, origin: str, *, absences: bool) -> Iterator[Slab | Invalid]:
+    """Records with the numbers that belong to neither basis moved to where the bound takes them from.
+
+    Where each basis has a column for its share of the cross clicks, a record that fills in only one is invalid.
+    """
+    values, faults = dict(slab.values), {}
+    x, z = (values.get(f"{basis}.cross_total", values.get(f"{basis}.cross_clicks")) for basis in BASES)
+    if absences and x is not None and z is not None and 1 in (x.ndim, z.ndim):
+        blank = [own.reshape(len(slab), -1)[:, 0] < 0 for own in (x, z)]
+        faults = dict.fromkeys(np.flatnonzero(blank[0] != blank[1]).tolist(), ONE_SHARE)
     if (total := values.pop("cross_total", None)) is not None:
         values[f"{BASES[0]}.cross_total"] = total
     if (followed := values.pop("followed", None)) is not None:
         values |= {f"{basis}.followed": np.array(followed) for basis in protocol.key_bases}
-    yield replace(slab, values=values)
+    return replace(slab, values=values, faults=faults).sound_parts(origin)
