@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import permutations, product
 from typing import Any
 
@@ -84,10 +84,28 @@ def propose_clicks(pairs: Pairs, protocol: Protocol | None, proposal: Proposal) 
         proposal.settings["detector_codes"] = (detectors if detectors != states else {}) | others, alone
 
 
-def propose_other_clicks(codes: Sequence[Any], proposal: Proposal) -> None:
-    """Add detector_codes for the words, such as "cross", that stand among the receiver's bases and bits."""
-    if others := other_codes([code for code in dict.fromkeys(codes) if code is not None and worded_kind(code)], {}):
-        proposal.settings["detector_codes"] = others, "guess"
+def side_in(row: Mapping[str, Any], party: str) -> Any:
+    """One party's code in a row: its state, a word such as "cross", or its basis and bit as one code such as Z0."""
+    if f"{party}_state" in row:
+        return row[f"{party}_state"]
+    basis, bit = row.get(f"{party}_basis", row.get("basis")), row.get(f"{party}_bit")
+    words = [code for code in (basis, bit) if isinstance(code, str) and worded_kind(code)]
+    return words[0] if words else None if basis is None else f"{basis}{bit or 0}"
+
+
+def propose_sides(pairs: Pairs, roles: Collection[str], protocol: Protocol | None, proposal: Proposal) -> None:
+    """As `propose_clicks`, for pairs from `side_in`. A party that has a basis and a bit needs no codes for them."""
+    if "alice_state" in roles or "bob_state" in roles:
+        propose_clicks(pairs, protocol, proposal)
+    if "alice_state" not in roles:
+        states, _ = proposal.settings.pop("state_codes", ({}, ""))
+        if states:
+            detectors, why = proposal.settings.get("detector_codes", ({}, "guess"))
+            proposal.settings["detector_codes"] = states | detectors, why
+    if "bob_state" not in roles:
+        proposal.settings.pop("detector_codes", None)
+        if others := other_codes([click for click in dict.fromkeys(c for _, c in pairs) if worded_kind(click)], {}):
+            proposal.settings["detector_codes"] = others, "guess"
 
 
 def other_codes(codes: Sequence[Any], detectors: ByBasis) -> ByBasis:

@@ -9,7 +9,7 @@ import numpy as np
 
 from qkdpost.config.input import PER_BASIS, STATES, UNSIFTED
 from qkdpost.config.protocol import BASES, MOST_INTENSITIES, Protocol
-from qkdpost.inspection.clicks import propose_clicks, propose_other_clicks, single_detectors, state_pairs
+from qkdpost.inspection.clicks import Pairs, propose_sides, side_in, state_pairs
 from qkdpost.inspection.meanings import meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal
@@ -99,25 +99,17 @@ def _propose_decimal(found: Found, proposal: Proposal) -> None:
 def _propose_states(found: Found, samples: Samples, protocol: Protocol | None, proposal: Proposal) -> None:
     """The codes of events, whichever of their columns have states."""
     cells = {role: samples.cells(own[0]) for role, own in found.columns.items() if role in (*STATES, *UNSIFTED)}
-    if "bob_state" not in cells:
-        propose_other_clicks([*cells.get("bob_basis", ()), *cells.get("bob_bit", ())], proposal)
-        if named := state_pairs(list(dict.fromkeys(cells.get("alice_state", ())))):
-            proposal.settings["state_codes"] = named, "guess: the states' usual names"
-        return
-    sent = cells.get("alice_state")
-    if sent is None:  # as states with the usual names, which then need no codes of their own
-        bases = {code: basis for basis, code in proposal.values().get("basis_codes", {}).items()}
-        sent = [f"{bases.get(a, a)}{b or 0}" for a, b in zip(cells["alice_basis"], cells["alice_bit"], strict=False)]
-    pairs = Counter(pair for pair in zip(sent, cells["bob_state"], strict=False) if None not in pair)
-    for click in single_detectors(list(dict.fromkeys(click for _, click in pairs)))[4:]:  # typing errors, perhaps
-        pairs = Counter({pair: count for pair, count in pairs.items() if pair[1] != click})
+    rows = Counter(zip(*cells.values(), strict=False))
+    pairs: Pairs = Counter()
+    for codes, count in rows.items():
+        row = dict(zip(cells, codes, strict=True))
+        if None not in (sides := (side_in(row, "alice"), side_in(row, "bob"))):
+            pairs[sides] += count
     try:
-        propose_clicks(pairs, protocol, proposal)
-    except Undecided:  # the trial will say which codes are missing
-        if named := state_pairs(list(dict.fromkeys(sent))):
+        propose_sides(pairs, cells.keys(), protocol, proposal)
+    except Undecided:  # the trial will name the row that has a code too many
+        if "alice_state" in cells and (named := state_pairs(list(dict.fromkeys(state for state, _ in pairs)))):
             proposal.settings["state_codes"] = named, "guess: the states' usual names"
-    if "alice_state" not in cells:
-        proposal.settings.pop("state_codes", None)
 
 
 def stated_as_codes(found: Found, samples: Samples) -> list[float]:

@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qkdpost.config import Protocol
-from qkdpost.config.input import DIMENSIONS, PLACEHOLDER, STATES, UNSIFTED
+from qkdpost.config.input import DIMENSIONS, PLACEHOLDER, STATES
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.inspection.clicks import (
     X_STATES,
     Z_STATES,
     Pairs,
     propose_clicks,
-    propose_other_clicks,
+    propose_sides,
+    side_in,
     single_detectors,
     state_pairs,
     worded_kind,
@@ -36,6 +37,8 @@ _TOKEN = re.compile(r"(\d+\.\d+|[^\s_/:()\[\]]+)")
 _STATE = "|".join(sorted({re.escape(s) for pair in Z_STATES + X_STATES for s in pair}, key=len, reverse=True))
 _TWO_STATES = re.compile(rf"({_STATE})(->|→|>|-|to|)({_STATE})", re.IGNORECASE)
 _NUMBERED_DETECTOR = re.compile(r"(det(ector)?|d|ch(annel)?|spad|apd|snspd)\d", re.IGNORECASE)
+_ONE_WORD = re.compile(f"{_STATE}|{_NUMBERED_DETECTOR.pattern}", re.IGNORECASE)
+_DETECTOR_WORDS = frozenset("detector det channel ch click outcome".split())
 _MOST_OUTCOMES = 20
 _MOST_NAMES = 1000
 _FEW_RECORDS = 256
@@ -73,17 +76,11 @@ def guess_pairs(columns: Named, samples: Samples, protocol: Protocol | None) -> 
         rows = {role: samples.cells(vectors[theirs]) for role, theirs in coded.items()}
         for row, count in enumerate(np.nan_to_num(samples.numbers(columns[name])).tolist()):
             own = {role: cells[row] for role, cells in rows.items() if row < len(cells)} | codes
-            sides = [
-                own.get(f"{side}_state", (own.get(f"{side}_basis"), own.get(f"{side}_bit")))
-                for side in ("alice", "bob")
-            ]
+            sides = side_in(own, "alice"), side_in(own, "bob")
             if None not in sides and own.get("intensity") is not None:
-                pairs[sides[0], sides[1]] += count
+                pairs[sides] += count
                 levels[own["intensity"]] += count * (not worded_kind(sides[1]))
-    if not coded.keys() & UNSIFTED:
-        propose_clicks(pairs, protocol, proposal)
-    else:
-        propose_other_clicks([code for _, click in pairs for code in click], proposal)
+    propose_sides(pairs, {*coded, *lacking}, protocol, proposal)
     if "intensity" in lacking:
         _propose_levels(levels, protocol, proposal)
     free = {name: column for name, column in counts.items() if name not in family.members}
@@ -104,16 +101,14 @@ def _coded_columns(vectors: Named, samples: Samples) -> dict[str, str]:
     codes = {name: list(samples.distinct(column)) for name, column in vectors.items()}
     codes = {name: own for name, own in codes.items() if 2 <= len(own) <= _MOST_OUTCOMES}
     found: dict[str, str] = {}
-    for party, part in product(("alice", "bob"), ("basis", "bit")):
-        for name in (
-            name for name in codes if roles_of(name) >= {party, part} and len(single_detectors(codes[name])) == 2
-        ):
-            found.setdefault(f"{party}_{part}", name)
-    found = found if len(found) == len(UNSIFTED) else {}
+    for party in ("alice", "bob"):
+        binary = [name for name in codes if party in roles_of(name) and len(single_detectors(codes[name])) == 2]
+        own = {f"{party}_{part}": name for part in ("basis", "bit") for name in binary[::-1] if part in roles_of(name)}
+        found |= own if len({*own.values()}) == 2 else {}
 
     def side(name: str) -> int:
         """Below 0 for a name that sounds like the sender's, and above 0 for the receiver's."""
-        detector = not {"detector", "det", "channel", "ch", "click", "outcome"}.isdisjoint(words_of(name))
+        detector = not _DETECTOR_WORDS.isdisjoint(words_of(name))
         return (detector or "bob" in roles_of(name)) - ("alice" in roles_of(name))
 
     def holds_states(name: str) -> bool:
@@ -121,14 +116,17 @@ def _coded_columns(vectors: Named, samples: Samples) -> dict[str, str]:
         levels = all(isinstance(code, str) and says_only(code, "level") for code in singles)
         if len(singles) not in (3, 4) or (levels and side(name) <= 0):  # detectors D1 and D2 sound like decoys
             return False
-        small = all(isinstance(code, str) or code in (*range(9), 45, -45, 90, 135) for code in singles)
-        return bool(state_pairs(singles) and any(isinstance(c, str) for c in singles)) or bool(called and small)
+        if any(isinstance(code, str) for code in singles):
+            return bool(called or state_pairs(singles))
+        # Small counts look like numbers for states, so the name must say nothing else.
+        plain = all(roles_of(word) or word in _DETECTOR_WORDS for word in words_of(name))
+        return bool(called) and plain and all(code in (*range(9), 45, -45, 90, 135) for code in singles)
 
     states = sorted(filter(holds_states, codes), key=lambda name: (side(name), len(codes[name])))
-    if not found and len(states) > 1:
-        found = {"alice_state": states[0], "bob_state": states[-1]}
-    elif not found and states:
-        found = {"bob_state" if side(states[0]) > 0 else "alice_state": states[0]}
+    lacking = [role for role in STATES if role.replace("state", "bit") not in found]
+    if states and len(states) < len(lacking):
+        lacking = [STATES[side(states[0]) > 0]]
+    found |= {role: states[-STATES.index(role)] for role in lacking if states}
     free = [name for name in codes if name not in found.values() and len(codes[name]) <= 2 * MOST_INTENSITIES]
     worded = [name for name in free if all(isinstance(c, str) and says_only(c, "level") for c in codes[name])]
     called = [name for name in free if "intensity" in roles_of(name) and meaning_of(name).doubt == UNNAMED_DOUBT]
@@ -152,7 +150,7 @@ def _pieces(name: str) -> list[str]:
     pieces = []
     for place, piece in enumerate(_TOKEN.split(name.strip())):
         pair = _TWO_STATES.fullmatch(piece) if place % 2 and not piece.isdigit() else None
-        pieces += list(pair.groups()) if pair and not re.fullmatch(_STATE, piece, re.IGNORECASE) else [piece]
+        pieces += list(pair.groups()) if pair and not _ONE_WORD.fullmatch(piece) else [piece]
     return pieces
 
 
@@ -243,7 +241,7 @@ def _matrix_axes(column: Column, size: int) -> Iterator[list[str]]:
 
 def _dimension_called(name: str) -> str:
     roles, words = roles_of(name), set(words_of(name))
-    if "bob" in roles or words & {"detector", "det", "channel", "click", "outcome"}:
+    if "bob" in roles or words & _DETECTOR_WORDS:
         return "bob_state"
     return "alice_state" if roles & {"alice", "state"} else "intensity" if "intensity" in roles else "record"
 

@@ -93,6 +93,19 @@ TABLES = {
     "det_H": lambda frame: by_detector(frame).rename(columns=lambda n: f"det_{n}" if n in [*p.STATES, "cross"] else n),
     "signal_H_V": lambda frame: wide(frame, lambda *key: "_".join(key)),
     "N_H_+ (decoy)": lambda frame: wide(frame, lambda level, a, b: f"N_{a}_{b} ({level})".translate(SIGNS)),
+    "D1 to D4, with a total": lambda frame: (
+        by_detector(frame)
+        .assign(total=lambda rows: rows[p.STATES].sum(axis=1))
+        .rename(columns={"H": "D1", "V": "D2", "D": "D3", "A": "D4", "state": "Sent state"})
+    ),
+    "a column for each intensity": lambda frame: (
+        p.with_one_cross(frame)
+        .pivot(index=["record", "state", "detector"], columns="intensity", values="counts")
+        .reset_index()
+    ),
+    "bits and a detector": lambda frame: (
+        with_bits(frame).drop(columns=["bob_basis", "bob_bit"]).assign(det=frame.detector)
+    ),
     "bases and bits": lambda frame: with_bits(p.with_one_cross(frame)),
 }
 
