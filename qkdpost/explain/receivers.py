@@ -19,11 +19,11 @@ _SENTENCES = {
         "for each intensity or as one total. They are the only sign of bright resent pulses."
     ),
     Reason.FEW_CROSS_CLICKS: (
-        f"There are {{0:,}} cross clicks, where the two arms' gains imply about {{1:,.0f}} or more. {_FEWER_CROSS} "
+        f"There are {{0:,.0f}} cross clicks, where the two arms' gains imply about {{1:,.0f}} or more. {_FEWER_CROSS} "
         "Without sent, those gains are worked out from [receiver] dark_counts, which must then not be too high."
     ),
     Reason.FEW_CROSS_CLICKS_OF_ONE_BASIS: (
-        "The pulses sent in {basis} have {0:,} cross clicks, where the two arms' gains imply about {1:,.0f} or more. "
+        "The pulses sent in {basis} have {0:,.0f} cross clicks, where the two arms' gains imply about {1:,.0f} or more. "
         "Count each under the basis in which its pulse was sent, or give one total."
     ),
     Reason.UNEXPLAINED_CROSS_CLICKS: (
@@ -31,7 +31,7 @@ _SENTENCES = {
         "the order of [protocol] intensities. If only their total is known, give that one number."
     ),
     Reason.CROSS_CLICKS_WITHOUT_SPLITTER: (
-        "There are {0:,} cross clicks, which an active receiver cannot have. If a beam splitter chooses the basis, set "
+        "There are {0:,.0f} cross clicks, which an active receiver cannot have. If a beam splitter chooses the basis, set "
         '[receiver] choice = "passive". A double click within one basis is a detection with a random bit.'
     ),
     Reason.OTHER_BASIS_ODDS: (
