@@ -204,7 +204,9 @@ def _completed(family: _Family, names: Sequence[str]) -> _Family | None:
             for name, own in members.items()
             if own["bob_state"] in detectors or single_detectors([*detectors, own["bob_state"]]) == detectors
         }
-    return _Family(family.template, members) if len(members) >= math.prod(map(len, codes.values())) else None
+    # Names with both sides may leave out the half of the pairs whose bases differ.
+    least = math.prod(map(len, codes.values())) // (2 if codes.keys() >= {*STATES} else 1)
+    return _Family(family.template, members) if len(members) >= least else None
 
 
 def _propose_levels(levels: Counter[Any], protocol: Protocol | None, proposal: Proposal) -> None:

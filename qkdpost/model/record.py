@@ -114,12 +114,11 @@ def _refuse_rivals(fields: dict[str, Any]) -> None:
 
 
 def refuse_unread_outcomes(data: Mapping[str, Any]) -> None:
-    """Raise an InputError for a field of a lab's own that may be an outcome which the record otherwise lacks."""
-    paths = [path for path, value in fields_of(data) if value is not None]
-    given = {label.replace("total", "clicks") for path in paths if (label := path.rpartition("/")[2]) in OUTCOMES}
-    for path in paths:
-        if (ours := outcome_in(path)) and ours not in given:
-            raise InputError(f"unknown field {shown(path)}. Did you mean {ours!r}? If not, list it in [input] ignore.")
+    """Raise an InputError for a field of a lab's own that may count cross clicks or followed detections."""
+    ours = {*OUTCOMES, *(f"{basis}/{label}" for basis in BASES for label in OUTCOMES)}
+    for path, value in fields_of(data):
+        if value is not None and path not in ours and (label := outcome_in(path)):
+            raise InputError(f"unknown field {shown(path)}. Did you mean {label!r}? If not, list it in [input] ignore.")
 
 
 def _with_cross_totals(data: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -45,6 +45,14 @@ def test_files_and_messages_give_the_sums(tmp_path, cumulative):
     assert outcomes(processor.flush()) == SUMS
 
 
+def test_many_alike_lines_keep_them_on_the_fast_path(tmp_path):
+    rows, crosses = make_records(600, pulses=2_000_000), _RNG.poisson(4, (600, 3))
+    for row, own in zip(rows, crosses.tolist(), strict=True):
+        row["X"] |= {"cross_clicks": own, "followed": own[0]}
+    found = outcomes(process_file(write_jsonl(tmp_path / "r.jsonl", rows), make_config(block=WHOLE)))
+    assert found["X"] == {"cross_clicks": crosses.sum(axis=0).tolist(), "followed": [crosses[:, 0].sum()]}
+
+
 def test_a_long_table_and_a_lab_s_own_names(tmp_path):
     crosses = np.stack([EXTRA[f"{basis}/cross_clicks"] for basis in "XZ"], axis=1).ravel()
     path = w.write_csv(tmp_path / "r.csv", w.long_frame().assign(both_arms=crosses))

@@ -64,6 +64,14 @@ def test_a_long_table_with_its_numbers_in_one_row(tmp_path):
     assert results[0].observed["X"].outcomes == {"followed": [Z.sum()], "cross_total": [X.sum()]}
 
 
+def test_labelled_arrays_and_rows_with_an_error_flag():
+    arrays = {name: np.stack([w.RUN[f"{basis}/{name}"] for basis in "XZ"], axis=1) for name in ("detections", "errors")}
+    settings = {"axes": ["record", "basis", "intensity"], "basis_codes": {"X": 0, "Z": 1}}
+    assert totals(process_file(arrays | {"cross_clicks": X}, make_config(block=WHOLE, input=settings))) == [X.sum(), 0]
+    rows = w.flag_frame(w.RUN).assign(cross_clicks=np.repeat(X, 12))
+    assert totals(process_file(rows, make_config(block=WHOLE))) == [12 * X.sum(), 0]
+
+
 def test_one_basis_s_share_never_passes_for_the_total(tmp_path):
     blank = pd.Series(Z, dtype="Int64").mask(np.arange(12) == 3)
     wide = w.wide_frame(w.RUN).assign(X_cross_clicks=X, Z_cross_clicks=blank)

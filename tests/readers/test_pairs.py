@@ -5,11 +5,13 @@ import re
 import tomllib
 
 import h5py
+import msgpack
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
 import xarray as xr
+import zmq
 
 from qkdpost import Config, InputError, Processor, process_file
 from qkdpost.inspection.survey import survey
@@ -137,6 +139,39 @@ def test_matrices_are_recognised(tmp_path, write, states):
     assert result.reason_code == (None if write is netcdf else "no_cross_clicks")
 
 
+def test_names_may_leave_out_all_pairs_of_two_bases_but_not_some(tmp_path):
+    table = wide(FRAMES[3], lambda level, state, click: f"N_{state}{click}_{level}")
+    path = csv(tmp_path, table.filter(regex="seq|N_([HV]{2}|[DA]{2})_"))
+    settings = proposed(path, 3)
+    (result,) = process_file(path, p.config(3, **settings))
+    assert p.observed(result) == {basis: (n, m, {}) for basis, (n, m, _) in p.expected(FRAMES[3]).items()}
+    with pytest.raises(InputError, match=r"nothing like it for .* the detector 'A'"):
+        process_file(csv(tmp_path, table.filter(regex="seq|N_([HV][HVD]|D[HVDA])_")), p.config(3, **settings))
+
+
+@pytest.mark.slow
+def test_outcomes_and_evidence_outlast_a_restart_of_the_service(service):
+    frame = p.patterns(8, pulses=2e7, efficiencies=(0.8, 0.6, 0.8, 0.8))
+    rows = p.with_one_cross(frame).rename(columns={"record": "seq"}).assign(source="lab")
+    rows["followed"] = (rows.index % 60 == 0) * 3
+    running = service(sifted_bits=185_000, input=LONG, encoding="msgpack")
+    for part in (rows[:270], rows[240:]):  # the first ends within a record, and the second repeats its rows
+        with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+            socket.setsockopt(zmq.RCVTIMEO, 30_000)
+            socket.setsockopt(zmq.LINGER, 0)
+            socket.connect(running.endpoint)
+            socket.send(msgpack.packb(part.to_dict("records")))
+            socket.recv()
+        running.kill()
+        if part.index[0] == 0:
+            running.start()
+    (result,) = running.results
+    wanted = p.expected(frame)
+    wanted["X"][2]["followed"] = [24]
+    assert p.observed(result) == wanted
+    assert any("times as efficient" in warning for warning in result.warnings)
+
+
 def test_cross_clicks_and_pulses_beside_a_matrix():
     counts = p.matrices(FOUR)
     pulses = FOUR.counts.to_numpy().reshape(4, 3, 4, -1).sum(axis=3)
@@ -206,8 +241,9 @@ def changed(row, **cells):
         (p.with_one_cross(FOUR), {"state_codes": None}, "never guesses its basis"),
         (p.with_one_cross(FOUR), {"state_codes": {"Z": ["H", "V"], "X": ["D"]}}, "two detectors in each basis"),
         (p.with_one_cross(FOUR), {"cumulative": True, "counter_bits": 32}, "hides their wraps"),
+        (by_detector(FOUR).drop(columns="intensity"), "columns", "nothing gives the intensity"),
         (by_detector(FOUR).drop(columns="A"), "columns", "nothing like it for the detector 'A'"),
-        (by_detector(FOUR).assign(**{"V+A": 3}), "columns", r"'V\+A' is none of \[input\] detector_codes"),
+        (by_detector(FOUR).assign(**{"V+A": 3}), "columns", r"'V\+A' may count clicks of several detectors"),
     ],
 )
 def test_no_count_is_lost_or_taken_twice(tmp_path, frame, settings, cause):

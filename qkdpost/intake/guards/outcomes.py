@@ -14,16 +14,13 @@ def note_unread_outcomes(found: Found, config: Config) -> None:
     """Raise a NearMiss if the length needs such a column. Without [receiver] it does not, and there is a warning."""
     if found.layout == "pairs":
         _refuse_unlisted_codes(found, config)
-    has = {role.rpartition(".")[2].replace("total", "clicks") for role in found.columns}
-    if config.input.detector_codes and config.input.detector_codes.cross:
-        has.add("cross_clicks")
     for column in found.unused:
         name = found.name_of(column)
-        if (ours := outcome_in(name)) is None or ours in has:
+        if (ours := outcome_in(name)) is None:
             continue
-        remedy = f'If so, add {ours} = "{name}" to [input.names]'
+        remedy = "If so, give it in [input.names]"
         if config.receiver:
-            raise NearMiss.of(name, ours, f"may be meant as {ours}. {remedy}. If not,")
+            raise NearMiss.of(name, ours, f"may be meant as {ours}. {remedy}. If not, or if it is counted already,")
         found.table.note(
             f"{name} may be meant as {ours}, which an ideal receiver does not have. {remedy}, and describe the "
             "receiver in [receiver]. If not, list it in [input] ignore."
@@ -38,8 +35,10 @@ def _refuse_unlisted_codes(found: Found, config: Config) -> None:
     bare = PLACEHOLDER.fullmatch(template) is not None  # it then matches every name
     detectors = [str(code) for basis in ("X", "Z") for code in settings.detectors_of(basis)]
     for name in map(found.name_of, found.unused):
-        for free, pattern in patterns.items():
-            several = free == "bob_state" and (len(detectors_in(name, detectors)) > 1 or outcome_in(name, clicks=True))
-            if (codes := codes_in(name, pattern)) and (several or not bare):
+        for free, pattern in patterns.items() if not bare else ():
+            if codes := codes_in(name, pattern):
                 complaint = f"is named like the counts, but {codes[free]!r} is none of [input] {_CODES[free]}."
                 raise NearMiss.of(name, _CODES[free], f"{complaint} Add it there. If it counts no clicks,")
+        if len(detectors_in(name, detectors)) > 1 or outcome_in(name, clicks=True) in ("cross_clicks", "double"):
+            complaint = "may count clicks of several detectors, and is none of [input] detector_codes."
+            raise NearMiss.of(name, "detector_codes", f"{complaint} Add it there, named like the counts. If not,")

@@ -29,7 +29,7 @@ LAYOUTS: list[tuple[str, tuple[str, ...], tuple[str, ...]]] = [
     ),
     *(("labelled", pair, (*_OPTIONAL_COUNTERS, "basis", *_EXTRAS)) for pair in _COUNTER_PAIRS),
     *(("long", ("basis", "intensity", *pair), _LONG_EXTRAS) for pair in _COUNTER_PAIRS[:2]),
-    ("long", ("basis", "intensity", "error", "count"), ("sent", "record", *_EXTRAS[1:])),
+    ("long", ("basis", "intensity", "error", "count"), ("sent", "cross_clicks", "record", *_EXTRAS[1:])),
     ("pairs", ("count",), (*DIMENSIONS, *UNSIFTED, "sent", "cross_clicks", "record", *_EXTRAS[1:])),
     ("events", ("basis", "intensity", "error"), _SIFTING),
     ("events", (*UNSIFTED, "intensity"), _OF_EVENTS),

@@ -73,10 +73,10 @@ class Scopes:
     def _parts(self, scope: Where, ours: str, columns: list[Column]) -> list[Part]:
         return parts_of(ours, (("/".join(column.path[len(scope) :]), column) for column in columns), self._settings)
 
-    def _has_pairs(self, scope: Where, present: dict[str, list[list[Column]]]) -> bool:
-        """Whether something says the intensity, the sent state and the detector of each count."""
+    def _unsaid(self, scope: Where, present: dict[str, list[list[Column]]]) -> list[str]:
+        """Of the intensity, the sent state and the detector, those that nothing gives for a count."""
         (part,) = self._parts(scope, "count", present["count"][0][:1])
-        return all(name in part.named or name in part.axes or columns_saying(name, present) for name in DIMENSIONS)
+        return [name for name in DIMENSIONS if name not in part.named | part.axes and not columns_saying(name, present)]
 
     def _theirs(self, ours: str) -> list[str]:
         names = self._settings.names.get(ours, ours)
@@ -109,7 +109,7 @@ class Scopes:
                 continue
             if layout == "labelled" and not self._has_basis_axis(present[needed[1]][0][0]):
                 continue
-            if layout == "pairs" and not self._has_pairs(scope, present):
+            if layout == "pairs" and self._unsaid(scope, present):
                 continue
             columns: dict[str, list[Column]] = {}
             for ours in (*needed, *optional):
@@ -205,11 +205,10 @@ class Scopes:
             return error
         present = self._present(scope)
         if "count" in present and (present.keys() & STATES or self._settings.state_codes):
-            column = present["count"][0][0]
             return InputError(
-                f"{column.name} has the shape {column.shape}, and each of its counts needs an intensity, an "
-                "alice_state and a bob_state. Give each as a column in [input.names], as a placeholder in count, or "
-                f"in [input] axes. {SEE_INSPECT}"
+                f"nothing gives the {' or the '.join(self._unsaid(scope, present))} of the counts in "
+                f"{present['count'][0][0].name}. Give that as a column in [input.names], as a placeholder in count, or "
+                f"in [input] axes, which must name every axis. {SEE_INSPECT}"
             )
         needs = [needed for layout, needed, _ in LAYOUTS if layout not in ("labelled", "pairs")]
         needed = max(needs, key=lambda names: len(present.keys() & names))

@@ -1,6 +1,6 @@
 """A count for each intensity, sent state and detector, in rows, in columns, in arrays, or in any mix of those."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import numpy as np
 
 from qkdpost.config import BASES, Config
 from qkdpost.config.fields import TIMES
-from qkdpost.config.input import DIMENSIONS, OWN_LEAKAGE, SINGLES, WHOLE_RECORD, OtherClick
+from qkdpost.config.input import DIMENSIONS, OWN_LEAKAGE, SINGLES, STATES, WHOLE_RECORD, OtherClick
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
 from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
 from qkdpost.intake.layouts.found import Found
@@ -33,6 +33,10 @@ class _Cells(NamedTuple):
     picks: list[Pick]
     places: Array
     """Shaped (DIMENSIONS, cells), with 0 for a dimension that the rows say."""
+
+
+def _bases_differ(state: int, click: int) -> bool:
+    return click < DETECTORS and state // 2 != click // 2
 
 
 class PairShape:
@@ -85,6 +89,8 @@ class PairTable(GroupedRows):
         roles = [role for name in shape.in_rows for role in columns_saying(name, found.columns)]
         self._coded = [vector(role, found.columns[role][0]) for role in roles]
         self._per_basis = any(len({*own}) > 1 for own in zip(*map(config.protocol.intensities_of, BASES), strict=True))
+        self._sifted = False
+        """Whether it lacks the pairs whose bases differ."""
         self._spread = {role: self._locate(role, parts) for role, parts in found.parts.items()}
         if "cross_clicks" in self._spread and self._sides.clicks_of("cross"):
             raise InputError("[input] gives cross clicks both in names and in detector_codes. Keep one.")
@@ -145,14 +151,18 @@ class PairTable(GroupedRows):
                 if place in found:
                     raise InputError(f"{found[place]} and {name} both count {self._words(place, wanted)}")
                 found[place] = name
-        every = range(self._shape.sizes[0]), self._shape.states, range(self._shape.sizes[2])
-        for level, state, click in product(
-            *(own if n in wanted else [0] for n, own in zip(DIMENSIONS, every, strict=True))
-        ):
-            if (level, state, click) not in found:
-                lacking = self._words((level, state, click), wanted)
-                raise InputError(f"it has {parts[0].column.name}, but nothing like it for {lacking}")
+        self._refuse_gaps(parts[0].column, found, wanted)
         return _Cells(picks, np.array(list(found)).T)
+
+    def _refuse_gaps(self, example: Column, found: Collection[tuple[int, int, int]], dimensions: list[str]) -> None:
+        """Names may leave out all the pairs whose bases differ, and nothing else."""
+        sifted = {*STATES} <= {*dimensions} and not any(_bases_differ(state, click) for _, state, click in found)
+        self._sifted |= sifted
+        every = range(self._shape.sizes[0]), self._shape.states, range(self._shape.sizes[2])
+        choices = (own if name in dimensions else [0] for name, own in zip(DIMENSIONS, every, strict=True))
+        for place in product(*choices):
+            if place not in found and not (sifted and _bases_differ(*place[1:])):
+                raise InputError(f"it has {example.name}, but nothing like it for {self._words(place, dimensions)}")
 
     def _pick(self, role: str, part: Part) -> Pick:
         column = part.column
@@ -250,7 +260,7 @@ class PairTable(GroupedRows):
         cross = counts[..., sides.clicks_of("cross")].sum(axis=3, keepdims=True)
         # A model's counts are rounded one by one, so their parts by bit would no longer fit them.
         measured = not self._config.input.expected_counts
-        shown = sides.shown(bits=True, unsifted=True, cross=bool(sides.clicks_of("cross")))
+        shown = sides.shown(bits=True, unsifted=not self._sifted, cross=bool(sides.clicks_of("cross")))
         shown = tuple(name for name in shown if measured or not name.endswith("_ones"))
         values = counters_of(np.concatenate([counts[..., :DETECTORS], cross], axis=3), shown)
         if "cross_clicks" in self._spread:
@@ -269,7 +279,7 @@ class PairTable(GroupedRows):
             pulses = self._arranged("sent", rows, grid, ABSENT).max(axis=3)
         elif clicks := self._sides.clicks_of("sent"):
             pulses = counts[..., clicks].sum(axis=3)
-        elif self._sides.clicks_of("no_click"):
+        elif self._sides.clicks_of("no_click") and not self._sifted:
             pulses = counts.sum(axis=3)
         return None if pulses is None else np.asarray(pulses)
 

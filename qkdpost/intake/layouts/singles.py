@@ -52,7 +52,8 @@ def _by_basis_and_intensity(found: Found) -> bool:
         return "bob_state" in beside_rows and said == beside_rows - {"bob_state"} and not (others and not said)
     if found.layout == "labelled":
         return not others and sum(size > 1 for size in first.shape) > 1
-    return found.layout != "native" and not others
+    # Beside an error flag, each basis and intensity has two rows, which may share its cross clicks.
+    return found.layout != "native" and not others and "count" not in found.columns
 
 
 def in_their_bases(slab: Slab, protocol: Protocol, origin: str, *, absences: bool) -> Iterator[Slab | Invalid]:
