@@ -1,4 +1,4 @@
-"""The bound for a stated receiver: its cost, and its key over a seeded sweep of honest links at their tolerances' edges."""
+"""The bound for a stated receiver: its cost, and its key on honest links at the edges of their tolerances."""
 
 import math
 import sys

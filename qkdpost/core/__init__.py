@@ -1,7 +1,7 @@
 """All that decides a length: counts and settings go in, and a length or a reason code comes out.
 
 It imports only NumPy, SciPy and the standard library. It reads no file and writes no sentence. Read it in this order,
-beside docs/formulas.md, docs/renyi.md and docs/receivers.md:
+beside docs/formulas.md, docs/renyi.md and docs/receivers-proof.md:
 
     inputs, reasons         what goes in and what comes out
     accountant              the decision, from start to finish

@@ -53,7 +53,7 @@ def is_far_below(leaked_bits: float, limit: float) -> bool:
 def dead_time_charge(counts: Counts) -> float:
     """What a hold-off in software discloses: which F of the N key detections were followed, and the bits of those.
 
-    A Krichevsky-Trofimov code names them in N h(F / N) + ½ log2 N + 1 bits. See docs/receivers.md.
+    A Krichevsky-Trofimov code names them in N h(F / N) + ½ log2 N + 1 bits. See docs/receivers-proof.md.
     """
     sifted, followed = sum(counts.key[0]), counts.further.followed
     if followed is None or not sifted:

@@ -40,6 +40,7 @@ class Reason(StrEnum):
     NO_CROSS_CLICKS = auto()
     FEW_CROSS_CLICKS = auto()
     FEW_CROSS_CLICKS_OF_ONE_BASIS = auto()
+    UNCHECKED_CROSS_CLICKS = auto()
     UNEXPLAINED_CROSS_CLICKS = auto()
     CROSS_CLICKS_WITHOUT_SPLITTER = auto()
     OTHER_BASIS_ODDS = auto()

@@ -103,6 +103,8 @@ def cause_in_receiver(devices: Devices, counts: Counts, *, tolerant: bool) -> Ca
     costs = [f"its detectors' efficiencies leave {known.trusted:.0%} of its measurements trusted"]
     if crossed := more.cross_total or sum(more.key_cross or ()) + sum(more.test_cross or ()):
         costs.append(f"it has {crossed / sum(counts.key[0]):.2g} cross clicks for each sifted bit")
+    if known.dark and not known.test_dark[0]:
+        costs.append("its test detectors may have no dark counts, so that nothing limits the share of the others'")
     costs += ["the sender has three states"] * devices.three_states + ["the intensities have tolerances"] * tolerant
     return Reason.IMPERFECT_RECEIVER, (
         "Too imperfect a receiver: these rates give no key in a block of any length, although an ideal one would: "

@@ -22,17 +22,21 @@ _SENTENCES = {
         f"There are {{0:,.0f}} cross clicks, where the two arms' gains imply about {{1:,.0f}} or more. {_FEWER_CROSS} "
         "Without sent, those gains are worked out from [receiver] dark_counts, which must then not be too high."
     ),
+    Reason.UNCHECKED_CROSS_CLICKS: (
+        "There are no cross clicks at all, and nothing shows whether there should be. Give the records sent, or "
+        "[receiver] dark_counts above 0."
+    ),
     Reason.FEW_CROSS_CLICKS_OF_ONE_BASIS: (
-        "The pulses sent in {basis} have {0:,.0f} cross clicks, where the two arms' gains imply about {1:,.0f} or more. "
-        "Count each under the basis in which its pulse was sent, or give one total."
+        "The pulses sent in {basis} have {0:,.0f} cross clicks, where the two arms' gains imply about {1:,.0f} or "
+        "more. Count each under the basis in which its pulse was sent, or give one total."
     ),
     Reason.UNEXPLAINED_CROSS_CLICKS: (
         "No photon-number distribution explains the cross clicks of {basis} ({listed}). Their columns may not be in "
         "the order of [protocol] intensities. If only their total is known, give that one number."
     ),
     Reason.CROSS_CLICKS_WITHOUT_SPLITTER: (
-        "There are {0:,.0f} cross clicks, which an active receiver cannot have. If a beam splitter chooses the basis, set "
-        '[receiver] choice = "passive". A double click within one basis is a detection with a random bit.'
+        "There are {0:,.0f} cross clicks, which an active receiver cannot have. If a beam splitter chooses the basis, "
+        'set [receiver] choice = "passive". A double click within one basis is a detection with a random bit.'
     ),
     Reason.OTHER_BASIS_ODDS: (
         "Light caused {0:.4g} times as many detections in the key basis as in the test basis, and the settings allow "
@@ -84,6 +88,11 @@ def signs_of_a_real_receiver(settings: Settings, counts: Counts, protocol: Proto
     if any(more.key_cross or ()) or any(more.test_cross or ()) or more.cross_total:
         warnings.append(
             f'The records have cross clicks, so the receiver is passive. {_ADD_SECTION}, with choice = "passive".'
+        )
+    if more.followed is not None and settings.terms.bound != "renyi":
+        warnings.append(
+            f'The charge for followed detections is proved only for bound = "renyi". {settings.terms.bound} subtracts '
+            "it too, but its proof does not cover a hold-off."
         )
     return warnings
 

@@ -75,8 +75,8 @@ _SENTENCES = {
         "Correct that, or if sent counts something else, list it in [input] ignore."
     ),
     Reason.INCOMPLETE_FOLLOWED: (
-        "Only some of the records have the key basis's followed, so the charge for the hold-off is unknown. Give it in "
-        "every record, as 0 where no detection was followed."
+        "Only some of the run's records have the key basis's followed, so the charge for the hold-off is unknown. "
+        "Give it in every record, as 0 where no detection was followed."
     ),
     Reason.FOLLOWED_IN_TEST_BASIS: (
         "The records have followed for the test basis and not for the key basis, whose bits a hold-off discloses. "

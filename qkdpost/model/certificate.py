@@ -1,4 +1,4 @@
-"""The proof that travels with a result of the renyi bound. docs/renyi.md and docs/receivers.md define each term.
+"""The proof that travels with a result of the renyi bound. docs/renyi.md and docs/receivers-proof.md define each term.
 
 These classes fix only its shape. The core's checkers decide whether it proves anything.
 """

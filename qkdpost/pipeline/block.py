@@ -51,6 +51,8 @@ class OpenBlock:
     withheld: Reason | None = None
     """Why it must give no key, whatever its counts are."""
     odds: BasisOdds = field(default_factory=BasisOdds)
+    held_off: list[Basis] = field(default_factory=list)
+    """The bases for which an earlier block had `followed`. A hold-off does not end because its count goes missing."""
 
     @classmethod
     def from_data(cls, data: dict[str, Any], key_basis: Basis) -> "OpenBlock":
@@ -77,6 +79,15 @@ class OpenBlock:
     def unbroken(self) -> bool:
         """Whether every record from the start of the run up to now is there, in order."""
         return self.offset_exact and self._whole
+
+    def has_hold_off(self, basis: Basis) -> bool:
+        """Whether any record of the run so far had this basis's `followed`."""
+        tally = self.tally
+        return (
+            basis in self.held_off
+            or "followed" in tally.outcomes.get(basis, ())
+            or f"{basis}.followed" in tally.incomplete
+        )
 
     def settle(self, source: str | None = None, *, withheld: Reason | None = None) -> None:
         """End the doubt about one source, or about all. If there was any, `withheld` takes the key."""
@@ -146,6 +157,7 @@ class OpenBlock:
             offset_exact=self.unbroken,
             latest_source=self.latest_source,
             latest_time=self.latest_time,
+            held_off=[basis for basis in BASES if self.has_hold_off(basis)],
         )
 
     def spans(self, kind: Literal["records", "gaps"]) -> list[dict[str, Any]]:

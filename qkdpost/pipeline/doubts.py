@@ -12,7 +12,7 @@ from qkdpost.core.leakage import SLIGHT_BITS, reporting, shannon_limit
 from qkdpost.core.reasons import Finding, Reason, Role
 from qkdpost.model.batch import ABSENT, Batch, Remark
 from qkdpost.pipeline.block import OpenBlock
-from qkdpost.pipeline.tally import Leak, Tally
+from qkdpost.pipeline.tally import Leak
 from qkdpost.support.errors import InputError
 
 _SIGMAS, _ROUNDING, _FEW = 6.5, 0.005, 10
@@ -35,7 +35,7 @@ def doubts(block: OpenBlock, counts: Counts, protocol: Protocol, config: Config)
         in_key = sum(block.tally.sent[protocol.key] or ())
         if _contradict([in_key, pulses - in_key], [sender, 1 - sender]):  # only a stated receiver's length rests on it
             yield Finding(Reason.OTHER_SENDER_ODDS, "key", (in_key / pulses, sender)), config.receiver is None
-    yield from ((finding, False) for finding in _missing_outcomes(block.tally, counts, protocol, config))
+    yield from ((finding, False) for finding in _missing_outcomes(block, counts, protocol, config))
     if not stated.leakage_is_complete:
         if missing := _missing_leakage(block.tally.leaks[protocol.key], counts):
             yield missing, False
@@ -48,17 +48,17 @@ def _contradict(sent: Vector, probabilities: Vector) -> bool:
     return any(abs(count - mean) > _SIGMAS * math.sqrt(mean) + _ROUNDING * mean + _FEW for count, mean in pairs)
 
 
-def _missing_outcomes(tally: Tally, counts: Counts, protocol: Protocol, config: Config) -> Iterator[Finding]:
+def _missing_outcomes(block: OpenBlock, counts: Counts, protocol: Protocol, config: Config) -> Iterator[Finding]:
     """A count that costs key is missing from some records, or stands in the wrong basis.
 
     The core itself gives no key without the counts that a receiver needs. It cannot know that these are missing.
     """
-    if f"{protocol.key}.followed" in tally.incomplete:
+    if counts.further.followed is None and block.has_hold_off(protocol.key):
         yield Finding(Reason.INCOMPLETE_FOLLOWED)
-    elif counts.further.followed is None and "followed" in tally.outcomes.get(protocol.test_basis, ()):
+    elif counts.further.followed is None and block.has_hold_off(protocol.test_basis):
         yield Finding(Reason.FOLLOWED_IN_TEST_BASIS)
     by_total = config.receiver and counts.further.cross_total is not None
-    if by_total and set(in_each_basis("cross_clicks", "cross_total")) & set(tally.incomplete):
+    if by_total and set(in_each_basis("cross_clicks", "cross_total")) & set(block.tally.incomplete):
         yield Finding(Reason.INCOMPLETE_CROSS_CLICKS)
 
 

@@ -91,6 +91,19 @@ def test_cross_clicks_that_are_missing_or_far_too_few_give_no_key(sent):
     assert refusal(changed(record, "Z", cross_clicks=[0, 0, 0]), config)[0] == "few_cross_clicks_of_one_basis"
 
 
+def test_no_cross_clicks_at_all_give_no_key_where_nothing_can_vouch_for_that():
+    config = link(PASSIVE | {"dark_counts": 0})
+    record = without(honest(config), "sent")
+    assert secure_length(record, config).status == "key"
+    none = {basis: own | {"cross_clicks": [0, 0, 0]} for basis, own in record.items()}
+    assert refusal(none, config)[0] == "unchecked_cross_clicks"
+
+
+def test_a_switch_that_is_a_little_off_is_found_although_the_detectors_differ():
+    receiver = ACTIVE | {"efficiency_tolerance": 0.01}
+    assert refusal(honest(link(receiver)), link(receiver | {"key_share": 0.82}))[0] == "other_basis_odds"
+
+
 def test_cross_clicks_in_another_order_or_behind_a_switch_give_no_key():
     record = honest(link(), 1e8)
     assert (
@@ -136,6 +149,7 @@ def test_followed_detections_are_charged_under_every_bound(bound, share, cost):
     free, paid = secure_length(record, config), secure_length(changed(record, "X", followed=followed), config)
     assert free.secure_length - paid.secure_length == pytest.approx(charge, abs=1)
     assert paid.budget.dead_time == math.ceil(charge) == pytest.approx(cost * sifted, rel=0.04)
+    assert any("proved only for" in warning for warning in paid.warnings) == (bound == "mcdiarmid")
     assert sum(dict(paid.budget).values()) == sifted
 
 

@@ -1,4 +1,4 @@
-"""The heart of the proof in docs/receivers.md, tested with the detectors' true measurement operators."""
+"""The heart of the proof in docs/receivers-proof.md, tested with the detectors' true measurement operators."""
 
 import math
 from dataclasses import replace
@@ -201,7 +201,9 @@ WEAKENED = {
         {},
         {"states": 3},
         # These two changes cancel for a photon that is +.
-        edited(key_plus=lambda x, order: x + [0, order, 0], test_right=lambda x, order: x - [0, 2 * order, 0]),
+        edited(
+            key_plus=lambda x, order: x + order * np.eye(3)[1], test_right=lambda x, order: x - 2 * order * np.eye(3)[1]
+        ),
     ),
     "three states, none sent": ("passive", {}, EXACT_VACUUM | {"states": 3}, edited(key_minus=vacuum_raised)),
 }

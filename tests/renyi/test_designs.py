@@ -123,3 +123,12 @@ def test_honest_links_get_at_least_the_key_of_kl():
     pairs = list(against_kl(60))
     assert len(pairs) > 30
     assert all(ours >= 0.97 * theirs for ours, theirs in pairs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("leak", [0, 0.5, 1])
+def test_a_long_block_keeps_its_key_whatever_light_the_faintest_pulses_hold(leak):
+    stated = PROTOCOL | {"intensities": [0.5, 0.15, 0.005]}
+    true = stated | {"intensities": [0.5, 0.15, 0.005 * leak]}
+    block = record(1e10, protocol=true)
+    assert judged(block, stated, bound="renyi").secure_length > 0.93 * judged(block, true, bound="kl").secure_length

@@ -155,3 +155,6 @@ def test_measured_runs(shared):
         )
         lengths[path.stem] = result.secure_length
     assert [name for name, length in lengths.items() if not length] == ["drone-noisy"]
+    # What a separate solver proves at the same eps_sec and leakage. The faintest pulses are fainter than stated.
+    for name, reference in {"drone-to-drone": 1_759_773, "drone-to-car": 514_416, "ground": 2_231_639}.items():
+        assert 0.98 < lengths[name] / reference < 1.01

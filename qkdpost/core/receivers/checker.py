@@ -1,4 +1,4 @@
-"""The checker, which alone decides a length for a stated receiver. Hold it beside docs/receivers.md.
+"""The checker, which alone decides a length for a stated receiver. Hold it beside docs/receivers-proof.md.
 
 It trusts nothing in a certificate. Every condition grows with every gain, so each gain is rounded up.
 """

@@ -13,6 +13,8 @@ from qkdpost.core.renyi.source import Emission
 
 SIGMAS = 6.5
 """Chance goes so far with a probability of about 4e-11."""
+_AFTERPULSES = 0.01
+"""They shift the ratio of the two bases' detections by up to about this share, on a link with little loss."""
 _FAR_FEWER = 0.5
 """The share of the expected cross clicks below which their counter is taken to miss some."""
 
@@ -87,18 +89,21 @@ def unbalanced(one: Clicks, other: Clicks, power_tolerance: float) -> tuple[floa
 def contradictions(devices: Devices, counts: Counts, seen: Seen) -> Iterator[Finding]:
     """Each way in which a block's counts contradict the receiver, or the sender's choice of bases."""
     source, known, n, more = devices.source, devices.calibration, seen.outcomes, counts.further
-    passive, best = devices.receiver.passive, max(known.key_efficiency[1], known.test_efficiency[1])
+    receiver, best = devices.receiver, max(known.key_efficiency[1], known.test_efficiency[1])
 
     def clicks(detections: Vector, *, sent_key: bool, read_key: bool) -> Clicks:
-        least, most = known.key_efficiency if read_key else known.test_efficiency
-        cross = (n.key_cross if sent_key else n.test_cross) or [0] * source.size
-        split = known.share if read_key else (1 - known.share[1], 1 - known.share[0])
-        share = devices.sender if sent_key else 1 - devices.sender
-        chance = share * split[0] * least * (1 - known.dark), share * split[1] * most
+        arm, split = (receiver.key, known.share) if read_key else (receiver.test, [1 - s for s in known.share[::-1]])
+        # Uniform bits meet both detectors equally often, and the one test state meets the first one more.
+        met = [sum(arm.efficiencies) / 2, *arm.efficiencies[: devices.three_states and not sent_key]]
+        share, tolerance = devices.sender if sent_key else 1 - devices.sender, receiver.efficiency_tolerance
+        least = share * split[0] * min(met) * (1 - tolerance) * (1 - known.dark) * (1 - _AFTERPULSES)
         # Behind a splitter, saturation shows as cross clicks instead.
-        efficiency = (1.0, 1.0) if passive else (least / best, most / best)
+        ends = known.key_efficiency if read_key else known.test_efficiency
+        efficiency = (1.0, 1.0) if receiver.passive else (ends[0] / best, ends[1] / best)
+        unplaced = seen.unplaced and seen.unplaced * _most_share(devices, sent_key=sent_key)
+        cross = [count + unplaced for count in (n.key_cross if sent_key else n.test_cross) or [0] * source.size]
         basis = source.key if sent_key else source.test
-        return Clicks(detections, [count + seen.unplaced for count in cross], basis, chance, efficiency)
+        return Clicks(detections, cross, basis, (least, share * split[1] * max(met) * (1 + tolerance)), efficiency)
 
     key = clicks(counts.key[0], sent_key=True, read_key=True)
     if figures := unbalanced(key, clicks(counts.test[0], sent_key=False, read_key=False), source.power_tolerance):
@@ -110,14 +115,24 @@ def contradictions(devices: Devices, counts: Counts, seen: Seen) -> Iterator[Fin
         # Half of a key round's photons are +, and those read + as often as the test state does. One detector sees both.
         right = clicks(n.test_right, sent_key=False, read_key=False)._replace(chance=(1 - devices.sender,) * 2)
         plus = clicks(n.key_plus, sent_key=True, read_key=False)
-        plus = plus._replace(chance=(devices.sender / 2 * (1 - known.dark), devices.sender / 2))
+        plus = plus._replace(chance=(devices.sender / 2 * (1 - known.dark) * (1 - _AFTERPULSES), devices.sender / 2))
         if exceeds(right, plus, source.power_tolerance):
             yield Finding(Reason.FEW_PLUS_CLICKS, "key", (light_ratio(plus, right), odds_range(plus, right)[0]))
-    if not passive:
+    if not receiver.passive:
         if crossed := sum(more.key_cross or ()) + sum(more.test_cross or ()) + (more.cross_total or 0):
             yield Finding(Reason.CROSS_CLICKS_WITHOUT_SPLITTER, "key", (crossed,))
     else:
         yield from _few_cross_clicks(devices, counts, seen)
+
+
+def _most_share(devices: Devices, *, sent_key: bool) -> float:
+    """The most of all cross clicks that one basis's pulses cause. Each takes two clicks, of light or of darkness."""
+
+    def causes(key: bool, end: int, photons: int) -> float:
+        basis, chance = (devices.source.key, devices.sender) if key else (devices.source.test, 1 - devices.sender)
+        return chance * sum(p * ends[end] ** photons for p, ends in zip(basis.probabilities, basis.ranges, strict=True))
+
+    return max(1 / (1 + causes(not sent_key, 0, photons) / causes(sent_key, 1, photons)) for photons in range(3))
 
 
 def _few_cross_clicks(devices: Devices, counts: Counts, seen: Seen) -> Iterator[Finding]:
@@ -127,6 +142,8 @@ def _few_cross_clicks(devices: Devices, counts: Counts, seen: Seen) -> Iterator[
     """
     source, sender = devices.source, devices.sender
     if not (pulses := sum(counts.further.sent or ()) or _most_pulses(devices, counts)):
+        if sum(counts.key[0]) and not seen.unplaced + sum(seen.outcomes.key_cross) + sum(seen.outcomes.test_cross):
+            yield Finding(Reason.UNCHECKED_CROSS_CLICKS)
         return
     gains = [
         [_fewest(n) / (pulses * chance * p) for n, p in zip(detections, basis.probabilities, strict=True)]
