@@ -136,7 +136,7 @@ def _search(planners: list["Planner"], jobs: int | None) -> list["Plan"]:
     from qkdpost.planning import sweep
 
     if len(planners) == 1:
-        return [planners[0].plan(smallest_block=True)]
+        return [planners[0].plan(advice=True)]
     found = []
     with ProgressBar() as bar:
         for plan in sweep(planners, jobs or os.cpu_count() or 1):

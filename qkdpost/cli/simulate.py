@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -12,7 +12,7 @@ from qkdpost.cli.options import config_option, option, output_option
 
 log = logging.getLogger(__name__)
 
-_PROTOCOL = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}
+_PROTOCOL: dict[str, Any] = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}
 
 
 def count(text: str) -> int:
@@ -34,17 +34,22 @@ def simulate(
 ) -> None:
     """Write simulated counts for the config's source and channel: a steady link or a pass."""
     from qkdpost import planning
-    from qkdpost.config import BASES, Block, Config, PartialConfig
+    from qkdpost.config import Block, Config, PartialConfig
     from qkdpost.model.batch import Batch
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.run_file import write_run
     from qkdpost.output.text import counted
+    from qkdpost.planning.simulation import KEY_PROBABILITY
     from qkdpost.support.atomic import refuse_overwriting
 
     given = PartialConfig.load(config) if config else PartialConfig()
     profile = given.channel.loss_profile if given.channel else None
     refuse_overwriting(output, [config, profile])
-    usual = {**_PROTOCOL, "key_basis": (given.plan and given.plan.key_basis) or BASES[0]}
+    usual = _PROTOCOL | (
+        given.plan.model_dump(include={"key_basis", "states"}, exclude_none=True) if given.plan else {}
+    )
+    if given.receiver:
+        usual["sender_key_probability"] = (given.channel and given.channel.key_probability) or KEY_PROBABILITY
     sections = dict(given) | {"protocol": given.protocol or usual, "channel": given.channel or {}}
     if profile and "block" not in given.model_fields_set:
         sections["block"] = Block(whole_run=True)

@@ -26,19 +26,20 @@ class Channel(Section):
     p_ap: Annotated[Number, Field(ge=0, le=1)] = 0.04
     """Afterpulses per detection."""
     p_dc: Annotated[Number, Field(ge=0, le=_MOST_DARK)] | None = None
-    """Dark counts per pulse, in each of two detectors: 6e-7, unless this or dark_count_hz is given."""
+    """Dark counts per pulse, in each of two detectors: 6e-7, unless this or dark_count_hz is given. With
+    [receiver], which has the dark counts, either key is stray light alone, and the default is none."""
     dark_count_hz: Annotated[Number, Field(ge=0)] | None = None
     """In place of p_dc: each detector's dark and background counts per second."""
     gate_ns: Annotated[Number, Field(gt=0)] | None = None
     """Goes with dark_count_hz: how long a detector listens for each pulse. By default, until the next pulse."""
     dead_time_ns: Annotated[Number, Field(ge=0, le=1e9)] | None = None
-    """How long a detector is blind after a click."""
+    """How long a detector is blind after a click. With [receiver], any click blinds all detectors."""
     e_mis: Annotated[Number, Field(ge=0, le=0.5)] = 5e-3
     """The probability that a photon reaches the wrong detector."""
     e_mis_test: Annotated[Number, Field(ge=0, le=0.5)] | None = None
     """The same in the test basis, where that differs."""
     detector_efficiency: Efficiency | None = None
-    """fibre: the whole receiver's efficiency, 0.1 by default."""
+    """fibre: the whole receiver's efficiency, 0.1 by default. With [receiver], that of its best detector's path."""
     loss_db: Annotated[Number, Field(ge=0, le=MOST_LOSS_DB)] | None = None
     """fibre: the loss before the receiver, 10 dB unless this, a length or loss_profile is given."""
     length_km: Annotated[Number, Field(ge=0)] | None = None
@@ -56,7 +57,8 @@ class Channel(Section):
     eta_sys: Efficiency | None = None
     """chau2018: the transmittance of fibre and receiver together, 0.001 by default."""
     key_probability: BasisProbability | None = None
-    """How often a simulated sender chooses the key basis: by default as the receiver does, or else 0.7."""
+    """How often a simulated sender chooses the key basis: by default [protocol] sender_key_probability, or else as
+    the receiver does, or else 0.7."""
     clock_hz: Annotated[Number, Field(ge=1, le=1e15)] = 1e8
     """Pulses per second."""
 
@@ -127,6 +129,10 @@ class Channel(Section):
         if self.dark_count_hz is None:
             return self.p_dc or 0.0
         return -math.expm1(-self.dark_count_hz * (self.gate_ns * 1e-9 if self.gate_ns else 1 / self.clock_hz))
+
+    def misalignment(self, *, test_basis: bool) -> float:
+        """The probability that a photon of one basis reaches that basis's wrong detector."""
+        return self.e_mis_test if test_basis and self.e_mis_test is not None else self.e_mis
 
     @property
     def dead_pulses(self) -> int:

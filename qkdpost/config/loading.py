@@ -39,9 +39,10 @@ class PartialConfig(Section):
     @model_validator(mode="before")
     @classmethod
     def _key_basis_alone(cls, data: Any) -> Any:
-        """Before there are intensities, a [protocol] can only say which basis a plan is for."""
+        """Before there are intensities, a [protocol] can only say which basis and which states a plan is for."""
         protocol = data.get("protocol") if cls is PartialConfig and isinstance(data, dict) else None
-        if isinstance(protocol, dict) and protocol.keys() == {"key_basis"} and isinstance(data.get("plan", {}), dict):
+        alone = isinstance(protocol, dict) and protocol and protocol.keys() <= {"key_basis", "states"}
+        if alone and isinstance(data.get("plan", {}), dict):
             return data | {"protocol": None, "plan": protocol | data.get("plan", {})}
         return data
 
@@ -54,6 +55,15 @@ class PartialConfig(Section):
         if isinstance(security, Security):
             security = security.model_dump(exclude_unset=True)
         return data | {"security": {"bound": "renyi"} | security} if isinstance(security, dict) else data
+
+    @model_validator(mode="before")
+    @classmethod
+    def _dark_counts_from_the_receiver(cls, data: Any) -> Any:
+        """A [channel] then adds only the stray light that it states."""
+        channel = data.get("channel") if isinstance(data, dict) and data.get("receiver") is not None else None
+        if isinstance(channel, dict) and channel.get("p_dc") is None and channel.get("dark_count_hz") is None:
+            return data | {"channel": channel | {"p_dc": 0.0}}
+        return data
 
     @model_validator(mode="after")
     def _security_fits_the_receiver(self) -> Self:

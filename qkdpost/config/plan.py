@@ -7,11 +7,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, TypeAdapter, model_validator
 
-from qkdpost.config.protocol import MOST_INTENSITIES, BasisProbability, Probabilities, Tolerance, Tolerances
+from qkdpost.config.protocol import MOST_INTENSITIES, BasisProbability, Probabilities, States, Tolerance, Tolerances
 from qkdpost.support.errors import shown
 from qkdpost.support.validation import Number, Section, plain, whole
 
 LEAST_PROBABILITY = 1e-6
+USUAL_EXTINCTION_DB = 30.0
 
 
 def _pins(values: Any) -> list[float | str]:
@@ -50,8 +51,11 @@ class PlanLimits(Section):
     """How many there are; or a list of them, brightest first, with "free" for each that the planner may choose."""
     probabilities: Annotated[Pins, BeforeValidator(_shares)] | None = None
     """A list in the same order, with "free" likewise."""
-    min_intensity: Annotated[Number, Field(ge=0, le=10)] = 1e-6
-    """The dimmest intensity, unless that is pinned. With two intensities it is only a lower limit."""
+    extinction_db: Annotated[Number, Field(ge=3, le=90)] | None = None
+    """How far the modulator can dim the brightest intensity: 30 dB, unless min_intensity or a pin says otherwise. The
+    dimmest intensity lies that far down, unless it is pinned. With two intensities it is only a limit."""
+    min_intensity: Annotated[Number, Field(ge=0, le=10)] | None = None
+    """The same limit as a mean photon number. With extinction_db too, the higher one holds."""
     max_intensity: Annotated[Number, Field(ge=1e-4, le=10)] = 1.0
     """The upper limit of the brightest intensity, unless that is pinned."""
     intensity_tolerance: Tolerances | None = None
@@ -60,16 +64,19 @@ class PlanLimits(Section):
     """Likewise."""
     key_basis: Literal["X", "Z", "both"] | None = None
     """As in [protocol], whose own applies without this."""
+    states: States | None = None
+    """Likewise."""
     key_probability: BasisProbability | None = None
     """Pins how often the sender chooses the key basis."""
     receiver_key_probability: BasisProbability | None = None
-    """Pins the receiver's choice, as a passive splitter does. By default it follows the sender's."""
+    """Pins the receiver's choice, as a passive splitter does. By default it follows the sender's. With
+    [receiver] it is free, unless that is passive and states its key_share."""
 
     @model_validator(mode="after")
     def _leave_room(self) -> Self:
         if self.intensities and self.probabilities and len(self.intensities) != len(self.probabilities):
             raise ValueError(f"{len(self.intensities)} intensities but {len(self.probabilities)} probabilities")
-        if self.min_intensity >= self.max_intensity:
+        if self.min_intensity and self.min_intensity >= self.max_intensity:
             raise ValueError(f"min_intensity ({self.min_intensity:g}) must be below max_intensity")
         for brighter, dimmer in pairwise(value for value in self.intensities or () if value != "free"):
             if brighter - dimmer < 1e-9:

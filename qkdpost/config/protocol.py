@@ -82,6 +82,7 @@ def _three_or_four(value: Any) -> Any:
     return int(value)
 
 
+States = Annotated[Literal[3, 4], BeforeValidator(_three_or_four)]
 BasisProbability = Annotated[Number, Field(ge=1e-6, le=1 - 1e-6)]
 Tolerance = Annotated[Number, BeforeValidator(_checked_tolerances)]
 Tolerances = Annotated[Number | list[Number], BeforeValidator(_checked_tolerances)]
@@ -132,7 +133,7 @@ class Protocol(Section):
     """The basis whose bits become key. The other is the test basis. With "both", a block gives a result for each."""
     paired: Annotated[StrictBool, Field(exclude_if=operator.not_)] = False
     """Only in results: this key is one of the two that key_basis = "both" gives."""
-    states: Annotated[Literal[3, 4], BeforeValidator(_three_or_four), Field(exclude_if=lambda n: n == 4)] = 4
+    states: Annotated[States, Field(exclude_if=lambda n: n == 4)] = 4
     """With 3, the test basis has only its bit 0, the state |+⟩. That needs [receiver]."""
     sender_key_probability: Annotated[BasisProbability | None, Field(exclude_if=operator.not_)] = None
     """Exactly how often the sender chooses the key basis, or with "both", X. [receiver] needs it."""

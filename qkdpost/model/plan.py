@@ -1,13 +1,53 @@
 """What the planner returns."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from qkdpost.config.channel import Channel
 from qkdpost.config.protocol import Basis
+from qkdpost.config.receiver import Receiver
 from qkdpost.config.security import BoundName
 from qkdpost.support.validation import Document
+
+SHIFT = 0.01
+"""The relative error in an intensity whose harm a plan states."""
+Imperfection = Literal[
+    "efficiency_mismatch",
+    "efficiency_tolerance",
+    "key_share",
+    "key_share_tolerance",
+    "dark_count_mismatch",
+    "dark_count_tolerance",
+    "passive_choice",
+    "three_states",
+    "intensity_tolerance",
+    "power_tolerance",
+]
+
+
+class Sensitivity(Document):
+    """What one intensity of a plan asks of the source."""
+
+    intensity: float
+    extinction_db: float | None
+    """How far it lies below the brightest. None for an intensity of exactly 0."""
+    if_brighter: int
+    """A block's unearned bits if it is really 1% brighter: those given, less those that the same counts earn."""
+    if_dimmer: int
+    """Likewise."""
+
+
+class Cost(Document):
+    """The key that mending one imperfection alone would gain, with the settings planned again."""
+
+    imperfection: Imperfection
+    rate: float
+    """Secure bits per pulse once it is mended."""
+    gain: float | None
+    """That over the plan's rate, less 1. None if the plan has no key."""
+    receiver_key_probability: float | None
+    """The receiver's share of the key basis once it is mended, if there is key."""
 
 
 class Fit(Document):
@@ -74,6 +114,13 @@ class Plan(Document):
     """How often the sender chooses the key basis, or with "both", X."""
     receiver_key_probability: float | None = None
     """How often the receiver does."""
+    extinction_db: float | None = None
+    """How far the dimmest intensity lies below the brightest. None also if it is exactly 0."""
+    sensitivity: list[Sensitivity] | None = None
+    """For each intensity: its `extinction_db`, and a block's unearned bits `if_brighter` or `if_dimmer` by 1%."""
+    costs: list[Cost] | None = None
+    """With [receiver], and not in a sweep: each `imperfection`, with the `rate` and the relative `gain` that mending it
+    alone would bring, largest first."""
     sifted_length: int | None = None
     """The key basis's detections in one block."""
     seconds: float | None = None
@@ -96,6 +143,10 @@ class Plan(Document):
     """How many intensities were planned for."""
     key_basis: Literal["X", "Z", "both"]
     """As in [protocol]."""
+    states: Literal[3, 4] = 4
+    """Likewise."""
+    receiver: Receiver | None = None
+    """The [receiver] that was planned for, with the plan's key_share."""
     block_size: int | float
     """In `block_unit`."""
     block_unit: str
@@ -113,6 +164,22 @@ class Plan(Document):
     def block_text(self) -> str:
         """The block's size with its unit, such as "1,000,000 sifted bits"."""
         return f"{self.block_size:,}".removesuffix(".0") + f" {self.block_unit}"
+
+    @property
+    def unearned_share(self) -> float | None:
+        """The most unearned key that an error of 1% in one intensity brings, over `secure_length`."""
+        if not self.sensitivity:
+            return None
+        return max(max(one.if_brighter, one.if_dimmer) for one in self.sensitivity) / self.secure_length
+
+    @property
+    def protocol(self) -> dict[str, Any]:
+        """The plan's settings as a [protocol] section."""
+        names = "intensities probabilities intensity_tolerance power_tolerance key_basis".split()
+        section = {name: value for name in names if (value := getattr(self, name))}
+        if self.receiver:
+            return section | {"states": self.states, "sender_key_probability": self.key_probability}
+        return section | {"receiver_key_probability": self.receiver_key_probability}
 
     @property
     def bits_per_second(self) -> float:

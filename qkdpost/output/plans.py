@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qkdpost.config import BASES, Config
-from qkdpost.model.plan import Plan
+from qkdpost.model.plan import SHIFT, Cost, Imperfection, Plan
 from qkdpost.output.terminal import aligned, say
 
 _DURATIONS = ((86400 * 365.25, "years"), (86400, "days"), (3600, "hours"), (60, "minutes"))
@@ -16,6 +16,20 @@ _CSV_FIELDS = (
     "bound intensity_count block_size block_unit rate secure_length sifted_length pulses seconds error_rate "
     "phase_error key_probability receiver_key_probability improvement"
 ).split()
+_LARGE_UNEARNED = 0.01
+"""From this share of the key, a plan points to the tolerances."""
+_MENDS: dict[Imperfection, str] = {
+    "efficiency_mismatch": "all detectors as efficient as the best",
+    "efficiency_tolerance": "no efficiency_tolerance",
+    "key_share": "the best splitter",
+    "key_share_tolerance": "no key_share_tolerance",
+    "dark_count_mismatch": "all dark counts as low as the lowest",
+    "dark_count_tolerance": "no dark_count_tolerance",
+    "passive_choice": "an active switch in the splitter's place",
+    "three_states": "four states in place of three",
+    "intensity_tolerance": "no intensity_tolerance",
+    "power_tolerance": "no power_tolerance",
+}
 
 
 def _block_time(plan: Plan) -> str:
@@ -32,7 +46,13 @@ def _figure(value: float) -> str:
 
 
 def _section(name: str, values: dict[str, Any]) -> str:
-    return "\n".join([f"[{name}]", *(f"{key} = {json.dumps(own, ensure_ascii=False)}" for key, own in values.items())])
+    return "\n".join([f"[{name}]", *(f"{key} = {_toml(own)}" for key, own in values.items())])
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(own)}" for key, own in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _seconds(window: Sequence[float]) -> str:
@@ -41,6 +61,8 @@ def _seconds(window: Sequence[float]) -> str:
 
 def _heading(plan: Plan) -> str:
     channel, method = plan.channel, f"{plan.bound} with {plan.intensity_count} intensities"
+    if plan.receiver:
+        method += f", {plan.states} states, {'a passive' if plan.receiver.passive else 'an active'} receiver"
     if plan.course and channel.loss_profile:
         edges, extra = plan.course.edges, f", with {channel.extra_loss_db:g} dB more" if channel.extra_loss_db else ""
         return (
@@ -78,6 +100,29 @@ def _about_the_window(plan: Plan) -> str:
     )
 
 
+def _show_sensitivity(plan: Plan) -> None:
+    rows = [("intensity", "extinction", f"unearned key if {SHIFT:.0%} brighter", f"if {SHIFT:.0%} dimmer")]
+    for one in plan.sensitivity or ():
+        extinction = "perfect" if one.extinction_db is None else f"{one.extinction_db:.1f} dB"
+        shares = (f"{bits / plan.secure_length:.1%}" for bits in (one.if_brighter, one.if_dimmer))
+        rows.append((f"{one.intensity:g}", extinction, next(shares), next(shares)))
+    print("\n" + aligned(rows))
+    if (share := plan.unearned_share or 0.0) >= _LARGE_UNEARNED:
+        bound = "" if plan.bound == "renyi" else ', with bound = "renyi"'
+        print()
+        say(
+            f"If one intensity is off by {SHIFT:.0%}, up to {share:.1%} of this key is not proved secret. Unless yours "
+            f"are known better, state how well as intensity_tolerance in [plan]{bound}."
+        )
+
+
+def _cost_row(cost: Cost) -> tuple[str, str, str]:
+    mend, share = _MENDS[cost.imperfection], cost.receiver_key_probability
+    if cost.imperfection == "key_share" and share:
+        mend += f", with key_share = {share:g}"
+    return mend, "-" if cost.gain is None else f"{cost.gain:+,.1%}", f"{cost.rate:.3e}" if cost.rate else "no key"
+
+
 def show_plan(plan: Plan) -> None:
     """Print a summary, and then the sections to paste."""
     channel = plan.channel
@@ -88,8 +133,11 @@ def show_plan(plan: Plan) -> None:
         if plan.window:
             print()
             say(_about_the_window(plan))
+        _show_sensitivity(plan)
     else:
         say(plan.reason or "")
+    if plan.costs:
+        print("\n" + aligned([("Mending one thing alone", "key", "bits/pulse"), *map(_cost_row, plan.costs)]))
     if plan.fit:
         print()
         run = plan.fit
@@ -102,12 +150,14 @@ def show_plan(plan: Plan) -> None:
     if plan.seconds:
         if plan.bound == "renyi":
             print("\n" + _section("security", {"bound": plan.bound, "eps_sec": plan.eps_sec}))
-        keys = "intensities probabilities intensity_tolerance power_tolerance key_basis receiver_key_probability"
-        print("\n" + _section("protocol", {key: value for key in keys.split() if (value := getattr(plan, key))}))
-        basis = BASES[0] if plan.key_basis == "both" else plan.key_basis
-        print(f"# The sender chooses {basis} with probability {plan.key_probability}.")
-        if plan.key_probability != (channel.key_probability or plan.receiver_key_probability):
-            print("# To simulate that, set key_probability to it in [channel].")
+        print("\n" + _section("protocol", plan.protocol))
+        if plan.receiver:
+            print("\n" + _section("receiver", plan.receiver.model_dump(exclude_defaults=True)))
+        else:
+            basis = BASES[0] if plan.key_basis == "both" else plan.key_basis
+            print(f"# The sender chooses {basis} with probability {plan.key_probability}.")
+            if plan.key_probability != (channel.key_probability or plan.receiver_key_probability):
+                print("# To simulate that, set key_probability to it in [channel].")
         if plan.window and not channel.window:
             print(f"# To simulate the window, set window = {list(plan.window)} in [channel].")
 
@@ -146,7 +196,10 @@ def _sweep_row(plan: Plan) -> dict[str, str]:
     row["bits/s"] = _figure(plan.bits_per_second) if plan.rate else "-"
     row["time/block"] = _block_time(plan) if plan.seconds else "-"
     row["key basis"] = f"{plan.key_probability:.1%}" if plan.key_probability else "-"
+    if plan.receiver:
+        row["key_share"] = f"{plan.receiver_key_probability:.1%}" if plan.rate else "-"
     row["intensities"] = " ".join(f"{intensity:.3g}" for intensity in plan.intensities or ()) or "-"
+    row[f"unearned at {SHIFT:.0%}"] = f"{plan.unearned_share:.1%}" if plan.rate else "-"
     if plan.fit:
         row["over the run's"] = f"{plan.improvement:.2f} ×" if plan.improvement else "-"
     return row
@@ -172,6 +225,7 @@ def write_csv(path: Path, plans: Sequence[Plan]) -> None:
         row["bits_per_second"] = plan.bits_per_second
         if plan.course:
             row["window_start"], row["window_end"] = plan.window or (None, None)
+        row |= {"extinction_db": plan.extinction_db, "unearned_share": plan.unearned_share}
         rows.append(row)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, list(rows[0]))

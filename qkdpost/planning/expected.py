@@ -1,15 +1,22 @@
 """The counts that a modelled link gives on average, and the real bound on them as whole numbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from decimal import ROUND_DOWN, Context
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from qkdpost.config import Basis, Block, Protocol, Security
-from qkdpost.core.inputs import Tally
+import numpy as np
+
+from qkdpost.config import Basis, Block, Protocol, Receiver, Security
+from qkdpost.core import inputs
+from qkdpost.core.inputs import NOTHING_FURTHER, Further, Tally, Vector
 from qkdpost.explain.judge import Assessment, Judge
-from qkdpost.planning.link import Link, Rates, pulses_of
+from qkdpost.planning.link import OUTCOMES, Link, Rates, outcomes_of, pulses_in_basis, pulses_of
 from qkdpost.planning.space import Choice
+
+Record = dict[Basis, dict[str, list[int]]]
+_LABELS = ("detections", "errors", *OUTCOMES)
+"""The names of a response's entries."""
 
 
 class MeanCounts(NamedTuple):
@@ -18,6 +25,7 @@ class MeanCounts(NamedTuple):
     pulses: float
     key: Rates
     test: Rates
+    further: Further = NOTHING_FURTHER
 
 
 class Scenario(NamedTuple):
@@ -25,30 +33,76 @@ class Scenario(NamedTuple):
 
     link: Link
     block: Block
+    receiver: inputs.Receiver | None = None
+    """As the first key sees it. The settings replace its key_share."""
+    states: int = 4
     two_keys: bool = False
     second: bool = False
     """Whether it is the second of two keys, for which the bases change roles."""
 
     def counts(self, choice: Choice) -> MeanCounts:
-        rates = [self.link.per_pulse(choice.intensities, choice.probabilities, test_basis=False)] * 2
-        if self.link.channel.e_mis_test is not None:
-            rates[1] = self.link.per_pulse(choice.intensities, choice.probabilities, test_basis=True)
+        rates = self._rates(choice)
         kept, tested = choice.sender * choice.receiver, (1 - choice.sender) * (1 - choice.receiver)
-        pulses = self.block.pulses or self.block.threshold / ((kept + tested * self.two_keys) * sum(rates[0][0]))
-        key, test = (
-            ([sifted * n for n in detections], [sifted * m for m in errors])
-            for sifted, (detections, errors) in zip((pulses * kept, pulses * tested), rates, strict=True)
+        pulses = self.block.pulses or self.block.threshold / (
+            kept * sum(rates[0][0]) + self.two_keys * tested * sum(rates[1][0])
         )
-        return MeanCounts(pulses, test, key) if self.second else MeanCounts(pulses, key, test)
+        key, test = (
+            [[sifted * rate for rate in row] for row in own]
+            for sifted, own in zip((pulses * kept, pulses * tested), rates, strict=True)
+        )
+        if self.second:
+            key, test = test, key
+        further = NOTHING_FURTHER
+        if self.receiver:
+            further = _further(dict(zip(_LABELS, key, strict=True)), dict(zip(_LABELS, test, strict=True)), pulses)
+        return MeanCounts(pulses, (key[0], key[1]), (test[0], test[1]), further)
+
+    def _rates(self, choice: Choice) -> list[Any]:
+        """For each basis and outcome, each intensity's count per pulse that both sides handle in that basis."""
+        intensities, probabilities, sender, share = choice
+        if not self.receiver:
+            rates = [self.link.per_pulse(intensities, probabilities, test_basis=False)] * 2
+            if self.link.channel.e_mis_test is not None:
+                rates[1] = self.link.per_pulse(intensities, probabilities, test_basis=True)
+            return rates
+        key, test = (
+            pulses_in_basis(intensities, probabilities, sender, self.states, test_basis=tested)
+            for tested in (False, True)
+        )
+        means: inputs.Array = np.array(self.link.means(key + test, self.receiver._replace(key_share=share)))
+        return list((means.reshape(2, len(key), -1).swapaxes(1, 2) * probabilities).tolist())
+
+
+def _further(key: Mapping[str, Vector], test: Mapping[str, Vector], pulses: float) -> Further:
+    """From each basis's counters, by label."""
+    return Further(
+        key_cross=key.get("cross_clicks"),
+        test_cross=test.get("cross_clicks"),
+        key_plus=key.get("plus_clicks"),
+        key_minus=key.get("minus_clicks"),
+        pulses=pulses,
+    )
+
+
+class Setup(NamedTuple):
+    """Both sides' settings, and the bound that judges their counts."""
+
+    protocol: Protocol
+    sender: float
+    """How often the sender chooses the key basis."""
+    security: Security
+    receiver: Receiver | None = None
 
 
 class Outcome(NamedTuple):
     """One block of a modelled link."""
 
     pulses: int
-    record: dict[Basis, dict[str, list[int]]]
+    record: Record
     verdicts: dict[Basis, Assessment]
     """For each basis that gives key."""
+    setup: Setup
+    """As it was judged: under renyi, with a fixed eps_sec in kappa's place."""
 
     @property
     def length(self) -> int:
@@ -59,43 +113,65 @@ class Outcome(NamedTuple):
         return self.length / self.pulses
 
 
-def expected_block(protocol: Protocol, sender: float, security: Security, link: Link, block: Block) -> Outcome:
-    """The block of a sender who chooses the key basis with probability `sender`."""
-    receiver, bases = protocol.receiver_key_probability or sender, (protocol.key, protocol.test_basis)
-    sent, size = pulses_of(protocol, sender, bases), protocol.size
+def expected_counts(setup: Setup, link: Link, block: Block) -> tuple[int, Record]:
+    """One block's pulses and counts, as whole numbers."""
+    protocol, size = setup.protocol, setup.protocol.size
+    device = setup.receiver.plain(protocol.key) if setup.receiver else None
+    receiver = device.key_share if device else protocol.receiver_key_probability or setup.sender
+    bases = protocol.key, protocol.test_basis
+    sent = pulses_of(protocol, setup.sender, bases)
     cells = [
         [pulse.share * (1 - receiver if pulse.test_basis else receiver) * rate for rate in rates]
-        for pulse, rates in zip(sent, link.means(sent), strict=True)
+        for pulse, rates in zip(sent, link.means(sent, device), strict=True)
     ]
     counted = size * len(protocol.key_bases)
-    pulses = block.pulses or block.threshold / sum(gain for gain, _ in cells[:counted])
-    detections = [round(pulses * gain) for gain, _ in cells]
+    pulses = block.pulses or block.threshold / sum(cell[0] for cell in cells[:counted])
+    detections, errors, *others = ([round(pulses * rate) for rate in row] for row in zip(*cells, strict=True))
     if block.sifted_bits:
         detections[detections.index(max(detections[:counted]))] += block.sifted_bits - sum(detections[:counted])
-    errors = [min(round(pulses * wrong), n) for (_, wrong), n in zip(cells, detections, strict=True)]
-    tallies = {b: (detections[at : at + size], errors[at : at + size]) for b, at in zip(bases, (0, size), strict=True)}
-    record = {basis: {"detections": n, "errors": m} for basis, (n, m) in tallies.items()}
-    keys = [protocol.for_key(basis) for basis in protocol.key_bases]
-    problems = [(key, tallies[key.key], tallies[key.test_basis]) for key in keys]
-    if security.bound == "renyi" and security.kappa:
-        security = _fixed_epsilon(security, problems)
+    rows = dict(zip(_LABELS, [detections, list(map(min, errors, detections)), *others], strict=False))
+    return math.ceil(pulses), {
+        basis: {label: rows[label][at : at + size] for label in (*_LABELS[:2], *outcomes_of(device, protocol, basis))}
+        for basis, at in zip(bases, (0, size), strict=True)
+    }
+
+
+def expected_block(setup: Setup, link: Link, block: Block) -> Outcome:
+    """The expected counts, and the real bound's verdict on them."""
+    pulses, record = expected_counts(setup, link, block)
+    if setup.security.bound == "renyi" and setup.security.kappa:
+        setup = _with_fixed_epsilon(setup, record, pulses)
     verdicts = {}
-    for own, key, test in problems:
-        judge = Judge(own, security)
+    for judge, key, test, further in _keys(setup, record, pulses):
         # A plan has no use for the reason for no key, which takes renyi long to find.
-        solver = security.bound != "renyi" or judge.length(key, test, 0, key) > 0
-        verdicts[own.key] = judge.assess(key, test, 0, key, solver=solver)
-    return Outcome(math.ceil(pulses), record, verdicts)
+        solver = setup.security.bound != "renyi" or judge.length(key, test, 0, key, further) > 0
+        verdicts[judge.protocol.key] = judge.assess(key, test, 0, key, further, solver=solver)
+    return Outcome(pulses, record, verdicts, setup)
 
 
-def _fixed_epsilon(security: Security, problems: Sequence[tuple[Protocol, Tally, Tally]]) -> Security:
+def lengths(setup: Setup, record: Record, pulses: int) -> list[int]:
+    """What the real bound gives each key of a block, with estimated leakage."""
+    return [judge.length(key, test, 0, key, further) for judge, key, test, further in _keys(setup, record, pulses)]
+
+
+def _keys(setup: Setup, record: Record, pulses: int) -> Iterator[tuple[Judge, Tally, Tally, Further]]:
+    """For each basis that gives key: its judge, and the counts as that takes them."""
+    for basis in setup.protocol.key_bases:
+        protocol = setup.protocol.for_key(basis)
+        key, test = record[basis], record[protocol.test_basis]
+        judge = Judge(protocol, setup.security)
+        tallies = [(counts["detections"], counts["errors"]) for counts in (key, test)]
+        yield judge, tallies[0], tallies[1], _further(key, test, pulses)
+
+
+def _with_fixed_epsilon(setup: Setup, record: Record, pulses: int) -> Setup:
     """In kappa's place, an eps_sec of two digits that is at most kappa times each length which it gives."""
-    kappa, assumed = security.kappa or 0.0, max(sum(key[0]) for _, key, _ in problems)
+    kappa = setup.security.kappa or 0.0
+    assumed = max(sum(record[basis]["detections"]) for basis in setup.protocol.key_bases)
     while True:
         eps_sec = _two_digits_below(min(0.5, kappa * max(assumed, 1)))
-        fixed = security.model_copy(update={"eps_sec": eps_sec, "kappa": None})
-        lengths = (Judge(protocol, fixed).length(key, test, 0, key) for protocol, key, test in problems)
-        assumed = min(filter(None, lengths), default=0)
+        fixed = setup._replace(security=setup.security.model_copy(update={"eps_sec": eps_sec, "kappa": None}))
+        assumed = min(filter(None, lengths(fixed, record, pulses)), default=0)
         if not assumed or eps_sec <= kappa * assumed:
             return fixed
 

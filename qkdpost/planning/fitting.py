@@ -10,8 +10,8 @@ from qkdpost.config.channel import Channel
 from qkdpost.model.plan import Fit, Plan
 from qkdpost.model.result import Observed, Result
 from qkdpost.planning.ascent import Point, climb
-from qkdpost.planning.expected import expected_block
-from qkdpost.planning.link import Link, response
+from qkdpost.planning.expected import Setup, expected_block
+from qkdpost.planning.link import Link, pulses_of
 from qkdpost.support.errors import InputError
 
 _POOR_FIT = 0.1
@@ -40,11 +40,13 @@ class _Run:
 
     A point holds the log-odds of dark counts, of each basis's misalignment, of the basis probability that is not
     known, and of the transmittance. Without `sent`, the transmittance is [channel]'s and ln(pulses) takes its place.
+    A [receiver] is taken as it is stated, so the fitted dark counts are then the background beyond its own.
     """
 
     def __init__(self, config: Config, results: Iterable[Result]) -> None:
         protocol = self._protocol = config.protocol
         self._bases = protocol.key, protocol.test_basis
+        self._device = config.receiver.plain(protocol.key) if config.receiver else None
         self._assumed = (config.channel or Channel()).transmittance
         key = test = _Counts(*[[0] * protocol.size] * 3)
         self.secure = self.inconsistent = self.most_pulses = self.most_sifted = 0
@@ -66,6 +68,7 @@ class _Run:
             )
         self.pulses = sum(key.sent) + sum(test.sent) if key.sent and test.sent else None
         self._sender = sum(key.sent) / self.pulses if key.sent and self.pulses else None
+        self._sender = protocol.sender_key_probability or self._sender
 
     def starts(self) -> Iterator[Point]:
         basis = self._protocol.key
@@ -88,19 +91,20 @@ class _Run:
             detector_efficiency=eta if self.pulses else max(self._assumed, 1e-30),
             loss_db=0.0,
         )
-        receiver = self._protocol.receiver_key_probability or share
+        receiver = self._device.key_share if self._device else self._protocol.receiver_key_probability or share
         return _Link(channel, self._sender or share, receiver, self.pulses or math.exp(point[-1]))
 
     def cells(self, point: Point) -> Iterator[tuple[int, float]]:
         """Each counter of errors and of correct detections, with the model's mean for it."""
         channel, sender, receiver, pulses = self.link(point)
+        means = iter(Link(channel).means(pulses_of(self._protocol, sender, self._bases), self._device))
         for basis, counts in zip(self._bases, self._totals, strict=True):
             test_basis = basis == self._protocol.test_basis
             prepared, measured = (1 - sender, 1 - receiver) if test_basis else (sender, receiver)
             planned = [pulses * prepared * p for p in self._protocol.probabilities_of(basis)]
             sent = counts.sent if counts.sent and self.pulses else planned
-            for j, intensity in enumerate(self._protocol.intensities_of(basis)):
-                gain, wrong = response(channel, intensity, test_basis=test_basis)
+            for j in range(self._protocol.size):
+                gain, wrong, *_ = next(means)
                 yield counts.errors[j], sent[j] * measured * wrong
                 yield counts.detections[j] - counts.errors[j], sent[j] * measured * (gain - wrong)
 
@@ -173,7 +177,8 @@ class FittedRun:
             The plan with its `fit` and `improvement`, and any warnings about the fit.
         """
         link, block = Link(plan.channel), self._block(plan.block_size)
-        rate = expected_block(self._protocol, self._link.sender, self.config.security, link, block).rate
+        setup = Setup(self._protocol, self._link.sender, self.config.security, self.config.receiver)
+        rate = expected_block(setup, link, block).rate
         fit = Fit(
             key_probability=self._link.sender,
             receiver_key_probability=self._link.receiver,
@@ -206,7 +211,9 @@ class FittedRun:
                 f"The run has no `sent` counts, so its transmittance is taken from [channel], as "
                 f"{channel.transmittance:.3g}. Rates per pulse depend on that; their ratio hardly does."
             )
-        if abs(sender - receiver) > 0.05 and not (config.plan and config.plan.receiver_key_probability):
+        if abs(sender - receiver) > 0.05 and not (
+            config.receiver or (config.plan and config.plan.receiver_key_probability)
+        ):
             yield (
                 f"The sender chose the key basis {sender:.0%} of the time, and the receiver {receiver:.0%}. If a "
                 "splitter fixes the receiver's choice, pin receiver_key_probability in [plan]."

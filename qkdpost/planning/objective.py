@@ -104,7 +104,7 @@ class Objective:
         decoy = decoy_weights(choice.intensities, choice.probabilities)
         if not self._formula.covers(decoy):
             return None
-        pulses, in_key, in_test = self._scenario.counts(choice)
+        pulses, in_key, in_test, _ = self._scenario.counts(choice)
         key, test = Sample(decoy, *in_key), Sample(decoy, *in_test)
         guess = 2 * math.sqrt(sum(key.detections))
         leakage = estimated_leakage(self._security, key.detections, key.errors)

@@ -6,6 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from qkdpost.config.channel import Channel
+from qkdpost.core.inputs import Receiver
 from qkdpost.model.plan import Course
 from qkdpost.planning.link import Link, Pulse, responses
 from qkdpost.planning.profile import Array, Pieces, Profile, round_times
@@ -61,19 +62,18 @@ class Pass:
         used = time > 0
         return Link(self.channel, self.channel.transmittance * light[used] / time[used], time[used] / time.sum())
 
-    def by_interval(self, pulses: Sequence[Pulse], edges: Array) -> Array:
-        """The mean Q and QE between some times, indexed by kind of pulse, then Q or QE, then interval."""
+    def by_interval(self, pulses: Sequence[Pulse], edges: Array, receiver: Receiver | None) -> Array:
+        """The mean `Response` between some times, indexed by kind of pulse, then outcome, then interval."""
         interval, seconds, transmittance = self.profile.pieces(edges)
-        found = responses(self.channel, pulses, self.channel.transmittance * transmittance)
-        sums = [[np.bincount(interval, seconds * values, len(edges) - 1) for values in pair] for pair in found]
+        found = responses(self.channel, pulses, self.channel.transmittance * transmittance, receiver)
+        sums = [[np.bincount(interval, seconds * values, len(edges) - 1) for values in own] for own in found]
         return np.asarray(sums / np.maximum(np.diff(edges), 1e-300))
 
-    @cached_property
-    def guesses(self) -> list[Window]:
+    def guesses(self, receiver: Receiver | None) -> list[Window]:
         """Windows to search from, the likeliest first."""
         if self.channel.window:
             return [self.kept]
-        gain, wrong = self.by_interval([_TYPICAL], self._times)[0]
+        gain, wrong = self.by_interval([_TYPICAL], self._times, receiver)[0, :2]
         lowest, windows = (wrong / gain).min(), []
         for extra in _EXTRA_ERRORS:  # the stretch with the largest sum
             sums = np.append(0, np.cumsum(((lowest + extra) * gain - wrong) * np.diff(self._times)))
@@ -81,12 +81,12 @@ class Pass:
             windows.append((float(self._times[sums[:last].argmin()]), float(self._times[last])))
         return list(dict.fromkeys([*windows, self.span]))
 
-    def improved(self, window: Window, merit: Callable[[Window], float]) -> Window:
-        """From the best of this window and the guesses, move either end in ever shorter strides while that gains."""
+    def improved(self, windows: Sequence[Window], merit: Callable[[Window], float]) -> Window:
+        """From the best of these windows, move either end in ever shorter strides while that gains."""
         if self.channel.window:
-            return window
+            return self.kept
         times, merit = self._times.tolist(), cache(merit)
-        window = max([window, *self.guesses], key=merit)
+        window = max(windows, key=merit)
         first, last = times.index(window[0]), times.index(window[1])
         stride = 16
         while stride:
@@ -98,11 +98,12 @@ class Pass:
             first, last = best
         return times[first], times[last]
 
-    def course(self, pulses: Sequence[Pulse] = (_TYPICAL,)) -> Course:
+    def course(self, receiver: Receiver | None, pulses: Sequence[Pulse] = (_TYPICAL,)) -> Course:
         """The whole pass against time, for a sender of these pulses."""
         interval, seconds, transmittance = self._pieces
         mean = np.bincount(interval, seconds * transmittance) / np.diff(self._times)
-        gain, wrong = np.tensordot([pulse.share for pulse in pulses], self.by_interval(pulses, self._times), 1)
+        shares = [pulse.share * (not pulse.test_basis) for pulse in pulses]
+        gain, wrong = np.tensordot(shares, self.by_interval(pulses, self._times, receiver), 1)[:2]
         return Course(
             edges=self._times.tolist(),
             loss_db=np.round(self.channel.path_loss_db - 10 * np.log10(mean), 3).tolist(),

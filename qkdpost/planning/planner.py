@@ -6,14 +6,15 @@ from itertools import pairwise
 from typing import Any
 
 from qkdpost.config import BASES, Block, Config, ConfigLike, PartialConfig
-from qkdpost.config.channel import Channel
+from qkdpost.config.plan import PlanLimits
 from qkdpost.core.formulas import FORMULAS
 from qkdpost.explain.settings import caveat
 from qkdpost.model.plan import Plan
-from qkdpost.planning.link import Link, Pulse, check_intensity, response
+from qkdpost.planning.link import Link, Pulse, channel_of, check_model, pulses_of
 from qkdpost.planning.passes import Pass
 from qkdpost.planning.problem import Found, Problem
 from qkdpost.planning.profile import Profile
+from qkdpost.planning.sensitivity import extinction_db, sensitivities
 from qkdpost.support.errors import ConfigError, InputError
 
 _TWO_DIGITS = [float(f"{digits}e{power}") for power in range(-10, 18) for digits in range(10, 100)]
@@ -30,8 +31,8 @@ def plan(config: ConfigLike, *, intensities: int | None = None) -> Plan:
     The same input always gives the same plan.
 
     Args:
-        config: A config, a TOML file's path or a dict. Its [channel], [security], [block] and [plan] state the problem,
-            and each may be left out.
+        config: A config, a TOML file's path or a dict. Its [channel], [receiver], [security], [block] and [plan] state
+            the problem, and each may be left out.
         intensities: How many intensities to plan for, from 2 to 10, in place of the config's number.
 
     Returns:
@@ -48,7 +49,7 @@ def plan(config: ConfigLike, *, intensities: int | None = None) -> Plan:
         >>> len(best.intensities), best.secure_length > 1_000_000
         (3, True)
     """
-    return Planner(config, intensities).plan(smallest_block=True)
+    return Planner(config, intensities).plan(advice=True)
 
 
 def planned_config(config: ConfigLike, found: Plan) -> Config:
@@ -59,7 +60,7 @@ def planned_config(config: ConfigLike, found: Plan) -> Config:
         found: Its plan.
 
     Returns:
-        The config with the plan's [protocol], [channel], [block] and bound, and without [plan].
+        The config with the plan's [protocol], [receiver], [channel], [block] and bound, and without [plan].
 
     Raises:
         ConfigError: The config is invalid.
@@ -75,16 +76,17 @@ def planned_config(config: ConfigLike, found: Plan) -> Config:
     config = PartialConfig.of(config)
     if not found.secure_length:
         raise InputError(f"The plan has no settings to put in a config. {found.reason}")
-    names = "intensities probabilities intensity_tolerance power_tolerance key_basis receiver_key_probability"
     security = dict(config.security.under(found.bound))
     if found.bound == "renyi":
         security |= {"eps_sec": found.eps_sec, "kappa": None}
     window = list(found.window) if found.window else None
+    sender = None if found.receiver else found.key_probability  # with a receiver, [protocol] has it
     sections = {
-        "protocol": {name: getattr(found, name) for name in names.split()},
+        "protocol": found.protocol,
+        "receiver": found.receiver,
         "security": security,
         "block": {"whole_run": True} if window else {_BLOCK_RULES[found.block_unit]: found.block_size},
-        "channel": dict(found.channel) | {"key_probability": found.key_probability, "window": window},
+        "channel": dict(found.channel) | {"key_probability": sender, "window": window},
         "plan": None,
     }
     return Config.parse(dict(config) | sections, "the plan")
@@ -94,12 +96,12 @@ class Planner:
     """One plan to be made. Making it checks the config and reads any loss_profile, unless its `profile` is given."""
 
     def __init__(self, config: ConfigLike, intensities: int | None = None, profile: Profile | None = None) -> None:
-        config = PartialConfig.of(config)
+        self._config = config = PartialConfig.of(config)
         self._problem, self._block = Problem(config, intensities), config.block
-        self._channel = channel = config.channel or Channel()
+        self._channel = channel = channel_of(config)
         self._pass = Pass(channel, profile) if channel.loss_profile else None
         self._best_eta = self._pass.best_eta if self._pass else channel.transmittance
-        check_intensity(channel, self._problem.space.brightest, self._best_eta)
+        check_model(config, self._problem.space.brightest, self._best_eta)
         self._size = 1 if self._pass else config.block.seconds or config.block.threshold
         self._unit = "passes" if self._pass else config.block.unit
         if not self._size:
@@ -113,24 +115,26 @@ class Planner:
         if kappa and sifted and kappa * sifted >= 1:
             raise ConfigError(f"kappa ({kappa:g}) times {sifted:,} sifted bits is not below 1. Set eps_sec instead.")
 
-    def plan(self, *, smallest_block: bool = False) -> Plan:
-        """Search. Without key, and if asked, go on to search for the smallest block that has some."""
+    def plan(self, *, advice: bool = False) -> Plan:
+        """Search. `advice` adds what a receiver's imperfections cost and, without key, the smallest block with some."""
         problem: dict[str, Any] = {
             "bound": self._problem.security.bound,
             "intensity_count": self._problem.space.size,
             "key_basis": self._problem.key_basis,
+            "states": self._problem.states,
+            "receiver": self._problem.receiver,
             "block_size": self._size,
             "block_unit": self._unit,
             "channel": self._channel,
         } | self._problem.tolerances.as_settings()
         if found := self._best(self._size):
-            return Plan(**self._settings(found), **self._of_the_pass(found), warnings=self._warnings(found), **problem)
+            return Plan(**problem | self._settings(found) | self._of_the_pass(found), warnings=self._warnings(found))
         blocks = "over this pass" if self._pass else f"with blocks of {_shown(self._size)} {self._unit}"
-        smallest, advice = None, ""
-        if smallest_block:
-            smallest, advice = self._fewest_passes(self._pass) if self._pass else self._smallest_block()
-        reason = f"No settings give key {blocks}. {advice}".strip()
-        course = self._pass.course() if self._pass else None
+        smallest, remedy = None, ""
+        if advice:
+            smallest, remedy = self._fewest_passes(self._pass) if self._pass else self._smallest_block()
+        reason = f"No settings give key {blocks}. {remedy}".strip()
+        course = self._pass.course(self._problem.device()) if self._pass else None
         return Plan(reason=reason, smallest_block=smallest, course=course, **problem)
 
     def _best(self, size: float) -> Found | None:
@@ -158,6 +162,9 @@ class Planner:
             "eps_sec": max(verdict.eps_sec for verdict in keys),
             "key_probability": choice.sender,
             "receiver_key_probability": choice.receiver,
+            "receiver": outcome.setup.receiver,
+            "extinction_db": extinction_db(choice.intensities[0], choice.intensities[-1]),
+            "sensitivity": list(sensitivities(outcome.setup, found.link, found.block)),
             "sifted_length": sifted,
             "seconds": outcome.pulses / self._channel.clock_hz,
             "error_rate": errors / sifted,
@@ -170,8 +177,9 @@ class Planner:
             return {}
         choice, span = found.choice, overpass.span
         whole = self._problem.outcome(choice, overpass.link(span), Block(pulses=overpass.pulses(span)))
-        sent = [Pulse(p, mu, False) for mu, p in zip(choice.intensities, choice.probabilities, strict=True)]
-        return {"window": found.window, "whole_pass_length": whole.length, "course": overpass.course(sent)}
+        sent = pulses_of(found.outcome.setup.protocol, choice.sender, BASES)
+        course = overpass.course(self._problem.device(choice.receiver), sent)
+        return {"window": found.window, "whole_pass_length": whole.length, "course": course}
 
     def _warnings(self, found: Found) -> list[str]:
         bound = self._problem.security.bound
@@ -179,6 +187,12 @@ class Planner:
         # A bound that has no use for an intensity makes it a rare twin of its neighbour.
         if any(math.isclose(*pair, rel_tol=0.01) for pair in pairwise(intensities)):
             warnings.append(f"Two of the {len(intensities)} intensities nearly coincide. One fewer should do as well.")
+        stated, needed = self._problem.space.limits.extinction_db, extinction_db(intensities[0], intensities[-1])
+        if stated and (needed is None or needed > round(stated, 2)):
+            amount = "perfect extinction" if needed is None else f"{needed:g} dB of extinction"
+            warnings.append(
+                f"The pinned intensity {intensities[-1]:g} needs {amount}, and [plan] extinction_db is {stated:g}."
+            )
         if self._pass and not self._block.whole_run and self._block != Block():
             warnings.append(f"A pass is planned as one block, and not in [block]'s {self._block.unit}. Set whole_run.")
         for basis, verdict in found.outcome.verdicts.items():
@@ -219,16 +233,19 @@ class Planner:
     def _lasting_cause(self) -> str:
         channel, problem, eta = self._channel, self._problem, self._best_eta
         brightest, bound, tolerances = problem.space.brightest, problem.security.bound, problem.tolerances
-        gain, wrong = response(channel, brightest, eta=eta)
-        test_wrong = response(channel, brightest, test_basis=True, eta=eta)[1]
+        probes = [Pulse(0.5, brightest, False), Pulse(0.5, brightest, True), Pulse(0.0, 0.0, False)]
+        (gain, wrong, *_), (test_gain, test_wrong, *_), (dark, *_) = Link(channel, eta).means(probes, problem.device())
         if test_wrong == 0 and bound in FORMULAS and not FORMULAS[bound].rigorous:
             return f'{bound} is undefined on a link with no errors; bound = "mcdiarmid" is not.'
-        test = "" if test_wrong == wrong else f" ({test_wrong / gain:.1%} in the test basis)"
-        pinned = problem.space.limits.model_dump(exclude_defaults=True, exclude={*tolerances.as_settings()})
+        rate, test_rate = wrong / gain, test_wrong / test_gain
+        test = "" if round(test_rate, 3) == round(rate, 3) else f" ({test_rate:.1%} in the test basis)"
+        limits = self._config.plan or PlanLimits()
+        pinned = limits.model_dump(exclude_defaults=True, exclude={*tolerances.as_settings(), "states"})
+        noise = "background" if problem.receiver else "dark counts"
         return (
             f"At intensity {brightest:g}, the brightest allowed, {'and the least loss, ' * bool(self._pass)}the error "
-            f"rate is {wrong / gain:.1%}{test}, and {response(channel, 0.0)[0] / gain:.1%} of detections are dark "
-            f"counts. The link needs less noise or less loss{', or narrower tolerances' if any(tolerances) else ''}"
+            f"rate is {rate:.1%}{test}, and {dark / gain:.1%} of detections are {noise}. "
+            f"The link needs less noise or less loss{', or narrower tolerances' if any(tolerances) else ''}"
             f"{', or looser limits in [plan]' if pinned else ''}."
         )
 

@@ -5,15 +5,16 @@ from collections.abc import Iterable
 from functools import partial
 from typing import NamedTuple
 
-from qkdpost.config import BASES, Block, PartialConfig, Protocol
+from qkdpost.config import BASES, Block, PartialConfig, Protocol, Receiver
 from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import overlap, ranges_around
+from qkdpost.core import inputs
 from qkdpost.core.decoy import decoy_weights
 from qkdpost.core.formulas import FORMULAS, formula_for
 from qkdpost.core.renyi.bound import check_terms
 from qkdpost.explain.settings import no_tolerances, refusing
 from qkdpost.planning.ascent import Point
-from qkdpost.planning.expected import Outcome, Scenario, expected_block
+from qkdpost.planning.expected import Outcome, Scenario, Setup, expected_block
 from qkdpost.planning.link import Link
 from qkdpost.planning.objective import Objective
 from qkdpost.planning.passes import Pass, Window
@@ -33,6 +34,8 @@ class Found(NamedTuple):
     peak: Point
     choice: Choice
     outcome: Outcome
+    link: Link
+    block: Block
     window: Window | None = None
 
 
@@ -43,6 +46,12 @@ class Problem:
         self.security = security = config.security
         configured = config.protocol.key_basis if config.protocol else BASES[0]
         self.key_basis = (config.plan and config.plan.key_basis) or configured
+        self.states = (config.plan and config.plan.states) or (config.protocol.states if config.protocol else 4)
+        self.receiver = config.receiver
+        if self.states == 3 and not self.receiver:
+            raise ConfigError("states = 3 needs a [receiver] section, since every other bound assumes four states.")
+        if self.states == 3 and self.key_basis == "both":
+            raise ConfigError('With states = 3 the test basis has no bits, so key_basis cannot be "both".')
         self.space = space = _space(config, intensities)
         self.tolerances = Tolerances.of(config, space.size)
         if security.bound == "renyi":
@@ -60,7 +69,8 @@ class Problem:
         """From a cold start. With two keys, an even choice of bases and a biased one are separate peaks."""
         leans = [LEAN]
         if self.key_basis == "both" and not self.space.limits.key_probability:
-            unequal_bases = link.channel.e_mis_test is not None or self.space.limits.receiver_key_probability
+            pinned = self.space.limits.receiver_key_probability
+            unequal_bases = link.channel.e_mis_test is not None or pinned or self.receiver
             leans += [0.0, -LEAN] if unequal_bases else [0.0]
         found = filter(None, (self._climbed(link, block, self.space.starts(lean)) for lean in leans))
         return max(found, key=lambda one: one.outcome.rate, default=None)
@@ -74,36 +84,46 @@ class Problem:
         def log_length(choice: Choice, window: Window) -> float:
             return self._merits(*block_of(window)).log_rate(choice) + math.log(overpass.pulses(window))
 
-        for window in overpass.guesses:
+        for window in (guesses := overpass.guesses(self.device())):
             if found := self.best(*block_of(window)):
                 break
         else:
             return None
         for _ in range(_MOST_TURNS):
-            moved = overpass.improved(window, partial(log_length, found.choice))
+            moved = overpass.improved([window, *guesses], partial(log_length, found.choice))
             better = self._climbed(*block_of(moved), [found.peak]) if moved != window else None
             if not better:
                 break
             found, window = better, moved
         return found._replace(window=window)
 
-    def protocol(self, choice: Choice) -> Protocol:
-        return Protocol(
+    def device(self, share: float | None = None) -> inputs.Receiver | None:
+        """Any receiver as the model takes it: with this share for the key basis, or else its pinned or an even one."""
+        if not self.receiver:
+            return None
+        share = share or self.space.limits.receiver_key_probability or 0.5
+        return self.receiver.plain("Z" if self.key_basis == "Z" else "X")._replace(key_share=share)
+
+    def outcome(self, choice: Choice, link: Link, block: Block) -> Outcome:
+        receiver = self.receiver.model_copy(update={"key_share": choice.receiver}) if self.receiver else None
+        protocol = Protocol(
             intensities=choice.intensities,
             probabilities=choice.probabilities,
             key_basis=self.key_basis,
-            receiver_key_probability=choice.receiver,
+            states=self.states,
+            sender_key_probability=choice.sender if receiver else None,
+            receiver_key_probability=None if receiver else choice.receiver,
             **self.tolerances.as_settings(),
         )
-
-    def outcome(self, choice: Choice, link: Link, block: Block) -> Outcome:
-        return expected_block(self.protocol(choice), choice.sender, self.security, link, block)
+        return expected_block(Setup(protocol, choice.sender, self.security, receiver), link, block)
 
     def _climbed(self, link: Link, block: Block, starts: Iterable[Point]) -> Found | None:
         """The highest peak at which the real bound gives key, in as few digits as lose nothing worth having."""
         for peak in peaks(self.space, self._merits(link, block), starts):
             choices = filter(None, (self.space.rounded(self.space.choice(peak), digits) for digits in (3, 4, 6, 9)))
-            judged = [Found(peak, one, self.outcome(one, link, block)) for one in choices if self._apart(one)]
+            judged = [
+                Found(peak, one, self.outcome(one, link, block), link, block) for one in choices if self._apart(one)
+            ]
             for found in judged:
                 if found.outcome.rate >= 0.9998 * judged[-1].outcome.rate > 0:
                     return found
@@ -115,9 +135,8 @@ class Problem:
                 return RenyiObjective(self.security, scenario, self.tolerances)
             return Objective(FORMULAS[self.security.bound], self.security, scenario)
 
-        if self.key_basis == "both":
-            return TwoKeys(*(of(Scenario(link, block, two_keys=True, second=second)) for second in (False, True)))
-        return of(Scenario(link, block))
+        scenario = Scenario(link, block, self.device(), self.states, two_keys=self.key_basis == "both")
+        return TwoKeys(of(scenario), of(scenario._replace(second=True))) if scenario.two_keys else of(scenario)
 
     def _apart(self, choice: Choice) -> bool:
         return not overlap(ranges_around(choice.intensities, self.tolerances.intensity))
@@ -142,4 +161,23 @@ def _space(config: PartialConfig, size: int | None) -> Space:
         limits = limits.model_copy(update={"intensities": None, "probabilities": None})
     elif len(pinned[0]) != size:
         raise ConfigError(f"[plan] pins settings of {len(pinned[0])} intensities, so it cannot plan for {size}.")
-    return Space(limits, size)
+    if not (receiver := config.receiver):
+        return Space(limits, size)
+    limits = limits.model_copy(update={"receiver_key_probability": _pinned_share(receiver, limits)})
+    return Space(limits, size, receiver.key_share_tolerance)
+
+
+def _pinned_share(receiver: Receiver, limits: PlanLimits) -> float | None:
+    """A splitter's stated share is hardware. A switch's is a setting, so only [plan] pins it."""
+    pin, splitter = limits.receiver_key_probability, receiver.key_share if receiver.passive else None
+    if pin and splitter and abs(pin - splitter) > 1e-9:
+        raise ConfigError(
+            f"[plan] receiver_key_probability ({pin:g}) contradicts the splitter's [receiver] key_share "
+            f"({splitter:g}). Leave one out."
+        )
+    if pin and receiver.key_share_tolerance >= min(pin, 1 - pin):
+        raise ConfigError(
+            f"[plan] receiver_key_probability {pin:g} ± [receiver] key_share_tolerance "
+            f"{receiver.key_share_tolerance:g} could leave one arm without light."
+        )
+    return splitter or pin

@@ -76,7 +76,7 @@ class RenyiObjective:
             return None
         settings = Pulses(tuple(choice.intensities), tuple(choice.probabilities), tuple(ranges))
         source = source_of(settings, settings, self._tolerances.power or 0.0, security.vacuum_key)
-        pulses, in_key, in_test = self._scenario.counts(choice)
+        pulses, in_key, in_test, _ = self._scenario.counts(choice)
         key, test = np.array(in_key), np.array(in_test)
         counts = Labels(*([*(detections - errors).tolist(), *errors.tolist()] for detections, errors in (key, test)))
         sifted = sum(counts.key)

@@ -2,19 +2,22 @@
 
 import hashlib
 import json
+import logging
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from qkdpost.config import BASES, Config, ConfigLike
+from qkdpost.config import BASES, Config, ConfigLike, Protocol
 from qkdpost.config.channel import Channel
 from qkdpost.model.batch import Batch, Counters
 from qkdpost.model.record import MAX_COUNT
-from qkdpost.planning.link import Link, check_intensity, pulses_of
+from qkdpost.planning.link import OUTCOMES, Link, channel_of, check_model, outcomes_of, pulses_of
 from qkdpost.planning.passes import Pass
 from qkdpost.planning.profile import Array, round_step
 from qkdpost.support.errors import InputError
+
+log = logging.getLogger(__name__)
 
 KEY_PROBABILITY = 0.7
 MOST_RECORDS = 10**9
@@ -41,7 +44,8 @@ def simulate(
 ) -> Iterator[Batch]:
     """Random records of the config's [protocol] over its [channel], or over the default channel.
 
-    With a loss_profile they cover the pass, or its window, so give at most one of `records` and `pulses`.
+    With a loss_profile they cover the pass, or its window, so give at most one of `records` and `pulses`. With a
+    [receiver], each detector is modelled, and the records have the further outcomes that its bound needs.
 
     Args:
         config: A config with a [protocol], a TOML file's path or a dict.
@@ -71,16 +75,30 @@ def simulate(
         if value is not None and not least <= value <= most:
             raise InputError(f"{name} must be from {least} to {most:,}, not {value:,}")
     config = Config.of(config)
-    channel = config.channel or Channel()
+    channel = channel_of(config)
     overpass = Pass(channel) if channel.loss_profile else None
     brightest = max(max(config.protocol.intensities_of(basis)) for basis in BASES)
-    check_intensity(channel, brightest, overpass.best_eta if overpass else None)
+    check_model(config, brightest, overpass.best_eta if overpass else None)
+    sender, stated = _sender(config.protocol, channel), config.protocol.sender_key_probability
+    if stated and sender != stated:
+        log.warning(
+            "The simulated sender follows [channel] key_probability (%g), which contradicts [protocol] "
+            "sender_key_probability (%g).",
+            sender,
+            stated,
+        )
     if overpass:
         return _batches(config, channel, overpass, _pass_schedule(overpass, records, pulses), seed)
     if pulses is None:
         seconds = config.block.seconds
         pulses = _whole_pulses(seconds / _RECORDS_A_BLOCK, channel) if seconds else _USUAL_PULSES
     return _batches(config, channel, None, _Schedule(0.0, pulses, (records or _USUAL_RECORDS) * pulses), seed)
+
+
+def _sender(protocol: Protocol, channel: Channel) -> float:
+    """How often the simulated sender chooses the key basis."""
+    stated = channel.key_probability or protocol.sender_key_probability or protocol.receiver_key_probability
+    return stated or (0.5 if protocol.two_keys else KEY_PROBABILITY)
 
 
 def _whole_pulses(seconds: float, channel: Channel) -> int:
@@ -105,25 +123,29 @@ def _batches(
     config: Config, channel: Channel, overpass: Pass | None, schedule: _Schedule, seed: int
 ) -> Iterator[Batch]:
     protocol, records = config.protocol, schedule.records
-    unbiased = 0.5 if protocol.two_keys else None
-    sender = channel.key_probability or protocol.receiver_key_probability or unbiased or KEY_PROBABILITY
-    receiver = protocol.receiver_key_probability or sender
+    sender, device = _sender(protocol, channel), config.receiver.plain(protocol.key) if config.receiver else None
+    receiver = device.key_share if device else protocol.receiver_key_probability or sender
     kinds = pulses_of(protocol, sender, BASES)
     chosen = np.array([kind.share for kind in kinds])
     measured = np.array([1 - receiver if kind.test_basis else receiver for kind in kinds])
 
-    def chances(gain: Array, wrong: Array) -> tuple[Array, Array]:
-        """That a pulse is detected in its own basis, and that such a detection is wrong."""
-        return measured * gain, np.divide(wrong, gain, out=np.zeros_like(gain), where=gain > 0)
+    def chances(gain: Array, wrong: Array, *others: Array) -> list[Array]:
+        """That a pulse is detected in its own basis, that such a detection is wrong, and that a pulse has each further
+        outcome if it has none of the earlier ones."""
+        found, left = [np.minimum(measured * gain, 1.0), _share(wrong, gain)], 1 - measured * gain
+        for other in others:
+            found.append(_share(measured * other, left))
+            left = left - measured * other
+        return found
 
     link = overpass.link(overpass.kept) if overpass else Link(channel)
-    detected, mistaken = chances(*np.array(link.means(kinds)).T)
+    detected, mistaken, *further = chances(*np.array(link.means(kinds, device)).T)
     # Twelve digits, so that the name does not hang on the last bit of a platform's exp.
-    cells = [f"{value:.12g}" for value in np.transpose([chosen, detected, mistaken]).flat]
+    cells = [f"{value:.12g}" for value in np.transpose([chosen, detected, mistaken, *further]).flat]
     identity = json.dumps([seed, schedule.pulses, channel.clock_hz, cells, *(overpass.kept if overpass else ())])
     digest = hashlib.sha256(identity.encode()).hexdigest()
     # A generator for each step keeps every record independent of how many follow it.
-    sending, detecting, erring = np.random.default_rng(seed).spawn(3)
+    sending, detecting, erring, *generators = np.random.default_rng(seed).spawn(3 + len(further))
     for start in range(0, records, _ROWS):
         seq = np.arange(start, min(start + _ROWS, records), dtype=np.int64)
         times = np.asarray(schedule.start + seq * (schedule.pulses / channel.clock_hz), np.float64)
@@ -131,15 +153,27 @@ def _batches(
         pulses[-1] = min(schedule.pulses, schedule.total - int(seq[-1]) * schedule.pulses)
         if overpass:
             edges = np.append(times, times[-1] + pulses[-1] / channel.clock_hz)
-            detected, mistaken = chances(*overpass.by_interval(kinds, edges).transpose(1, 2, 0))
-        sent = sending.multinomial(pulses, chosen / chosen.sum())
-        detections = detecting.binomial(sent, detected)
-        errors = erring.binomial(detections, mistaken)
-        halves = zip(BASES, *(np.hsplit(counts, 2) for counts in (detections, errors, sent)), strict=True)
+            detected, mistaken, *further = chances(*overpass.by_interval(kinds, edges, device).transpose(1, 2, 0))
+        counts = {"sent": sending.multinomial(pulses, chosen / chosen.sum())}
+        counts["detections"] = detecting.binomial(counts["sent"], detected)
+        counts["errors"] = erring.binomial(counts["detections"], mistaken)
+        left = counts["sent"] - counts["detections"]
+        for label, generator, chance in zip(OUTCOMES, generators, further, strict=False):
+            counts[label] = generator.binomial(left, chance)
+            left -= counts[label]
+        counters = {}
+        for half, basis in enumerate(BASES):
+            labels = "detections", "errors", "sent", *outcomes_of(device, protocol, basis)
+            counters[basis] = Counters.of({label: np.hsplit(counts[label], 2)[half].copy() for label in labels})
         yield Batch(
-            {basis: Counters(n.copy(), m.copy(), pulses.copy()) for basis, n, m, pulses in halves},
+            counters,
             seq=seq,
             time=times,
             sources=(f"simulated-{digest[:12]}",),
             progress=(start + len(seq)) / records,
         )
+
+
+def _share(part: Array, whole: Array) -> Array:
+    """A part of nothing is 0, and rounding never takes a share past 1."""
+    return np.minimum(np.divide(part, whole, out=np.zeros_like(whole), where=whole > 0), 1.0)

@@ -1,11 +1,12 @@
 """The settings that a plan may choose, as unconstrained coordinates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from decimal import ROUND_UP, Context
 from itertools import pairwise
 from typing import NamedTuple
 
-from qkdpost.config.plan import PlanLimits
+from qkdpost.config.plan import USUAL_EXTINCTION_DB, PlanLimits
 from qkdpost.core.decoy import decoy_weights
 from qkdpost.planning.ascent import Point
 from qkdpost.support.errors import ConfigError
@@ -17,6 +18,10 @@ _LOG_SHARE = 8.0
 _LOG_ODDS = (-4.6, 9.0)
 """The limits on the log-odds of the key basis: from 1% to 99.99%."""
 LEAN = 0.5
+_FAINTEST = 1e-6
+"""The dimmest intensity, where a pin leaves no room for the usual extinction."""
+_ROOM = 0.9
+"""The extinction limit stays below this share of a pinned intensity that has free ones under it."""
 _SPACINGS = ((0.9, 1.5), (0.35, 1.0), (0.97, 1.0))
 """For the starts: the brightest intensity's share of its range, and a power that crowds the others towards 0."""
 
@@ -42,31 +47,66 @@ def _unfolded(value: float, low: float, high: float, speed: float = 1.0) -> floa
     return math.asin(min(0.99, max(-0.99, (value - low) / half - 1))) * half / speed
 
 
-class Space:
-    """The free intensities, then the free probabilities, then the key basis's probability, if that is free."""
+def _chance(log_odds: float) -> float:
+    return 1 / (1 + math.exp(-log_odds))
 
-    def __init__(self, limits: PlanLimits, size: int) -> None:
+
+class Space:
+    """The free intensities, then the free probabilities, then each side's probability of the key basis, if free.
+
+    With `least_share`, the receiver's is its own, and leaves each arm more than that. Without, it is the sender's.
+    """
+
+    def __init__(self, limits: PlanLimits, size: int, least_share: float | None = None) -> None:
         self.limits, self.size = limits, size
+        self._least_share, self._share_odds = least_share or 0.0, None
+        if least_share is not None and not limits.receiver_key_probability:
+            least = least_share + _MARGIN * (0.5 - least_share)
+            self._share_odds = math.log(least / (1 - least)), math.log((1 - least) / least)
         self._intensities = [None if pin == "free" else pin for pin in limits.intensities or ["free"] * size]
         self._probabilities = [None if pin == "free" else pin for pin in limits.probabilities or ["free"] * size]
-        if size > 2 and self._intensities[-1] is None:
-            self._intensities[-1] = limits.min_intensity
         self.brightest = limits.max_intensity if self._intensities[0] is None else self._intensities[0]
-        self._floors = [
-            next((pin for pin in self._intensities[j:] if pin is not None), limits.min_intensity) for j in range(size)
-        ]
+        self._ratio, self._least = self._dimmest_limits()
+        self._pins_below = [next((pin for pin in self._intensities[j:] if pin is not None), None) for j in range(size)]
+        self._at_floor = size - 1 if size > 2 and self._intensities[-1] is None else None
+        """The place of the intensity that is always as dim as it may be."""
         self._shared = [j for j, pin in enumerate(self._probabilities) if pin is None]
         self._spare = 1 - math.fsum(pin for pin in self._probabilities if pin is not None)
         self._check()
 
+    def _dimmest_limits(self) -> tuple[float, float]:
+        """The least that a free intensity may be: as a share of the brightest, and as a mean photon number.
+
+        Where a stated extinction has to reach below a pin, this also lowers a free `brightest`.
+        """
+        limits = self.limits
+        ratio = 10 ** (-(limits.extinction_db or USUAL_EXTINCTION_DB) / 10)
+        pin = min((pin for pin in self._intensities[1:] if pin is not None), default=math.inf)
+        if self._intensities[-1] is not None:
+            return 0.0, 0.0
+        if not limits.extinction_db:
+            if limits.min_intensity is not None:
+                return 0.0, limits.min_intensity
+            return (ratio, 0.0) if self.brightest * ratio <= _ROOM * pin else (0.0, _FAINTEST)
+        if self._intensities[0] is None:
+            self.brightest = min(self.brightest, _ROOM * pin / ratio)
+        return ratio, limits.min_intensity or 0.0
+
+    def _floor(self, j: int, brighter: Sequence[float]) -> float:
+        """The least that intensity j may be, given those before it."""
+        if (pin := self._pins_below[j]) is not None:
+            return pin
+        return max(self._least, self._ratio * brighter[0]) if j else self._least
+
     def _check(self) -> None:
         """Refuse pins that no protocol can meet."""
         ceiling = self.brightest
-        for j, (pin, floor) in enumerate(zip(self._intensities, self._floors, strict=True)):
-            if (pin is None and ceiling - floor < 1e-4) or (j > 0 and floor >= ceiling):
+        for j, pin in enumerate(self._intensities):
+            floor, is_free = self._floor(j, [self.brightest]), pin is None and j != self._at_floor
+            if (is_free and ceiling - floor < 1e-4) or (j > 0 and floor >= ceiling):
                 raise ConfigError(
                     f"[plan] leaves no room for intensity {j + 1} of {self.size} between {floor:g} and {ceiling:g}. "
-                    "Check intensities, min_intensity and max_intensity."
+                    "Check intensities, extinction_db, min_intensity and max_intensity."
                 )
             ceiling = ceiling if pin is None else pin
         if self.size == 2 and (dimmer := self._intensities[1]) is not None and dimmer < 1e-9:
@@ -75,17 +115,31 @@ class Space:
     def choice(self, point: Point) -> Choice:
         """The settings at a point."""
         coordinates = iter(point)
-        intensities, ceiling = [], self.brightest
-        for j, (pin, floor) in enumerate(zip(self._intensities, self._floors, strict=True)):
-            if pin is None:
+        intensities: list[float] = []
+        ceiling = self.brightest
+        for j, pin in enumerate(self._intensities):
+            floor = self._floor(j, intensities)
+            if j == self._at_floor:
+                pin = floor
+            elif pin is None:
                 pin = floor + (ceiling - floor) * _folded(next(coordinates), _MARGIN, 1 - _MARGIN * (j > 0), 0.25)
             intensities.append(ceiling := pin)
         shares = [math.exp(_folded(next(coordinates), -_LOG_SHARE, _LOG_SHARE)) for _ in self._shared]
         scale = self._spare / (sum(shares) or 1)
         free = iter(shares)
         probabilities = [pin or next(free) * scale for pin in self._probabilities]
-        sender = self.limits.key_probability or 1 / (1 + math.exp(-_folded(next(coordinates), *_LOG_ODDS)))
-        return Choice(intensities, probabilities, sender, self.limits.receiver_key_probability or sender)
+        sender = self.limits.key_probability or _chance(_folded(next(coordinates), *_LOG_ODDS))
+        receiver = _chance(_folded(next(coordinates), *self._share_odds)) if self._share_odds else sender
+        return Choice(intensities, probabilities, sender, self.limits.receiver_key_probability or receiver)
+
+    def adopted(self, point: Point, share: float) -> Point:
+        """A point of a space that differs from this one only in its receiver, whose share there was `share`."""
+        dimmest = self._at_floor is not None
+        sender = self._intensities.count(None) - dimmest + len(self._shared) + (not self.limits.key_probability)
+        return point[:sender] + self._share_coordinate(math.log(share / (1 - share)))
+
+    def _share_coordinate(self, log_odds: float) -> Point:
+        return [_unfolded(log_odds, *self._share_odds)] if self._share_odds else []
 
     def starts(self, lean: float = LEAN) -> Iterator[Point]:
         """Points in the basins that links have: one intensity after another is the one sent most often.
@@ -93,10 +147,15 @@ class Space:
         `lean` is their log-odds of the key basis.
         """
         for top, power in _SPACINGS[: 2 if self.size < 6 else None]:
-            point, ceiling, intensities = [], self.brightest, []
-            for j, (pin, floor) in enumerate(zip(self._intensities, self._floors, strict=True)):
-                if pin is None:
-                    below = next((i for i in range(j, self.size) if self._intensities[i] is not None), self.size) - j
+            intensities: list[float] = []
+            point, ceiling = [], self.brightest
+            fixed = [j for j, pin in enumerate(self._intensities) if pin is not None or j == self._at_floor]
+            for j, pin in enumerate(self._intensities):
+                floor = self._floor(j, intensities)
+                if j == self._at_floor:
+                    pin = floor
+                elif pin is None:
+                    below = next((i for i in fixed if i > j), self.size) - j
                     share = (below / (below + 1)) ** power if j else top * min(1.0, 1 / (ceiling - floor))
                     point.append(_unfolded(share, _MARGIN, 1 - _MARGIN * (j > 0), 0.25))
                     pin = floor + (ceiling - floor) * share
@@ -107,7 +166,8 @@ class Space:
             for signal in range(max(0, self.size - 7), max(2, self.size - 1)):
                 shares = [weights[j] + 3.0 * (j == signal) for j in self._shared]
                 logs = [_unfolded(math.log(share) + 2, -_LOG_SHARE, _LOG_SHARE) for share in shares]
-                yield point + logs + ([] if self.limits.key_probability else [_unfolded(lean, *_LOG_ODDS)])
+                sender = [] if self.limits.key_probability else [_unfolded(lean, *_LOG_ODDS)]
+                yield point + logs + sender + self._share_coordinate(lean)
 
     @staticmethod
     def admits(intensities: list[float]) -> bool:
@@ -127,8 +187,15 @@ class Space:
             largest = max(self._shared, key=probabilities.__getitem__)
             probabilities[largest] = round(probabilities[largest] + 1 - math.fsum(probabilities), 14)
         intensities[0] = min(intensities[0], self.brightest)
-        if intensities[-1] < self._floors[-1] or not self.admits(intensities):
+        if self._intensities[-1] is None:
+            leak = float(Context(digits, ROUND_UP).create_decimal(f"{self._ratio * intensities[0]:.12g}"))
+            intensities[-1] = max(self._least, leak, 0.0 if self._at_floor else intensities[-1])
+        if not self.admits(intensities):
             return None
-        sender = cut(choice.sender) if choice.sender < 0.9 else round(1 - cut(1 - choice.sender), 14)
+        sender, receiver = (cut(p) if p < 0.9 else round(1 - cut(1 - p), 14) for p in (choice.sender, choice.receiver))
         sender = self.limits.key_probability or sender
-        return Choice(intensities, probabilities, sender, self.limits.receiver_key_probability or sender)
+        if not self._share_odds:
+            receiver = self.limits.receiver_key_probability or sender
+        elif min(receiver, 1 - receiver) <= self._least_share:
+            return None
+        return Choice(intensities, probabilities, sender, receiver)

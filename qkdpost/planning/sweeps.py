@@ -10,6 +10,7 @@ from qkdpost.config import ConfigLike, PartialConfig
 from qkdpost.config.channel import Channel
 from qkdpost.config.security import BoundName
 from qkdpost.model.plan import Plan
+from qkdpost.planning.link import channel_of
 from qkdpost.planning.planner import Planner
 from qkdpost.planning.profile_file import read_profile
 from qkdpost.support.errors import InputError
@@ -50,7 +51,7 @@ def variants(
         6
     """
     config = PartialConfig.of(config)
-    channel = config.channel or Channel()
+    channel = channel_of(config)
     channels = [_with_loss(channel, loss) for loss in losses_db] + [_with_length(channel, km) for km in lengths_km]
     if blocks and channel.loss_profile:
         raise InputError("A pass is one block, so it takes no block size. To keep less of it, set [channel] window.")

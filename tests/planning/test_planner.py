@@ -9,7 +9,7 @@ import qkdpost
 from qkdpost.core.sampling import exact
 from qkdpost.model import Config, ConfigError, PartialConfig, Protocol
 from qkdpost.planning.ascent import climb
-from qkdpost.planning.expected import expected_block
+from qkdpost.planning.expected import Setup, expected_block
 from qkdpost.planning.link import Link
 from qkdpost.planning.objective import smooth_tail
 from tests.support import PROTOCOL, ROOT, read_vectors
@@ -71,7 +71,11 @@ def test_the_length_is_the_real_bounds_at_the_settings_given(size, security, blo
     assert block in ({"sifted_bits": result.sifted_length}, {"pulses": found.pulses})
     assert len(found.intensities) == size
     assert found.intensities[0] <= 1
-    assert found.intensities[-1] == 1e-6 if size > 2 else found.intensities[-1] > 0.01
+    assert (
+        found.intensities[-1] == pytest.approx(found.intensities[0] / 1000)
+        if size > 2
+        else found.intensities[-1] > 0.01
+    )
     # The counts are those of the default channel, worked out here from its formula.
     for basis, share in (("Z", found.key_probability), ("X", 1 - found.key_probability)):
         for mu, p, count in zip(found.intensities, found.probabilities, found.record[basis]["detections"], strict=True):
@@ -88,7 +92,7 @@ def test_no_point_of_a_grid_does_better_even_at_the_edge_of_reach(loss, block):
         (0.3, 0.4, 0.5), (0.1, 0.2), (0.1, 0.2), (0.5, 0.6, 0.7), (0.4, 0.5, 0.7, 0.8)
     ):
         protocol = Protocol(intensities=[signal, decoy, 1e-6], probabilities=[first, second, 1 - first - second])
-        best = max(best, expected_block(protocol, key, config.security, Link(config.channel), config.block).rate)
+        best = max(best, expected_block(Setup(protocol, key, config.security), Link(config.channel), config.block).rate)
     assert 0 < best < qkdpost.plan(config).rate
 
 
