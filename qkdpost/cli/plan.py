@@ -71,6 +71,8 @@ def plan(
     settings = _settings(fitted.config if fitted else config, clock)
     if (channel := settings.channel) and channel.model == "fibre" and "p_ap" not in channel.model_fields_set:
         log.info("[channel] gives no p_ap, so afterpulses add about %.0f%% to the error rate.", 50 * channel.p_ap)
+    if settings.receiver and channel and channel.dark_probability and not fitted:
+        log.info("[receiver] has the dark counts, so those of [channel] are added to them as stray light.")
     profile = channel.loss_profile if channel else None
     if settings.block.threshold:
         blocks: list[float] = list(dict.fromkeys(map(round, _numbers("--block", block, points, least=1))))

@@ -21,7 +21,7 @@ _LARGE_UNEARNED = 0.01
 _MENDS: dict[Imperfection, str] = {
     "efficiency_mismatch": "all detectors as efficient as the best",
     "efficiency_tolerance": "no efficiency_tolerance",
-    "key_share": "the best splitter",
+    "key_share": "the best key_share",
     "key_share_tolerance": "no key_share_tolerance",
     "dark_count_mismatch": "all dark counts as low as the lowest",
     "dark_count_tolerance": "no dark_count_tolerance",
@@ -119,7 +119,7 @@ def _show_sensitivity(plan: Plan) -> None:
 def _cost_row(cost: Cost) -> tuple[str, str, str]:
     mend, share = _MENDS[cost.imperfection], cost.receiver_key_probability
     if cost.imperfection == "key_share" and share:
-        mend += f", with key_share = {share:g}"
+        mend += f", {share:.3g}"
     return mend, "-" if cost.gain is None else f"{cost.gain:+,.1%}", f"{cost.rate:.3e}" if cost.rate else "no key"
 
 

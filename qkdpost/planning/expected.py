@@ -1,7 +1,7 @@
 """The counts that a modelled link gives on average, and the real bound on them as whole numbers."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from decimal import ROUND_DOWN, Context
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from qkdpost.config import Basis, Block, Protocol, Receiver, Security
 from qkdpost.core import inputs
-from qkdpost.core.inputs import NOTHING_FURTHER, Further, Tally, Vector
+from qkdpost.core.inputs import NOTHING_FURTHER, Further, Tally
 from qkdpost.explain.judge import Assessment, Judge
+from qkdpost.model.recheck import further_of
 from qkdpost.planning.link import OUTCOMES, Link, Rates, outcomes_of, pulses_in_basis, pulses_of
 from qkdpost.planning.space import Choice
 
@@ -54,7 +55,9 @@ class Scenario(NamedTuple):
             key, test = test, key
         further = NOTHING_FURTHER
         if self.receiver:
-            further = _further(dict(zip(_LABELS, key, strict=True)), dict(zip(_LABELS, test, strict=True)), pulses)
+            further = further_of(
+                dict(zip(_LABELS, key, strict=True)), dict(zip(_LABELS, test, strict=True)), None, None
+            )
         return MeanCounts(pulses, (key[0], key[1]), (test[0], test[1]), further)
 
     def _rates(self, choice: Choice) -> list[Any]:
@@ -71,17 +74,6 @@ class Scenario(NamedTuple):
         )
         means: inputs.Array = np.array(self.link.means(key + test, self.receiver._replace(key_share=share)))
         return list((means.reshape(2, len(key), -1).swapaxes(1, 2) * probabilities).tolist())
-
-
-def _further(key: Mapping[str, Vector], test: Mapping[str, Vector], pulses: float) -> Further:
-    """From each basis's counters, by label."""
-    return Further(
-        key_cross=key.get("cross_clicks"),
-        test_cross=test.get("cross_clicks"),
-        key_plus=key.get("plus_clicks"),
-        key_minus=key.get("minus_clicks"),
-        pulses=pulses,
-    )
 
 
 class Setup(NamedTuple):
@@ -159,9 +151,11 @@ def _keys(setup: Setup, record: Record, pulses: int) -> Iterator[tuple[Judge, Ta
     for basis in setup.protocol.key_bases:
         protocol = setup.protocol.for_key(basis)
         key, test = record[basis], record[protocol.test_basis]
-        judge = Judge(protocol, setup.security)
+        receiver = setup.receiver.for_other_key() if setup.receiver and basis != setup.protocol.key else setup.receiver
+        judge = Judge(protocol, setup.security, receiver)
         tallies = [(counts["detections"], counts["errors"]) for counts in (key, test)]
-        yield judge, tallies[0], tallies[1], _further(key, test, pulses)
+        sent = round(pulses * (setup.sender if basis == setup.protocol.key else 1 - setup.sender))
+        yield judge, tallies[0], tallies[1], further_of(key, test, [sent], [pulses - sent])
 
 
 def _with_fixed_epsilon(setup: Setup, record: Record, pulses: int) -> Setup:

@@ -67,8 +67,8 @@ class _Run:
                 f"takes at least {_FEWEST_DETECTIONS} of each."
             )
         self.pulses = sum(key.sent) + sum(test.sent) if key.sent and test.sent else None
-        self._sender = sum(key.sent) / self.pulses if key.sent and self.pulses else None
-        self._sender = protocol.sender_key_probability or self._sender
+        seen = sum(key.sent) / self.pulses if key.sent and self.pulses and not config.receiver else None
+        self._sender = seen or protocol.sender_key_probability
 
     def starts(self) -> Iterator[Point]:
         basis = self._protocol.key

@@ -10,6 +10,7 @@ from qkdpost.config.plan import PlanLimits
 from qkdpost.core.formulas import FORMULAS
 from qkdpost.explain.settings import caveat
 from qkdpost.model.plan import Plan
+from qkdpost.planning.costs import costs
 from qkdpost.planning.link import Link, Pulse, channel_of, check_model, pulses_of
 from qkdpost.planning.passes import Pass
 from qkdpost.planning.problem import Found, Problem
@@ -127,7 +128,11 @@ class Planner:
             "block_unit": self._unit,
             "channel": self._channel,
         } | self._problem.tolerances.as_settings()
-        if found := self._best(self._size):
+        found = self._best(self._size)
+        if advice and self._problem.receiver:
+            link, block = (found.link, found.block) if found else self._first_guess()
+            problem["costs"] = costs(self._config, self._problem, link, block, found)
+        if found:
             return Plan(**problem | self._settings(found) | self._of_the_pass(found), warnings=self._warnings(found))
         blocks = "over this pass" if self._pass else f"with blocks of {_shown(self._size)} {self._unit}"
         smallest, remedy = None, ""
@@ -140,9 +145,18 @@ class Planner:
     def _best(self, size: float) -> Found | None:
         if self._pass:
             return self._problem.best_of_pass(self._pass, round(size))
+        return self._problem.best(Link(self._channel), self._steady_block(size))
+
+    def _steady_block(self, size: float) -> Block:
         count = round(size * self._channel.clock_hz if self._unit == "seconds" else size)
-        block = Block(sifted_bits=count) if self._unit == "sifted bits" else Block(pulses=count)
-        return self._problem.best(Link(self._channel), block)
+        return Block(sifted_bits=count) if self._unit == "sifted bits" else Block(pulses=count)
+
+    def _first_guess(self) -> tuple[Link, Block]:
+        """The configured block, or the likeliest window of the pass."""
+        if not self._pass:
+            return Link(self._channel), self._steady_block(self._size)
+        window = self._pass.guesses(self._problem.device())[0]
+        return self._pass.link(window), Block(pulses=self._pass.pulses(window))
 
     def _settings(self, found: Found) -> dict[str, Any]:
         choice, outcome = found.choice, found.outcome
@@ -242,11 +256,12 @@ class Planner:
         limits = self._config.plan or PlanLimits()
         pinned = limits.model_dump(exclude_defaults=True, exclude={*tolerances.as_settings(), "states"})
         noise = "background" if problem.receiver else "dark counts"
+        devices = ", or a better [receiver]" if problem.receiver else ""
         return (
             f"At intensity {brightest:g}, the brightest allowed, {'and the least loss, ' * bool(self._pass)}the error "
             f"rate is {rate:.1%}{test}, and {dark / gain:.1%} of detections are {noise}. "
             f"The link needs less noise or less loss{', or narrower tolerances' if any(tolerances) else ''}"
-            f"{', or looser limits in [plan]' if pinned else ''}."
+            f"{devices}{', or looser limits in [plan]' if pinned else ''}."
         )
 
 

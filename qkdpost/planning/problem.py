@@ -18,6 +18,7 @@ from qkdpost.planning.expected import Outcome, Scenario, Setup, expected_block
 from qkdpost.planning.link import Link
 from qkdpost.planning.objective import Objective
 from qkdpost.planning.passes import Pass, Window
+from qkdpost.planning.receiver_objective import ReceiverObjective
 from qkdpost.planning.renyi_objective import RenyiObjective
 from qkdpost.planning.search import Merits, TwoKeys, peaks
 from qkdpost.planning.space import LEAN, Choice, Space
@@ -75,6 +76,15 @@ class Problem:
         found = filter(None, (self._climbed(link, block, self.space.starts(lean)) for lean in leans))
         return max(found, key=lambda one: one.outcome.rate, default=None)
 
+    def near(self, found: Found | None, link: Link, block: Block) -> Found | None:
+        """One quick climb, from the plan of a problem that differs only in its devices, or else from a cold start."""
+        starts = [self.space.adopted(found.peak, found.choice.receiver)] if found else self.space.starts()
+        for peak in peaks(self.space, self._merits(link, block), starts, quick=True):
+            if (choice := self.space.rounded(self.space.choice(peak), 4)) and self._apart(choice):
+                outcome = self.outcome(choice, link, block)
+                return Found(peak, choice, outcome, link, block) if outcome.length else None
+        return None
+
     def best_of_pass(self, overpass: Pass, passes: int = 1) -> Found | None:
         """The settings and the window for a block of so many passes. Each is improved in turn."""
 
@@ -120,17 +130,20 @@ class Problem:
     def _climbed(self, link: Link, block: Block, starts: Iterable[Point]) -> Found | None:
         """The highest peak at which the real bound gives key, in as few digits as lose nothing worth having."""
         for peak in peaks(self.space, self._merits(link, block), starts):
-            choices = filter(None, (self.space.rounded(self.space.choice(peak), digits) for digits in (3, 4, 6, 9)))
-            judged = [
-                Found(peak, one, self.outcome(one, link, block), link, block) for one in choices if self._apart(one)
-            ]
-            for found in judged:
-                if found.outcome.rate >= 0.9998 * judged[-1].outcome.rate > 0:
-                    return found
+            rounded = (self.space.rounded(self.space.choice(peak), digits) for digits in (3, 4, 6, 9))
+            choices = [choice for choice in rounded if choice and self._apart(choice)]
+            if not choices or not (best := self.outcome(choices[-1], link, block)).rate:
+                continue
+            for choice in choices[:-1]:
+                if (outcome := self.outcome(choice, link, block)).rate >= 0.9998 * best.rate:
+                    return Found(peak, choice, outcome, link, block)
+            return Found(peak, choices[-1], best, link, block)
         return None
 
     def _merits(self, link: Link, block: Block) -> Merits:
         def of(scenario: Scenario) -> Merits:
+            if self.receiver:
+                return ReceiverObjective(self.security, scenario, self.tolerances, self.space.size)
             if self.security.bound == "renyi":
                 return RenyiObjective(self.security, scenario, self.tolerances)
             return Objective(FORMULAS[self.security.bound], self.security, scenario)

@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qkdpost.bounds.renyi.interior_point import Solution, minimise
-from qkdpost.bounds.renyi.programs import GOAL, Conditions, Program, Role
+from qkdpost.bounds.renyi.programs import GOAL, Conditions, Program, Role, Staking
 from qkdpost.config import Security
 from qkdpost.config.protocol import overlap, ranges_around
 from qkdpost.core.formulas import FORMULAS
 from qkdpost.core.inputs import Pulses
 from qkdpost.core.leakage import estimated_leakage
-from qkdpost.core.renyi.certificate import Labels
+from qkdpost.core.renyi.bound import labels_of
 from qkdpost.core.renyi.checker import MAIN_SHARE, ODDS_SHARE, fixed_costs
-from qkdpost.core.renyi.source import source_of
-from qkdpost.planning.expected import Scenario
+from qkdpost.core.renyi.source import Source, source_of
+from qkdpost.planning.expected import MeanCounts, Scenario
 from qkdpost.planning.objective import Objective
 from qkdpost.planning.space import Choice
 from qkdpost.planning.tolerances import Tolerances
@@ -76,31 +76,36 @@ class RenyiObjective:
             return None
         settings = Pulses(tuple(choice.intensities), tuple(choice.probabilities), tuple(ranges))
         source = source_of(settings, settings, self._tolerances.power or 0.0, security.vacuum_key)
-        pulses, in_key, in_test, _ = self._scenario.counts(choice)
-        key, test = np.array(in_key), np.array(in_test)
-        counts = Labels(*([*(detections - errors).tolist(), *errors.tolist()] for detections, errors in (key, test)))
-        sifted = sum(counts.key)
-        if min(sifted, sum(counts.test)) < 1:
+        counts = self._scenario.counts(choice)
+        sifted = sum(counts.key[0])
+        if min(sifted, sum(counts.test[0])) < 1:
             return None
         eps_sec = security.eps_sec or min(0.5, (security.kappa or 0.0) * _USUAL_KEY * sifted)
-
-        place = [*choice.intensities, *choice.probabilities, choice.sender, *(least for least, _ in ranges)]
+        shares = choice.sender, choice.receiver, 1 - choice.sender, 1 - choice.receiver
+        place = [*choice.intensities, *choice.probabilities, *shares, *(least for least, _ in ranges)]
         if not (self._solved_at and np.allclose(place, self._solved_at, rtol=_NEARBY, atol=0)):
             self._solved_at, self._solutions = place, {}
+        with np.errstate(all="ignore"):
+            earned = self._winnings(source, choice, counts, eps_sec) * sifted / math.log(2)
+        costs = fixed_costs(labels_of(counts.key, counts.test), security.eps_cor)
+        return _Balance(counts.pulses, earned, estimated_leakage(security, *counts.key) + costs)
+
+    def _winnings(self, source: Source, choice: Choice, counts: MeanCounts, eps_sec: float) -> float:
+        """The secret bits for each key detection, times ln 2, or NaN if the solver finds no bets."""
+        labels, ratio = labels_of(counts.key, counts.test), sum(counts.key[0]) / sum(counts.test[0])
 
         def optimum(role: Role, odds: list[float]) -> float:
             threshold = -math.log(_USUAL_PRIORS[role]) - math.log(eps_sec)
-            program = Program(source, Conditions(source, role), role, counts, odds, threshold)
-            if role not in self._solutions:
-                self._solutions[role] = minimise(program)
-            point, multipliers = self._solutions[role]
-            values = program.constraints(point)
-            return float(point[GOAL] - multipliers @ values) if values.min() > -_FEASIBLE else math.nan
+            return self._optimum(role, Program(source, Conditions(source, role), role, labels, odds, threshold))
 
-        ratio = sifted / sum(counts.test)
-        with np.errstate(all="ignore"):
-            if not (above := optimum("high", [ratio])) > 0 or not (below := optimum("low", [ratio])) > 0:
-                return None
-            earned = -optimum("main", [ratio / below, ratio * above]) * sifted / math.log(2)
-        owed = estimated_leakage(security, *key.tolist()) + fixed_costs(counts, security.eps_cor)
-        return _Balance(pulses, earned, owed)
+        if not (above := optimum("high", [ratio])) > 0 or not (below := optimum("low", [ratio])) > 0:
+            return math.nan
+        return -optimum("main", [ratio / below, ratio * above])
+
+    def _optimum(self, role: Role, program: Staking) -> float:
+        """A program's least goal, from the latest solution for its role if that was found nearby."""
+        if role not in self._solutions:
+            self._solutions[role] = minimise(program)
+        point, multipliers = self._solutions[role]
+        values = program.constraints(point)
+        return float(point[GOAL] - multipliers @ values) if values.min() > -_FEASIBLE else math.nan

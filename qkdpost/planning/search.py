@@ -45,8 +45,8 @@ class TwoKeys:
         return float(np.logaddexp.reduce([key.log_rate(choice) for key in self._keys]))
 
 
-def peaks(space: Space, objective: Merits, origins: Iterable[Point]) -> list[Point]:
-    """The top of each climb that found key, best first."""
+def peaks(space: Space, objective: Merits, origins: Iterable[Point], *, quick: bool = False) -> list[Point]:
+    """The top of each climb that found key, best first. A quick search makes one rough climb, from the best start."""
 
     def on_points(merit: Callable[[Choice], float]) -> Function:
         def function(point: Point) -> float:
@@ -59,9 +59,11 @@ def peaks(space: Space, objective: Merits, origins: Iterable[Point]) -> list[Poi
     starts = list(dict.fromkeys(map(tuple, origins)))  # pins can make starts coincide
     if objective.most_starts:
         merits = {start: [stage(list(start)) for stage in reversed(stages)] for start in starts}
-        starts = sorted(starts, key=merits.__getitem__, reverse=True)[: objective.most_starts]
+        starts = sorted(starts, key=merits.__getitem__, reverse=True)[: 1 if quick else objective.most_starts]
     rough = [max(climb(stages[-1], _with_key(stages, list(start)), _ROUGH)) for start in starts]
     rough = sorted((peak for peak in rough if peak[0] > -math.inf), reverse=True)
+    if quick:
+        return [point for _, point in rough]
     # A climb can stall on a crest, where differences mislead, so the second one starts a little to the side.
     fine = [
         max(peak, *climb(stages[-1], [x + _ASIDE for x in peak[1]], objective.precision)) for peak in rough[:_POLISHED]
