@@ -25,6 +25,16 @@ p_ap = 0
 [block]
 pulses = 1e12
 """
+_RECEIVER = """
+[receiver]
+choice = "passive"
+key_share = 0.5
+key_share_tolerance = 0.01
+efficiencies = { X = [0.78, 0.74], Z = [0.80, 0.70] }
+efficiency_tolerance = 0.01
+dark_counts = { X = [6e-7, 1e-6], Z = [6e-7, 6e-7] }
+dark_count_tolerance = 0.3
+"""
 _TNO = """
 import time
 from tno.quantum.communication.qkd_key_rate.quantum import standard_detector
@@ -65,6 +75,9 @@ def figures() -> Iterator[Figure]:
         config.write_text(_CONFIG + '[security]\nbound = "renyi"\n', "utf-8")
         command = process_cost([*QKDPOST, "plan", "--config", config], repeats=2).seconds
         yield Figure("The same for renyi", command, "s", name, tno, at_most=0.5)
+        config.write_text(_CONFIG.replace("p_dc = 6e-7", "") + _RECEIVER, "utf-8")
+        command = process_cost([*QKDPOST, "plan", "--config", config], repeats=2).seconds
+        yield Figure("The same for a passive receiver, with seven costs", command, "s", name, tno, at_most=0.5)
 
 
 if __name__ == "__main__":
