@@ -8,7 +8,7 @@ import math
 from qkdpost.bounds.receivers.programs import program_for
 from qkdpost.config import Security
 from qkdpost.core.inputs import Counts
-from qkdpost.core.receivers.certificate import seen_in
+from qkdpost.core.receivers.certificate import Outcomes, seen_in
 from qkdpost.core.receivers.devices import devices_of
 from qkdpost.core.renyi.source import Source
 from qkdpost.planning.expected import MeanCounts, Scenario
@@ -16,7 +16,7 @@ from qkdpost.planning.renyi_objective import RenyiObjective
 from qkdpost.planning.space import Choice
 from qkdpost.planning.tolerances import Tolerances
 
-_USUAL_PRIOR = 1e-6
+_USUAL_PRIOR = 1e-5
 
 
 class ReceiverObjective(RenyiObjective):
@@ -37,5 +37,7 @@ class ReceiverObjective(RenyiObjective):
         seen = seen_in(block, passive=receiver.passive, three_states=three_states)
         assert seen
         threshold = -math.log(_USUAL_PRIOR) - math.log(eps_sec)
-        program = program_for(devices_of(source, sender, three_states, receiver), seen.outcomes, threshold)
+        # The program adds one to each count. Left in, that would be key from settings that are never sent.
+        outcomes = Outcomes(*([count - 1 for count in row] for row in seen.outcomes))
+        program = program_for(devices_of(source, sender, three_states, receiver), outcomes, threshold)
         return -self._optimum("main", program)

@@ -210,3 +210,10 @@ def test_a_sweep_over_other_bounds_is_refused(cli, tmp_path):
     done = cli("plan", "-c", path, "--bound", "renyi,kl")
     assert (done.status, done.out) == (2, "")
     assert '"kl" is proved only for an ideal receiver' in done.err
+
+
+@pytest.mark.slow
+def test_a_block_of_a_few_thousand_bits_is_planned_at_least_as_well_as_by_a_fair_guess():
+    config = link(PASSIVE) | {"block": {"sifted_bits": 2500}}
+    pins = {"intensities": [0.5, 0.12, 0.0005], "probabilities": [0.1, 0.87, 0.03], "key_probability": 0.5}
+    assert bare_plan(config).rate > bare_plan(config | {"plan": pins}).rate > 0
