@@ -71,6 +71,8 @@ def plan(
     settings = _settings(fitted.config if fitted else config, clock)
     if (channel := settings.channel) and channel.model == "fibre" and "p_ap" not in channel.model_fields_set:
         log.info("[channel] gives no p_ap, so afterpulses add about %.0f%% to the error rate.", 50 * channel.p_ap)
+    if settings.receiver and channel and channel.dark_probability and not fitted:
+        log.info("[receiver] has the dark counts, so those of [channel] are added to them as stray light.")
     profile = channel.loss_profile if channel else None
     if settings.block.threshold:
         blocks: list[float] = list(dict.fromkeys(map(round, _numbers("--block", block, points, least=1))))
@@ -136,7 +138,7 @@ def _search(planners: list["Planner"], jobs: int | None) -> list["Plan"]:
     from qkdpost.planning import sweep
 
     if len(planners) == 1:
-        return [planners[0].plan(smallest_block=True)]
+        return [planners[0].plan(advice=True)]
     found = []
     with ProgressBar() as bar:
         for plan in sweep(planners, jobs or os.cpu_count() or 1):
