@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from qkdpost.amplify.bits import Bits, as_bits, random_bits
-from qkdpost.amplify.patterns import check_seed, check_sifted
+from qkdpost.amplify.patterns import check_seed, check_sifted, stated_bias
 from qkdpost.amplify.toeplitz import OnProgress, check_size, toeplitz_hash
 from qkdpost.amplify.verification import verify
 from qkdpost.config.security import HashFamily
@@ -47,6 +47,7 @@ class Amplification:
         eps_sec: The most probability that the key is not secret.
         eps_cor: The most probability that the two parties' keys differ unnoticed.
         warnings: What may weaken the key.
+        stated_bias: By how much the receiver's unequal detectors may move the share of ones from one half.
 
     Example:
         After the example of `check_result`:
@@ -69,6 +70,7 @@ class Amplification:
     eps_sec: float
     eps_cor: float
     warnings: tuple[str, ...]
+    stated_bias: float = 0.0
 
     def new_seed(self) -> Bits:
         """Draw a seed, every bit of it from the operating system. Do so once the corrected bits are final.
@@ -104,7 +106,7 @@ class Amplification:
             raise InputError(f"{name} has {len(bits):,} bits, but block {self.block} has {self.input_length:,}.")
         check_size(len(bits))
         check_seed(seed)
-        check_sifted(bits, name)
+        check_sifted(bits, name, self.stated_bias)
         return toeplitz_hash(bits, seed, self.output_length, self.family, on_progress=on_progress)
 
 
@@ -202,6 +204,7 @@ def check_result(
         eps_sec=decision.bounds.eps_sec,
         eps_cor=result.eps_cor,
         warnings=tuple(warnings),
+        stated_bias=stated_bias(result.settings),
     )
 
 

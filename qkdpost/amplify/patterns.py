@@ -6,6 +6,7 @@ score on any stretch. Some simple rules are scored on the whole string and on st
 FALSE_ALARM with the search for frames. This finds blunders. It cannot show that bits are secret.
 """
 
+import logging
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,14 +17,22 @@ from scipy.special import rel_entr
 
 from qkdpost.amplify.bits import Bits
 from qkdpost.amplify.frames import find_frames
+from qkdpost.amplify.headers import find_headers
 from qkdpost.amplify.words import WORD, Words, advanced, as_words, landmarks
+from qkdpost.model import Settings
 from qkdpost.support.errors import Cause, InputError, Kind, cause_of, reworded
+
+log = logging.getLogger(__name__)
 
 FALSE_ALARM = 1e-12
 """Fair bits are refused with at most this probability."""
 DETECTOR_BIAS = 0.06
 """Sifted key may hold from 44% to 56% ones. Unequal detectors and their dead time give a few percent."""
 
+_NOTABLE_BIAS = 0.02
+"""Beyond what the receiver explains, so much gets a warning."""
+_MOST_BIAS = 0.25
+"""Beyond this, the bits are more likely to be in a wrong format than to be biased."""
 _LAGS = (1, 2, 3, 4, 8, 16, 32, 64)
 _ROWS = 128
 """Words whose places are counted together. The sums must fit a byte."""
@@ -41,13 +50,45 @@ class _Score(NamedTuple):
     cell_bits: int
 
 
-def check_sifted(bits: Bits, name: str) -> None:
-    """Raise an InputError, which starts with `name`, if the bits are plainly not sifted key."""
-    if pattern := find_pattern(bits, DETECTOR_BIAS) or find_frames(bits, 0.5 + DETECTOR_BIAS, FALSE_ALARM / 4):
+def stated_bias(settings: Settings) -> float:
+    """By how much the share of ones may miss one half, because the key basis's detectors are stated to differ."""
+    if not (receiver := settings.receiver):
+        return 0.0
+    worse, better = sorted(getattr(receiver.efficiencies, settings.protocol.key))
+    worse, better = worse * (1 - receiver.efficiency_tolerance), better * (1 + receiver.efficiency_tolerance)
+    return float(better / (worse + better)) - 0.5
+
+
+def check_sifted(bits: Bits, name: str, stated: float = 0.0) -> None:
+    """Raise an InputError, which starts with `name`, if the bits are plainly not sifted key, or are too biased.
+
+    `stated` is the `stated_bias`. A smaller bias that it does not explain gets a warning.
+    """
+    ones, allowed = int(np.count_nonzero(bits)), min(DETECTOR_BIAS + stated, _MOST_BIAS)
+    bias = abs(ones / max(len(bits), 1) - 0.5)
+
+    def fault(bias: float) -> str | None:
+        guess = 0.5 + bias
+        found = find_pattern(bits, bias) or find_frames(bits, guess, FALSE_ALARM / 4)
+        return found or find_headers(bits, guess, FALSE_ALARM / 8)
+
+    def biased() -> str:
+        return (
+            f"{name} is biased: {ones / len(bits):.1%} of its {len(bits):,} bits are 1. Most likely the key basis's "
+            "two detectors differ in efficiency, or else the sender's bits are not uniform. The length holds only for "
+            "uniform bits, and for detectors that are equal or as [receiver] efficiencies states them."
+        )
+
+    if pattern := fault(allowed):
+        # If bits with their own share of ones would pass, that share is all that is wrong.
+        if allowed < bias < _MOST_BIAS and not fault(bias + _NOTABLE_BIAS):
+            raise InputError(f"{biased()} Measure the detectors, state them, and process the records again.")
         raise InputError(
             f"{name} is not sifted key: {pattern}. Give the corrected bits alone, packed or as a .npy array: not text, "
             "frames, a byte or a character for each bit, or a part of the file that is not written yet."
         )
+    if _surprise(max(ones, len(bits) - ones), len(bits), 0.5 + stated + _NOTABLE_BIAS) > -math.log(FALSE_ALARM):
+        log.warning("%s", biased())
 
 
 def check_seed(seed: Bits, name: str = "The seed") -> None:

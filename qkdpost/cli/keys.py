@@ -2,9 +2,8 @@
 
 import json
 import logging
-import re
 import sys
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -110,20 +109,7 @@ def list_keys(
         print_totals(opened.totals())
 
 
-@dataclass(frozen=True)
-class _Blocks:
-    ranges: list[range]
-
-    def __contains__(self, block: object) -> bool:
-        return any(block in part for part in self.ranges)
-
-
-def _blocks(text: str) -> _Blocks:
-    parts = [re.fullmatch(r"\s*(\d{1,18})(?:-(\d{1,18}))?\s*", part) for part in text.split(",")]
-    ranges = [range(int(part[1]), int(part[2] or part[1]) + 1) for part in parts if part]
-    if len(ranges) < len(parts) or not all(ranges):
-        raise typer.BadParameter(f"{text!r} is not a list of blocks, such as 7 or 0-4,6")
-    return _Blocks(ranges)
+_LIST = "such as 0-4,6. Where several runs have a number, add the start of the id, as in 1@ca5f377b."
 
 
 @keys.command()
@@ -134,11 +120,11 @@ def export(
         Literal["bytes", "hex"],
         option("bytes|hex", "The keys end to end, or lines of an identifier and 256 bits.", "--format"),
     ] = "bytes",
-    blocks: Annotated[_Blocks | None, option("LIST", "Only these blocks, such as 0-4,6.", parser=_blocks)] = None,
+    blocks: Annotated[str | None, option("LIST", f"Only these blocks, {_LIST}")] = None,
 ) -> None:
     """Hand out the ready keys, once, and erase them from the store."""
-    from qkdpost.amplify import export_keys
-    from qkdpost.keystore.entries import named_blocks
+    from qkdpost.amplify import KeyStore, export_keys
+    from qkdpost.keystore.selection import list_of
 
     piped = str(output) == "-"
     if piped and sys.stdout.isatty():
@@ -147,15 +133,17 @@ def export(
     if not written:
         log.info("No key is ready%s, so nothing was written.", " among those blocks" if blocks else "")
         return
-    bits, named = sum(entry.bits for entry in written), named_blocks(entry.block for entry in written)
+    with KeyStore(store) as opened:
+        bits, listed = sum(entry.bits for entry in written), list_of(written, opened.entries())
+    named = f"block{'s' * (len(written) > 1)} {listed.replace(',', ', ')}"
     amount = f"{bits // 256:,} keys of 256 bits" if form == "hex" else f"{bits // 8:,} bytes"
     log.info("Exported %s from %s to %s.", amount, named, "standard output" if piped else output)
     if form == "bytes":
-        log.info("The other side gets the same bytes with --blocks %s.", named.split(" ", 1)[1].replace(" ", ""))
+        log.info("The other side gets the same bytes with --blocks %s.", listed)
 
 
 @keys.command()
-def withdraw(store: Store, blocks: Annotated[_Blocks, option("LIST", "Such as 0-4,6.", parser=_blocks)]) -> None:
+def withdraw(store: Store, blocks: Annotated[str, option("LIST", f"The blocks, {_LIST}")]) -> None:
     """Erase some blocks' keys for good, so that they are never handed out."""
     from qkdpost.amplify import withdraw_keys
     from qkdpost.cli.key_tables import print_entries

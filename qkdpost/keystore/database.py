@@ -45,7 +45,7 @@ class Database:
         with self._errors():
             self._connection = sqlite3.connect(self._path, timeout=LOCK_SECONDS, isolation_level=None)
         try:
-            for setting in ("journal_mode = TRUNCATE", "synchronous = FULL", "secure_delete = ON"):
+            for setting in ("journal_mode = TRUNCATE", "synchronous = FULL", "fullfsync = ON", "secure_delete = ON"):
                 self.run(f"PRAGMA {setting}")
             with self.locked():
                 self._check_tables(role)
@@ -106,7 +106,7 @@ class Database:
             os.close(os.open(self._path, os.O_CREAT | os.O_WRONLY, 0o600))
             sync_folder(self.folder.absolute().parent)
         except OSError as error:
-            raise InputError(f"{self.folder}: cannot hold a key store: {error.strerror}") from None
+            raise InputError(f"{self.folder}: cannot hold a key store: {error.strerror or error}") from None
 
     def _refuse_lost_database(self, names: list[str]) -> None:
         if self.held.name in names:

@@ -1,10 +1,11 @@
 """Handing out ready keys, once."""
 
 import hashlib
+import logging
 import os
 import secrets
 import uuid
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,9 +13,12 @@ from typing import BinaryIO, Literal, get_args
 
 from qkdpost.keystore.database import Database
 from qkdpost.keystore.entries import KeyEntry, named_blocks
+from qkdpost.keystore.selection import Blocks, exact_name, selected
 from qkdpost.keystore.store import KeyStore
 from qkdpost.support.atomic import private_file, sync_folder
 from qkdpost.support.errors import InputError
+
+log = logging.getLogger(__name__)
 
 ExportFormat = Literal["bytes", "hex"]
 PIECE_BYTES = 32
@@ -59,18 +63,18 @@ class Key:
         return replace(self.entry, bits=len(self.data) // PIECE_BYTES * PIECE_BYTES * 8)
 
 
-def take_keys(store: str | os.PathLike[str], blocks: Container[int] | None = None) -> Iterator[Key]:
+def take_keys(store: str | os.PathLike[str], blocks: Blocks | None = None) -> Iterator[Key]:
     """Take the ready keys out of a store.
 
     Args:
         store: The store's folder.
-        blocks: Only the keys of these blocks.
+        blocks: Only the keys of these blocks: their numbers, or a list such as "0-4,6" or "1@ca5f377b".
 
     Yields:
         Each Key. It is erased from the store just before it is yielded.
 
     Raises:
-        InputError: There is no such store, one of the `blocks` is pending, or a key's file has changed.
+        InputError: There is no such store, `blocks` is ambiguous or has a pending key, or a key's file has changed.
 
     Example:
         After the example of `match_keys`:
@@ -94,7 +98,7 @@ def export_keys(
     output: str | os.PathLike[str] | BinaryIO,
     *,
     format: ExportFormat = "bytes",
-    blocks: Container[int] | None = None,
+    blocks: Blocks | None = None,
 ) -> list[KeyEntry]:
     """Move the ready keys out of a store, into a file or a stream.
 
@@ -105,7 +109,7 @@ def export_keys(
         store: The store's folder.
         output: The path of a new private file, or an open binary stream. With no key ready, no file is made.
         format: "bytes" for the keys end to end, or "hex" for lines of an identifier and 256 bits.
-        blocks: Only the keys of these blocks.
+        blocks: Only the keys of these blocks: their numbers, or a list such as "0-4,6" or "1@ca5f377b".
 
     Returns:
         A list of KeyEntry in the order written, each with the `bits` that were written.
@@ -132,7 +136,7 @@ def export_keys(
     return written
 
 
-def _to_file(keys: KeyStore, output: Path, form: ExportFormat, blocks: Container[int] | None) -> list[KeyEntry]:
+def _to_file(keys: KeyStore, output: Path, form: ExportFormat, blocks: Blocks | None) -> list[KeyEntry]:
     """The store notes the draft before it exists, and seals it in the transaction that gives up the keys."""
     target = output.absolute()
     draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.part")
@@ -147,9 +151,9 @@ def _to_file(keys: KeyStore, output: Path, form: ExportFormat, blocks: Container
             sync_folder(target.parent)
             database.run("UPDATE exports SET sealed = ? WHERE draft = ?", bool(written), names[0])
     except OSError as error:
-        raise InputError(f"{output}: cannot be written, so no key left the store: {error.strerror}") from None
+        raise InputError(f"{output}: cannot be written, so no key left the store: {error.strerror or error}") from None
     finally:
-        keys.finish_exports()
+        keys.finish_exports(own=names[0])
     return written
 
 
@@ -164,13 +168,19 @@ def _locked_with_note(database: Database, names: tuple[bytes, bytes]) -> Iterato
                 return
 
 
-def _ready(keys: KeyStore, blocks: Container[int] | None) -> list[KeyEntry]:
-    entries = keys.select("WHERE status IN ('ready', 'pending') ORDER BY serial")
-    chosen = [entry for entry in entries if blocks is None or entry.block in blocks]
-    if blocks is not None and (pending := [entry.block for entry in chosen if entry.status == "pending"]):
-        # Leaving one out would shift all later bytes against the other side's.
+def _ready(keys: KeyStore, blocks: Blocks | None) -> list[KeyEntry]:
+    if blocks is None:
+        return keys.select("WHERE status = 'ready' ORDER BY serial")
+    chosen = selected(list(keys.entries()), blocks)
+    # Leaving one out would shift all later bytes against the other side's.
+    if pending := [entry.block for entry in chosen.entries if entry.status == "pending"]:
         raise InputError(f"No receipt yet for {named_blocks(pending)}, so nothing was exported.")
-    return [entry for entry in chosen if entry.status == "ready"]
+    for entry in chosen.exact:
+        if entry.status not in ("ready", "failed"):  # a failed block has no key on either side
+            raise InputError(f"The key {exact_name(entry)} is already {entry.status}, so nothing was exported.")
+    if gone := [entry.block for entry in chosen.entries if entry.status not in ("ready", "failed")]:
+        log.warning("The key of %s has already left this store, and is not exported again.", named_blocks(gone))
+    return [entry for entry in chosen.entries if entry.status == "ready"]
 
 
 def _claim(keys: KeyStore, entry: KeyEntry) -> Key | None:

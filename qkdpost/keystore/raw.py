@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from qkdpost.amplify.bit_files import TooFewBitsError, read_stretch
 from qkdpost.amplify.bits import Bits
 from qkdpost.amplify.key_files import file_of_basis, place_in_run
-from qkdpost.amplify.patterns import check_sifted
+from qkdpost.amplify.patterns import check_sifted, stated_bias
 from qkdpost.amplify.toeplitz import check_size
 from qkdpost.keystore.exchange import finished_files
 from qkdpost.keystore.fingerprints import Fingerprints, fingerprints_of
@@ -56,7 +56,8 @@ class RawKeys:
         else:
             bits = read_stretch(path, size, place_in_run(path, result))
         rest = bits[kept] if discarded else bits
-        check_sifted(rest, f"Its part of {path}" + (", less the discarded bits," if discarded else ""))
+        name = f"Its part of {path}" + (", less the discarded bits," if discarded else "")
+        check_sifted(rest, name, stated_bias(result.settings))
         return BlockBits(bits * kept if discarded else bits, fingerprints_of(rest))
 
     def _file(self, folder: Path, block: int) -> Path:

@@ -14,6 +14,7 @@ from qkdpost.keystore.messages import Receipt
 from qkdpost.keystore.pairs import Half, as_blocks, check_distinct, check_partners, check_test_frames, with_partners
 from qkdpost.keystore.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
 from qkdpost.keystore.raw import BlockBits
+from qkdpost.keystore.selection import exact_name
 from qkdpost.keystore.withdrawal import overstated_keys, withdraw
 from qkdpost.model import Result
 from qkdpost.support.errors import InputError
@@ -258,7 +259,7 @@ class KeyMaker(Party):
         own, tested = (self.store.find(self._ids.get(n, "")) for n in (block, self._partners.get(block, -1)))
         if (own or tested) and (row := self._leakages.of(block)):
             for entry, complaint in overstated_keys(block, row, own, tested):
-                reason = f"{complaint} The receiver must run `qkdpost keys withdraw --blocks {entry.block}`."
+                reason = f"{complaint} The receiver must run `qkdpost keys withdraw --blocks {exact_name(entry)}`."
                 erased = withdraw(self.store, entry, reason).status == "withdrawn"
                 fate = "Here it has been erased." if erased else "It has already left this store, and must not be used."
                 yield from self._once("refused", entry.block, f"{reason} {fate}")

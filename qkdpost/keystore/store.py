@@ -10,6 +10,7 @@ as its row says.
 """
 
 import hashlib
+import logging
 import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -23,6 +24,8 @@ from qkdpost.keystore.entries import KeyEntry, KeyTotals
 from qkdpost.keystore.messages import Keyless
 from qkdpost.support.atomic import private_file, sync_folder
 from qkdpost.support.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _COLUMNS = [field.name for field in fields(KeyEntry) if field.name != "path"]
 _SELECT = f"SELECT {', '.join(_COLUMNS)} FROM blocks"
@@ -193,19 +196,19 @@ class KeyStore(AbstractContextManager["KeyStore"]):
                 else:
                     path.unlink()
 
-    def finish_exports(self) -> None:
-        """Give each sealed export its name, drop each unsealed one, and erase the keys that have left."""
+    def finish_exports(self, own: bytes | None = None) -> None:
+        """Give each sealed export its name, drop each unsealed one, and erase the keys that have left.
+
+        A draft that cannot be found may be on a drive that is not mounted, so it is looked for again next time. Only
+        the process that was writing a draft, its `own`, knows that it never came to exist.
+        """
         with self.database.locked():
-            for *names, sealed in self.database.run("SELECT draft, target, sealed FROM exports"):
-                draft, target = (Path(os.fsdecode(name)) for name in names)
-                if not sealed:
-                    with suppress(OSError):  # it may never have been possible to make
-                        draft.unlink()
-                elif draft.exists():
-                    # The draft is the only copy of its keys. If its name was taken meanwhile, it goes beside that.
-                    os.rename(draft, draft.with_name(draft.stem[1:]) if os.path.lexists(target) else target)
-                    sync_folder(target.parent)
-                self.database.run("DELETE FROM exports WHERE draft = ?", names[0])
+            for name, final_name, sealed in self.database.run("SELECT draft, target, sealed FROM exports"):
+                draft, target = Path(os.fsdecode(name)), Path(os.fsdecode(final_name))
+                if _settle(draft, target, sealed=sealed) or name == own:
+                    self.database.run("DELETE FROM exports WHERE draft = ?", name)
+                elif sealed:
+                    log.warning("%s: an export was interrupted, and ends when its folder is there again.", target)
             for path in self.database.ready.glob("block-*.key"):
                 status = self.database.value("SELECT status FROM blocks WHERE name = ?", path.stem)
                 if status in ("exported", "withdrawn"):
@@ -217,3 +220,19 @@ class KeyStore(AbstractContextManager["KeyStore"]):
         self.place_files(entry)
         path = (self.database.ready / f"{entry.name}.key").absolute()
         return replace(entry, path=path) if path.exists() else replace(entry, status="taken")
+
+
+def _settle(draft: Path, target: Path, *, sealed: bool) -> bool:
+    """Name or erase an export's draft, and say whether that is known to be done."""
+    if not sealed:
+        with suppress(OSError):  # it may never have been possible to make
+            draft.unlink()
+            return True
+        return False
+    # The draft is the only copy of its keys. If its name was taken meanwhile, it goes beside that.
+    if os.path.lexists(draft):
+        os.rename(draft, draft.with_name(draft.stem[1:]) if os.path.lexists(target) else target)
+    elif not os.path.lexists(target):
+        return False
+    sync_folder(target.parent)
+    return True

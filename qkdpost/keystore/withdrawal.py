@@ -1,11 +1,12 @@
 """Erasing keys that must not be used, as when figures from error correction arrive after a ticket was written."""
 
 import os
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 from qkdpost.keystore.entries import KeyEntry
 from qkdpost.keystore.leakage import BlockLeakage, bits_in
+from qkdpost.keystore.selection import Blocks, selected
 from qkdpost.keystore.store import KeyStore
 
 _REMEDY = "So its key is too long."
@@ -36,18 +37,18 @@ def withdraw(store: KeyStore, entry: KeyEntry, reason: str) -> KeyEntry:
     return entry
 
 
-def withdraw_keys(store: str | os.PathLike[str], blocks: Container[int]) -> list[KeyEntry]:
+def withdraw_keys(store: str | os.PathLike[str], blocks: Blocks) -> list[KeyEntry]:
     """Erase some blocks' keys for good, as when they have leaked more than was charged. Do so on both sides.
 
     Args:
         store: The store's folder.
-        blocks: The blocks' numbers.
+        blocks: The blocks' numbers, or a list such as "0-4,6" or "1@ca5f377b".
 
     Returns:
         A list of their KeyEntry. A key that had already left the store is still `exported` or `taken`.
 
     Raises:
-        InputError: The folder holds no store.
+        InputError: The folder holds no store, or `blocks` is ambiguous.
 
     Example:
         After the example of `match_keys`:
@@ -57,4 +58,5 @@ def withdraw_keys(store: str | os.PathLike[str], blocks: Container[int]) -> list
         ['withdrawn']
     """
     with KeyStore(store) as keys:
-        return [withdraw(keys, key, "It was withdrawn on request.") for key in keys.entries() if key.block in blocks]
+        chosen = selected(list(keys.entries()), blocks).entries
+        return [withdraw(keys, key, "It was withdrawn on request.") for key in chosen]

@@ -3,12 +3,20 @@
 import errno
 import os
 import secrets
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from qkdpost.support.errors import InputError, QkdpostError
+
+_UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.ENOTTY, errno.EBADF)
+"""What a file system answers if it has no such way to sync. Any other error means that data may be lost."""
+
+
+class SyncError(QkdpostError, OSError):
+    """A folder's names may not be on the disk."""
 
 
 def refuse_overwriting(output: Path, inputs: Iterable[Path | None]) -> None:
@@ -38,7 +46,7 @@ def atomic_path(target: Path, *, replace: bool = True, private: bool = False) ->
     try:
         yield draft
         with draft.open("r+b") as file:
-            os.fsync(file.fileno())
+            sync(file.fileno())
         try:
             os.replace(draft, target) if replace else _claim(draft, target)
         except FileExistsError:
@@ -59,7 +67,7 @@ def private_file(path: Path) -> Iterator[BinaryIO]:
     with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
         yield file
         file.flush()
-        os.fsync(file.fileno())
+        sync(file.fileno())
 
 
 def _claim(draft: Path, target: Path) -> None:
@@ -72,11 +80,30 @@ def _claim(draft: Path, target: Path) -> None:
         os.replace(draft, target)
 
 
+def sync(descriptor: int) -> None:
+    """Wait until a file is on the disk. On macOS, fsync alone leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+    os.fsync(descriptor)
+
+
 def sync_folder(folder: Path) -> None:
-    """Make a folder's new and changed names survive a power cut."""
-    with suppress(OSError):  # Windows cannot open a folder
+    """Make a folder's new and changed names survive a power cut, wherever the system allows that."""
+    try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:
+        # Windows cannot open a folder, and nobody can open one that may be written but not read.
+        if error.errno not in (*_UNSUPPORTED, errno.EACCES):
+            failure = SyncError(f"{folder}: could not be synced, so a power cut may lose its files: {error.strerror}")
+            raise failure from error

@@ -10,6 +10,7 @@ import pytest
 from qkdpost import InputError
 from qkdpost.amplify import read_bits
 from qkdpost.amplify.frames import find_frames
+from qkdpost.amplify.headers import find_headers
 from qkdpost.amplify.patterns import check_sifted
 
 NOISE = np.random.default_rng(1).bytes(150_000)
@@ -48,6 +49,47 @@ FRAMED = {
 def test_frames_are_refused_with_their_length(cause, start):
     with pytest.raises(InputError, match=cause):
         check_sifted(FRAMED[cause][start:], "bits")
+
+
+def varying(header, least, most):
+    rng, parts, at = np.random.default_rng(3), [], 0
+    while at < len(NOISE):
+        size = int(rng.integers(least, most))
+        parts.append(header(len(parts), size) + NOISE[at : at + size])
+        at += size
+    return bits_of(b"".join(parts))
+
+
+VARYING = {
+    "a type, a counter and a length": varying(lambda n, size: struct.pack("<IHI", 3, n, 8 * size), 200, 300),
+    "a long sync word": varying(lambda *_: bytes.fromhex("1acffc1d"), 1000, 4000),
+    "a short sync word": varying(lambda *_: b"\xeb\x90", 100, 500),
+    "a length of four bytes": varying(lambda _, size: struct.pack("<I", size), 2000, 4000),
+    "a length of two bytes": varying(lambda _, size: struct.pack(">H", size), 300, 3000),
+    "a length that counts its header": varying(lambda n, size: NOISE[n : n + 1] + struct.pack("<H", size + 3), 50, 900),
+    "a length in bits": varying(lambda _, size: struct.pack("<H", 8 * size - size % 8), 100, 1000),
+    "a time stamp": varying(lambda n, _: struct.pack("<d", 1.7e9 + n * 0.013), 500, 2000),
+}
+
+
+@pytest.mark.parametrize("start", [0, 12_345])
+@pytest.mark.parametrize("header", VARYING)
+def test_headers_on_frames_of_varying_length_are_refused(header, start):
+    with pytest.raises(InputError, match=r"not sifted key.* a frame's"):
+        check_sifted(VARYING[header][start:], "bits")
+
+
+def test_the_framed_bits_of_a_real_program_give_no_key(shared, cli, tmp_path):
+    folder = shared / "field" / "framed-bits"
+    places = ["--result", folder / "result.jsonl", "--raw", folder / "framed.bin", "--store", tmp_path / "store"]
+    outcome = cli("keys", "make", *places, "--tickets", tmp_path / "tickets", "--accept-estimate")
+    assert "a frame's header" in outcome.out + outcome.err
+    assert not list(tmp_path.glob("tickets/*.json"))
+
+
+def test_false_alarms_on_headers_stay_within_the_allowance():
+    rng = np.random.default_rng(2)
+    assert not any(find_headers((rng.random(200_000) < 0.44).astype(np.uint8), 0.56, 0.01) for _ in range(20))
 
 
 def test_false_alarms_stay_within_the_allowance():

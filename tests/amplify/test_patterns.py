@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 from scipy.stats import binom
 
-from qkdpost import InputError
+from qkdpost import InputError, secure_length
 from qkdpost.amplify import check_result, patterns, read_bits
 from qkdpost.amplify.words import MARKER, as_words, landmarks
 from tests.amplify.blocks import one_block
+from tests.receivers.cases import link
+from tests.receivers.optics import ACTIVE, honest
 
 RESULT = one_block(leaked=6000)
 SIZE = RESULT.sifted_length
@@ -64,13 +66,14 @@ NOT_KEY = {
 def test_what_is_not_key_is_refused_by_the_command_and_by_extract(kind, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     hashing = check_result(RESULT)
-    with pytest.raises(InputError, match="The raw key is not sifted key"):
+    fault = "biased" if kind.endswith("% ones") else "not sifted key"
+    with pytest.raises(InputError, match=f"The raw key is {fault}"):
         hashing.extract(NOT_KEY[kind], hashing.new_seed())
     Path("result.json").write_text(RESULT.model_dump_json())
     np.packbits(np.concatenate([NOT_KEY[kind], coin(size=999)])).tofile("raw")
     outcome = cli(*["amplify", "--result", "result.json", "--key", "raw", "--at-offset", "--new-seed", "s", "-o", "k"])
     assert outcome.status == 2
-    assert re.match("error: raw: (block 0 is not sifted key|holds only zeros)", outcome.err)
+    assert re.match(f"error: raw: (block 0 is {fault}|holds only zeros)", outcome.err)
     assert sorted(path.name for path in Path().iterdir()) == ["raw", "result.json"]
 
 
@@ -161,3 +164,21 @@ def test_other_arrays_and_containers_are_refused(write, complaint, tmp_path, mon
     with pytest.raises(InputError, match=complaint):
         read_bits("raw", 1000, 0)
     assert not Path("unpickled").exists()
+
+
+@pytest.mark.parametrize("share", [0.43, 0.6])
+def test_bits_that_are_only_biased_are_refused_for_that_and_not_for_their_format(share):
+    with pytest.raises(InputError, match=rf"biased: {100 * share:.0f}\.\d% .* detectors differ") as refusal:
+        patterns.check_sifted(coin(share + 0.003, 1_000_000), "The raw key")
+    assert "packed" not in str(refusal.value)
+
+
+def test_a_smaller_bias_gets_a_warning_unless_the_receiver_explains_it(caplog):
+    config = link(ACTIVE | {"efficiencies": [0.8, 0.6]})
+    result = secure_length(honest(config, 1e6) | {"leaked_bits": 95_000}, config)
+    hashing = check_result(result)
+    assert len(hashing.extract(coin(0.6 / 1.4, result.sifted_length), hashing.new_seed())) == result.secure_length
+    patterns.check_sifted(coin(0.485, 1_000_000), "The raw key")
+    assert not caplog.text
+    patterns.check_sifted(coin(0.44, 1_000_000), "The raw key")
+    assert "is biased: 44.0%" in caplog.text
