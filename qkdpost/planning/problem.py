@@ -134,8 +134,9 @@ class Problem:
             choices = [choice for choice in rounded if choice and self._apart(choice)]
             if not choices or not (best := self.outcome(choices[-1], link, block)).rate:
                 continue
+            enough = 0.998 if self.receiver else 0.9998  # its coarser grid of bets alone moves a length by that much
             for choice in choices[:-1]:
-                if (outcome := self.outcome(choice, link, block)).rate >= 0.9998 * best.rate:
+                if (outcome := self.outcome(choice, link, block)).rate >= enough * best.rate:
                     return Found(peak, choice, outcome, link, block)
             return Found(peak, choices[-1], best, link, block)
         return None
