@@ -14,6 +14,7 @@ from qkdpost.amplify.containers import HEAD, wrapping_of
 from qkdpost.support.errors import InputError
 
 _SAMPLE = 4096
+_MOST_WHOLE = 2**30
 
 
 class TooFewBitsError(InputError):
@@ -47,6 +48,22 @@ def read_bits(path: str | os.PathLike[str], count: int, offset: int | None = Non
     if len(head) >= 31 and not head.translate(None, b"\x00\x0101 ,\t\r\n"):
         raise InputError(f"{path}: holds only zeros, or a byte or a character for each bit. Give packed bits.")
     return bits
+
+
+def read_whole(path: Path, count: int | None = None) -> Bits:
+    """All the bits of a file. Without `count`, the padding of a packed file's last byte is among them."""
+    if count is None:
+        try:
+            with path.open("rb") as file:
+                count = 8 * path.stat().st_size
+                if file.peek(HEAD).startswith(npy.MAGIC_PREFIX):
+                    length, dtype = _array_header(file, path)
+                    count = length * (8 if dtype == np.uint8 and _holds_bytes(file, length) else 1)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
+    if not 0 < count <= _MOST_WHOLE:
+        raise InputError(f"{path}: holds {count:,} bits, and must hold from 1 to {_MOST_WHOLE:,}.")
+    return read_bits(path, count)
 
 
 def read_stretch(path: Path, count: int, offset: int | None) -> Bits:

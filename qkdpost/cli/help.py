@@ -11,7 +11,7 @@ USES = {
     "Getting started": ("demo", "init", "inspect"),
     "A recorded run": ("process", "convert", "compare", "report", "verify"),
     "A live link": ("serve", "send", "results", "journal", "keygen"),
-    "Making keys": ("keys", "amplify"),
+    "Making keys": ("reconcile", "keys", "amplify"),
     "Designing a link": ("plan", "simulate"),
 }
 Rows = list[tuple[str, str]]
