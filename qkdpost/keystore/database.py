@@ -16,6 +16,7 @@ APPLICATION_ID = 0x514B444B
 STORE_FORMAT = 1
 DATABASE = "store.db"
 LOCK_SECONDS = 600
+DURABLE = ("journal_mode = TRUNCATE", "synchronous = FULL", "fullfsync = ON", "secure_delete = ON")
 Role = Literal["sender", "receiver"]
 
 _TABLES = (
@@ -45,7 +46,7 @@ class Database:
         with self._errors():
             self._connection = sqlite3.connect(self._path, timeout=LOCK_SECONDS, isolation_level=None)
         try:
-            for setting in ("journal_mode = TRUNCATE", "synchronous = FULL", "fullfsync = ON", "secure_delete = ON"):
+            for setting in DURABLE:
                 self.run(f"PRAGMA {setting}")
             with self.locked():
                 self._check_tables(role)

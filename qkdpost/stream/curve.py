@@ -2,6 +2,7 @@
 
 import logging
 import struct
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,8 +77,27 @@ def as_server(socket: Socket, own: KeyPair) -> None:
     socket.setsockopt(zmq.ZAP_ENFORCE_DOMAIN, 1)
 
 
+def zap_socket(context: Context) -> Socket:
+    """Where libzmq asks whether to admit a client (ZeroMQ RFC 27)."""
+    socket = context.socket(zmq.REP)
+    socket.bind("inproc://zeromq.zap.01")
+    return socket
+
+
+def answer_zap(socket: Socket, admits: Callable[[bytes], bool]) -> tuple[str, str] | None:
+    """Answer one waiting request by the client's public key. If it is refused, return its address and that key."""
+    try:
+        frames = socket.recv_multipart(zmq.DONTWAIT)
+    except zmq.Again:  # the client has gone since the poll
+        return None
+    version, request, _domain, address, _identity, mechanism, *credentials = frames
+    admitted = admits(key := z85.encode(credentials[0]) if mechanism == b"CURVE" else b"")
+    socket.send_multipart([version, request, b"200" if admitted else b"400", b"", b"", b""])
+    return None if admitted else (address.decode(errors="replace"), key.decode())
+
+
 class Authenticator:
-    """Answers libzmq's ZAP requests (ZeroMQ RFC 27) from the service's own loop.
+    """Admits the clients whose keys are in a folder, from the service's own loop.
 
     The folder is read at each handshake, so a key can be added or withdrawn without a restart.
     """
@@ -88,24 +108,12 @@ class Authenticator:
             raise ConfigError(f"{folder}: [stream] authorized_keys must be a folder of public .key certificates")
         if not [public_key(path) for path in folder.glob("*.key")]:
             log.warning("%s holds no .key certificate yet, so every client is refused.", folder)
-        self.socket = context.socket(zmq.REP)
-        self.socket.bind("inproc://zeromq.zap.01")
+        self.socket = zap_socket(context)
 
     def answer(self) -> str | None:
         """Answer one waiting request, and return why it was refused, if it was."""
-        try:
-            frames = self.socket.recv_multipart(zmq.DONTWAIT)
-        except zmq.Again:  # the client has gone since the poll
-            return None
-        version, request, _domain, address, _identity, mechanism, *credentials = frames
-        key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
-        listed = any(self._holds(path, key) for path in self._folder.glob("*.key"))
-        self.socket.send_multipart([version, request, b"200" if listed else b"400", b"", b"", b""])
-        if listed:
-            return None
-        return (
-            f"Refused a client at {address.decode(errors='replace')}: its key {key.decode()} is not in {self._folder}."
-        )
+        refused = answer_zap(self.socket, lambda key: any(self._holds(path, key) for path in self._folder.glob("*.key")))
+        return refused and f"Refused a client at {refused[0]}: its key {refused[1]} is not in {self._folder}."
 
     @staticmethod
     def _holds(path: Path, key: bytes) -> bool:

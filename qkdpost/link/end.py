@@ -1,0 +1,147 @@
+"""What the two ends of a link share: their settings, their stores, and how a block's results are made and kept."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from threading import Event
+from typing import Any
+
+from pydantic_core import to_jsonable_python
+
+from qkdpost.config import BASES, Config
+from qkdpost.config.link import Link
+from qkdpost.config.loading import OF_A_LENGTH
+from qkdpost.core.reasons import Reason
+from qkdpost.keystore.database import Role
+from qkdpost.keystore.entries import KeyEntry
+from qkdpost.keystore.party import status_event
+from qkdpost.keystore.store import KeyStore
+from qkdpost.link.conversation import FORGERY_CHANCE
+from qkdpost.link.keyring import NEW_SECRET, ROLES, Keyring
+from qkdpost.link.messages import Hello
+from qkdpost.link.secret import read_secret
+from qkdpost.link.state import LinkState
+from qkdpost.model import Result
+from qkdpost.model.batch import Batch
+from qkdpost.pipeline.batch_sums import BatchSums
+from qkdpost.pipeline.block import OpenBlock
+from qkdpost.pipeline.builder import ResultBuilder
+from qkdpost.pipeline.coverage import Coverage
+from qkdpost.pipeline.tally import Leak, tallies
+from qkdpost.sifting.setup import Setup
+from qkdpost.stream.journal import Journal, JournalInUse
+from qkdpost.support.errors import ConfigError
+
+log = logging.getLogger(__name__)
+
+OnResult = Callable[[Result], object]
+_RECEIVERS_OWN = {"tags", "delays_ps"}
+_SENDERS_OWN = {"codes"}
+_JOURNAL_SECONDS = 5
+"""How long the other end may hold a journal that both share, as they may on one machine."""
+
+
+class End:
+    """One end's lasting state. `resources` closes it."""
+
+    def __init__(
+        self, role: Role, setup: Setup, store: KeyStore, stop: Event, on_result: OnResult | None, *, in_hardware: bool
+    ) -> None:
+        self.role, self.setup, self.store, self.stop, self._on_result = role, setup, store, stop, on_result
+        self.config: Config = setup.config
+        assert self.config.link
+        self.link: Link = self.config.link
+        self.in_hardware = in_hardware
+        """Whether its input is a row for each detection, so that nothing is known of the other pulses."""
+        self.locked = store.database.locked
+        self.secret = read_secret(self.link.secret)
+        self.state = LinkState(store.database)
+        self.keyring = Keyring(store.database, self.secret, self.link.secret.with_name(f"{self.link.secret.name}.{role}"))
+        self._builders = [ResultBuilder.of(self.config, basis) for basis in self.config.protocol.key_bases]
+        with self._journal() as journal:
+            self._first_block = journal.processor.block.number
+        self.publish_results()
+
+    def hello(self) -> Hello:
+        """What each end tells the other first."""
+        sections = {name: getattr(self.config, name) for name in (*OF_A_LENGTH, "block")}
+        settings: dict[str, Any] = {"the input": "sifted bits" if self.in_hardware else "pulses and tags"}
+        settings["[receiver]"] = "given" if self.config.receiver else "absent"
+        for name, section in (sections | {"sifting": self.setup.sifting}).items():
+            keys = type(section).model_fields.keys() - _RECEIVERS_OWN - _SENDERS_OWN if section else ()
+            settings |= {f"[{name}] {key}": to_jsonable_python(getattr(section, key)) for key in sorted(keys)}
+        spent = self.keyring.spent(ROLES[self.role == "sender"])
+        return Hello(settings=settings, next_block=max(self.state.next_block, self._first_block), spent=spent)
+
+    def check_greeting(self, theirs: Hello) -> None:
+        """Raise a ConfigError that names each difference from the other end."""
+        ours, other = self.hello().settings, ROLES[self.role == "sender"]
+        if differing := [name for name, value in ours.items() if theirs.settings.get(name, value) != value]:
+            shown = (f"{name} is {ours[name]} at the {self.role} and {theirs.settings[name]} at the {other}" for name in differing)
+            raise ConfigError(f"The two ends' settings differ: {'; '.join(shown)}.")
+        if theirs.spent > self.keyring.spent(self.role):
+            raise ConfigError(
+                f"{self.keyring.path}: the {other} has seen one-time keys in use that are unused here, as when this "
+                f"file was lost or restored. They must not serve twice. {NEW_SECRET}"
+            )
+
+    def results_of(self, number: int, run: str, records: Batch, leaked: Mapping[int, int], *, failed: bool) -> list[Result]:
+        """A result for each basis that gives key. `leaked` has the bits that correcting each disclosed."""
+        bases = self.config.protocol.key_bases
+        if self.in_hardware:
+            unknown = ("sent", "time", "start", "end", *["cross_clicks"] * (not _has_cross_clicks(self.config, records)))
+            records = records.with_columns({n: own for n, own in records.columns().items() if not n.endswith(unknown)})
+        (tally,) = tallies(BatchSums(records), [0], bases)
+        tally.leaks = {BASES[basis]: Leak(bits) for basis, bits in leaked.items()}
+        block = OpenBlock(tally, number, offset_exact=False, coverage={run: Coverage([[number // len(bases)] * 2])})
+        block.odds.add(records, 0, len(records), bases)
+        block.add_remarks(self.setup.remarks)
+        if failed:
+            block.withhold(Reason.CORRECTION_FAILED)
+        return [builder.build(block, self.config).authenticated(FORGERY_CHANCE, 0) for builder in self._builders]
+
+    def count_keyless(self, results: Sequence[Result]) -> None:
+        """Under the lock: their failure probabilities count all the same."""
+        for result in results:
+            values = result.id, result.eps_sec, result.eps_cor
+            self.store.database.run("INSERT OR REPLACE INTO keyless VALUES (?, NULL, 1, ?, ?)", *values)
+
+    def announce(self, entries: Sequence[KeyEntry]) -> None:
+        """Once their rows are committed: move their keys' files, and pass on their results."""
+        for entry in entries:
+            self.store.place_files(entry)
+            if entry.status == "failed":
+                log.warning("%s", status_event(entry).message)
+        self.publish_results()
+
+    def publish_results(self) -> None:
+        """Move results from the store to the journal. After a kill between the two, the journal ignores the repeats."""
+        if not (results := self.state.due()):
+            return
+        with self._journal() as journal:
+            journal.add(results)
+        with self.locked():
+            self.state.journaled(results[-1].block)
+        for result in results if self._on_result else ():
+            self._on_result(result)
+
+    @contextmanager
+    def _journal(self) -> Iterator[Journal]:
+        deadline = time.monotonic() + _JOURNAL_SECONDS
+        with ExitStack() as stack:
+            while True:
+                try:
+                    journal = stack.enter_context(Journal(self.config.stream.journal, self.config))
+                    break
+                except JournalInUse:
+                    if time.monotonic() > deadline:
+                        raise
+            if journal.totals.records:
+                raise ConfigError(f"{journal.path}: is a service's journal. Give the link its own, as [stream] journal.")
+            yield journal
+
+
+def _has_cross_clicks(config: Config, records: Batch) -> bool:
+    crossed = (counts.outcomes["cross_clicks"].any() for counts in records.counters.values())
+    return bool(config.receiver and config.receiver.passive) or any(crossed)
