@@ -18,6 +18,7 @@ from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import Protocol
 from qkdpost.config.receiver import Receiver, check_with_protocol, check_with_security
 from qkdpost.config.security import Security
+from qkdpost.config.sifting import Sifting
 from qkdpost.config.stream import Stream
 from qkdpost.support.errors import ConfigError, shown
 from qkdpost.support.text import encoding_of
@@ -36,6 +37,7 @@ class PartialConfig(Section):
     security: Security = Field(default_factory=Security)
     block: Block = Field(default_factory=Block)
     input: Input = Field(default_factory=Input)
+    sifting: Sifting | None = None
     stream: Stream = Field(default={}, validate_default=True)
     channel: Channel | None = None
     plan: PlanLimits | None = None
