@@ -63,6 +63,8 @@ class Reason(StrEnum):
     OTHER_PROBABILITIES = auto()
     HIDDEN_ERRORS = auto()
     UNTESTED_BITS = auto()
+    ONE_STATE = auto()
+    FOURTH_STATE = auto()
     OTHER_SENDER_ODDS = auto()
     INCOMPLETE_FOLLOWED = auto()
     INCOMPLETE_CROSS_CLICKS = auto()

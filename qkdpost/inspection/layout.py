@@ -15,7 +15,10 @@ from qkdpost.config.input import COUNTERS, Input
 from qkdpost.inspection.codes import axes_of, propose_codes
 from qkdpost.inspection.leakage import is_side_cost, leakage_names
 from qkdpost.inspection.meanings import meaning_of, roles_of, says_a_part, says_only
+from qkdpost.inspection.outcome_names import outcome_names
+from qkdpost.inspection.pair_names import guess_pairs
 from qkdpost.inspection.proposal import Proposal
+from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
 from qkdpost.inspection.samples import Named, Samples, is_vector
 from qkdpost.inspection.serials import serial_column, window_names
@@ -24,7 +27,7 @@ from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.model.table import Column, Table, Where, plain_name
-from qkdpost.model.vocabulary import statement_in
+from qkdpost.model.vocabulary import outcome_in, statement_in
 from qkdpost.readers.mappings import HEADINGS
 from qkdpost.support.errors import InputError
 from qkdpost.support.text import natural_key
@@ -51,7 +54,8 @@ class Reading:
 
 def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> list[Reading]:
     """A reading for each group, or series of numbered groups, that holds counts. May raise Undecided."""
-    readings = list(_readings(table, Proposal(), samples, protocol))
+    doubts: list[Undecided] = []
+    readings = list(_readings(table, Proposal(), samples, protocol, doubts))
     # A long table with totals or crossed bases among its rows may still be read by their labels.
     long = {reading.found.scope: reading for reading in readings if reading.found.layout == "long"}
     taken = {reading.found.scope for reading in readings} - long.keys()
@@ -61,7 +65,7 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
         except InputError:
             continue
         try:
-            found = [r for r in _readings(reshaped, reshaping, samples, protocol) if r.found.scope not in taken]
+            found = [r for r in _readings(reshaped, reshaping, samples, protocol, doubts) if r.found.scope not in taken]
         except InputError:
             if not long:
                 raise
@@ -72,6 +76,8 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
                 long[reading.found.scope].instead = reading
             else:
                 readings.append(reading)
+    if doubts and not readings:
+        raise doubts[0]
     return readings
 
 
@@ -107,7 +113,9 @@ def _reshapings(table: Table, samples: Samples, taken: set[Where]) -> Iterator[P
         yield proposal
 
 
-def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Protocol | None) -> Iterator[Reading]:
+def _readings(
+    table: Table, reshaping: Proposal, samples: Samples, protocol: Protocol | None, doubts: list[Undecided]
+) -> Iterator[Reading]:
     fitted: list[Where] = []
     series: dict[tuple[Where, str, str], tuple[Proposal, Found, bool, list[Where]]] = {}
     needs_path = False
@@ -120,11 +128,11 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
         needs_path = needs_path or (parts and Scopes(table, Input()).fits(scopes[0]) is not None)
         if parts or scopes[0] in parents:
             continue
-        if not (fit := _fit(table, scopes, columns, reshaping, samples, protocol)):
+        if not (fit := _fit(table, scopes, columns, reshaping, samples, protocol, doubts)):
             continue
         fitted += scopes
         # Groups of one series may differ in what else they hold, such as a note.
-        counts = repr([theirs for ours, theirs in fit[0].names.items() if ours.endswith(COUNTERS)])
+        counts = repr([theirs for ours, theirs in fit[0].names.items() if ours.endswith((*COUNTERS, "count"))])
         for scope in scopes:
             skeleton = tuple(re.sub(r"[0-9]+", "0", part) for part in scope)
             series.setdefault((skeleton, fit[1].layout, counts), (*fit, needs_path, []))[-1].append(scope)
@@ -133,19 +141,32 @@ def _readings(table: Table, reshaping: Proposal, samples: Samples, protocol: Pro
 
 
 def _fit(
-    table: Table, scopes: list[Where], columns: Named, reshaping: Proposal, samples: Samples, protocol: Protocol | None
+    table: Table,
+    scopes: list[Where],
+    columns: Named,
+    reshaping: Proposal,
+    samples: Samples,
+    protocol: Protocol | None,
+    doubts: list[Undecided],
 ) -> tuple[Proposal, Found] | None:
-    """A proposal for the first of some groups that hold the same names."""
+    """A proposal for the first of some groups that hold the same names. `doubts` gets why a guess came to nothing."""
     scope, alone = scopes[0], len(scopes) == 1
     textual = table.holder(next(iter(columns.values()))).textual
 
     def guesses() -> Iterator[Proposal]:
-        if (wide := guess_wide(columns, samples, protocol)).names:
+        plain = {name: column for name, column in columns.items() if not outcome_in(name)}
+        if (wide := guess_wide(plain, samples, protocol)).names:
             yield wide
-        if not reshaping.settings:
-            if (rows := guess_rows(columns, samples)).names:
-                yield rows
-            yield Proposal()
+        if reshaping.settings:
+            return
+        try:
+            if (pairs := guess_pairs(columns, samples, protocol)).names:
+                yield pairs
+        except Undecided as error:  # it matters only if nothing else holds the counts
+            doubts.append(error)
+        if (rows := guess_rows(plain, samples)).names:
+            yield rows
+        yield Proposal()
 
     for proposal in guesses():
         proposal.settings |= reshaping.settings
@@ -162,9 +183,12 @@ def _fit(
         needed = {ours: theirs for ours, theirs in proposal.names.items() if _is_renamed(ours, theirs)}
         if not (found := Scopes(table, Input.model_validate(proposal.values() | {"names": needed})).fits(scope)):
             continue
-        dimensions = ("record", "basis", "intensity") if found.layout == "labelled" else ()
+        dimensions: tuple[str, ...] = ("record", "basis", "intensity") if found.layout == "labelled" else ()
+        dimensions += tuple(name for part in found.parts.get("count", ())[:1] for name in part.axes)
         kept = {*found.columns, *reshaping.names, *dimensions}
         proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in kept}
+        proposal.names |= outcome_names(columns, found, protocol, proposal)
+        proposal.by_pairs = found.layout == "pairs"
         propose_codes(found, samples, protocol, proposal)
         return proposal, found
     return None
@@ -178,6 +202,7 @@ def _add_optional_names(proposal: Proposal, columns: Named, outside: Named, samp
     names = proposal.names
     used = {name for theirs in names.values() for name in ([theirs] if isinstance(theirs, str) else theirs)}
     free = {name: column for name, column in columns.items() if name not in used and is_vector(column)}
+    free = {name: column for name, column in free.items() if not outcome_in(name)}
     present = {plain_name(name) for name in columns}
     times = [name for name in free if "time" in roles_of(name) and set(meaning_of(name).rest) <= _TIME_WORDS]
     if times and "time" not in present and "/" not in times[0].replace(" / ", ""):

@@ -5,16 +5,15 @@ import pytest
 
 from qkdpost import InputError, Processor, Result, process_file, secure_length
 from qkdpost.amplify import check_result
-from qkdpost.config.fields import OUTCOMES, SINGLE
+from qkdpost.config.fields import BY_BIT, OUTCOMES, SINGLE
 from qkdpost.model import Counts
 from tests.readers import writers as w
 from tests.support import make_config, make_records, write_jsonl
 
 _RNG = np.random.default_rng(1)
-EXTRA = {
-    f"{basis}/{label}": _RNG.poisson(40, 12 if label in SINGLE else (12, 3)) for basis in "XZ" for label in OUTCOMES
-}
-SUMS = {b: {label: np.ravel(EXTRA[f"{b}/{label}"].sum(axis=0)).tolist() for label in OUTCOMES} for b in "XZ"}
+SUMMED = [label for label in OUTCOMES if label not in BY_BIT]
+EXTRA = {f"{basis}/{label}": _RNG.poisson(40, 12 if label in SINGLE else (12, 3)) for basis in "XZ" for label in SUMMED}
+SUMS = {b: {label: np.ravel(EXTRA[f"{b}/{label}"].sum(axis=0)).tolist() for label in SUMMED} for b in "XZ"}
 WHOLE = {"whole_run": True}
 
 
@@ -44,6 +43,14 @@ def test_files_and_messages_give_the_sums(tmp_path, cumulative):
     for seq, record in enumerate(zeros + records(run)):
         processor.push_message(record | {"seq": seq})
     assert outcomes(processor.flush()) == SUMS
+
+
+def test_many_alike_lines_keep_them_on_the_fast_path(tmp_path):
+    rows, crosses = make_records(600, pulses=2_000_000), _RNG.poisson(4, (600, 3))
+    for row, own in zip(rows, crosses.tolist(), strict=True):
+        row["X"] |= {"cross_clicks": own, "followed": own[0]}
+    found = outcomes(process_file(write_jsonl(tmp_path / "r.jsonl", rows), make_config(block=WHOLE)))
+    assert found["X"] == {"cross_clicks": crosses.sum(axis=0).tolist(), "followed": [crosses[:, 0].sum()]}
 
 
 def test_a_long_table_and_a_lab_s_own_names(tmp_path):
