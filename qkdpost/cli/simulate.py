@@ -24,15 +24,51 @@ def count(text: str) -> int:
 
 
 def simulate(
-    output: Annotated[Path, output_option("The file to write: .h5 or .jsonl.")],
+    output: Annotated[Path | None, output_option("The file of counts to write: .h5 or .jsonl.")] = None,
     config: Annotated[Path | None, config_option("The config. Without one, the link has a loss of 10 dB.")] = None,
     records: Annotated[int | None, option("N", "How many records: 100, or 200 to 500 a pass.", parser=count)] = None,
     pulses: Annotated[
-        int | None, option("N", "Pulses in each record: 1e8, or a tenth of [block] seconds.", parser=count)
+        int | None,
+        option("N", "Pulses in each record, or in all with --tags: 1e8, or a tenth of [block] seconds.", parser=count),
     ] = None,
     seed: Annotated[int, option("N", "The same seed and settings give the same run.")] = 0,
+    tags: Annotated[
+        Path | None, option("DIR", "In place of --output: a folder for the pulses, the time tags and their config.")
+    ] = None,
 ) -> None:
     """Write simulated counts for the config's source and channel: a steady link or a pass."""
+    if tags is not None and (output is not None or records is not None):
+        raise typer.BadParameter("--tags writes clicks and no records, so leave out --output and --records")
+    if tags is not None:
+        _simulate_tags(tags, config, pulses, seed)
+    elif output is not None:
+        _simulate_counts(output, config, records, pulses, seed)
+    else:
+        raise typer.BadParameter("give --output FILE for counts, or --tags DIR for time tags")
+
+
+def _simulate_tags(folder: Path, config: Path | None, pulses: int | None, seed: int) -> None:
+    from qkdpost.output.progress_bar import ProgressBar
+    from qkdpost.output.text import counted
+    from qkdpost.planning.tagging import write_tags
+    from qkdpost.planning.tagging.run import USUAL_PULSES
+
+    pulses = USUAL_PULSES if pulses is None else pulses
+    with ProgressBar() as bar:
+        made = write_tags(folder, config, pulses=pulses, seed=seed, progress=lambda done: bar.update(folder.name, done))
+    log.info(
+        "Wrote %s to %s, and %s to %s.",
+        counted(pulses, "pulse"),
+        made.pulses,
+        counted(made.tag_count, "tag"),
+        made.tags,
+    )
+    if made.bases:
+        log.info("The receiver's basis for each pulse is in %s.", made.bases)
+    log.info("The settings, with the usual ones for any missing section, are in %s.", made.config)
+
+
+def _simulate_counts(output: Path, config: Path | None, records: int | None, pulses: int | None, seed: int) -> None:
     from qkdpost import planning
     from qkdpost.config import Block, Config, PartialConfig
     from qkdpost.model.batch import Batch

@@ -4,9 +4,10 @@ import math
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_serializer, model_validator
+from pydantic import AfterValidator, Field, field_serializer, model_validator
 
 from qkdpost.config.protocol import BasisProbability
+from qkdpost.config.sifting import Delays
 from qkdpost.config.stream import ConfigPath
 from qkdpost.support.validation import Number, Numbers, Section
 
@@ -16,6 +17,16 @@ _STEADY_KEYS = ("loss_db", "length_km", "db_per_km")
 _PASS_KEYS = ("loss_profile", "extra_loss_db", "window")
 _OWN_KEYS = {"fibre": ("detector_efficiency", *_STEADY_KEYS, *_PASS_KEYS), "chau2018": ("eta_ch", "eta_sys")}
 _MOST_DARK = 0.25
+_IF_STATED = Field(exclude_if=lambda value: value is None)
+
+
+def _rising(ends: list[float]) -> list[float]:
+    if ends[0] >= ends[1]:
+        raise ValueError(f"{ends} does not end after it starts")
+    return ends
+
+
+Interval = Annotated[Numbers, Field(min_length=2, max_length=2), AfterValidator(_rising)]
 
 
 class Channel(Section):
@@ -61,6 +72,20 @@ class Channel(Section):
     the receiver does, or else 0.7."""
     clock_hz: Annotated[Number, Field(ge=1, le=1e15)] = 1e8
     """Pulses per second."""
+    jitter_ps: Annotated[Annotated[Number, Field(ge=0, le=1e5)] | None, _IF_STATED] = None
+    """For simulated tags, like the keys below: the standard deviation of a click's time, 50 by default."""
+    afterpulse_ns: Annotated[Annotated[Number, Field(gt=0, le=1e9)] | None, _IF_STATED] = None
+    """The mean time from the end of the dead time to an afterpulse, 10 by default."""
+    delays_ps: Annotated[Delays | None, _IF_STATED] = None
+    """How late each channel really is. By default as [sifting] delays_ps says, or else not at all."""
+    start_ns: Annotated[Annotated[Number, Field(ge=0, le=1e12)] | None, _IF_STATED] = None
+    """When pulse 0 arrives, after the tagger starts. By default the seed chooses, from 10 µs to 1 ms."""
+    clock_error_ppm: Annotated[Annotated[Number, Field(ge=-1e4, le=1e4)] | None, _IF_STATED] = None
+    """How much faster the tagger's clock runs than the sender's at pulse 0, 2 by default."""
+    clock_drift_ppm_per_s: Annotated[Annotated[Number, Field(ge=-1e4, le=1e4)] | None, _IF_STATED] = None
+    """How much that grows in a second, 0.01 by default."""
+    dropouts: Annotated[list[Interval] | None, _IF_STATED] = None
+    """[start, end] of each time in which no light arrives, in seconds from pulse 0."""
 
     @model_validator(mode="before")
     @classmethod
