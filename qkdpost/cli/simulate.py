@@ -4,15 +4,13 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from qkdpost.cli.options import config_option, option, output_option
 
 log = logging.getLogger(__name__)
-
-_PROTOCOL: dict[str, Any] = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}
 
 
 def count(text: str) -> int:
@@ -36,7 +34,7 @@ def simulate(
         Path | None, option("DIR", "In place of --output: a folder for the pulses, the time tags and their config.")
     ] = None,
 ) -> None:
-    """Write simulated counts for the config's source and channel: a steady link or a pass."""
+    """Write simulated counts for the config's source and channel: a steady link or a pass. Or write time tags."""
     if tags is not None and (output is not None or records is not None):
         raise typer.BadParameter("--tags writes clicks and no records, so leave out --output and --records")
     if tags is not None:
@@ -75,24 +73,19 @@ def _simulate_counts(output: Path, config: Path | None, records: int | None, pul
     from qkdpost.output.progress_bar import ProgressBar
     from qkdpost.output.run_file import write_run
     from qkdpost.output.text import counted
-    from qkdpost.planning.simulation import KEY_PROBABILITY
+    from qkdpost.planning.simulation import USUAL_PROTOCOL, with_usual_link
     from qkdpost.support.atomic import refuse_overwriting
 
     given = PartialConfig.load(config) if config else PartialConfig()
     profile = given.channel.loss_profile if given.channel else None
     refuse_overwriting(output, [config, profile])
-    usual = _PROTOCOL | (
-        given.plan.model_dump(include={"key_basis", "states"}, exclude_none=True) if given.plan else {}
-    )
-    if given.receiver:
-        usual["sender_key_probability"] = (given.channel and given.channel.key_probability) or KEY_PROBABILITY
-    sections = dict(given) | {"protocol": given.protocol or usual, "channel": given.channel or {}}
+    sections = with_usual_link(given)
     if profile and "block" not in given.model_fields_set:
         sections["block"] = Block(whole_run=True)
     settings = Config.parse(sections)
     batches = planning.simulate(settings, records=records, pulses=pulses, seed=seed)
     if not given.protocol:
-        log.warning("No [protocol] was given: using intensities %s with probabilities %s.", *_PROTOCOL.values())
+        log.warning("No [protocol] was given: using intensities %s with probabilities %s.", *USUAL_PROTOCOL.values())
     if not given.channel:
         log.warning("No [channel] was given: using 10 dB of fibre and detectors of 10% efficiency.")
 

@@ -4,11 +4,11 @@ import hashlib
 import json
 import logging
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qkdpost.config import BASES, Config, ConfigLike, Protocol
+from qkdpost.config import BASES, Config, ConfigLike, PartialConfig, Protocol
 from qkdpost.config.channel import Channel
 from qkdpost.model.batch import Batch, Counters
 from qkdpost.model.record import MAX_COUNT
@@ -20,6 +20,7 @@ from qkdpost.support.errors import InputError
 log = logging.getLogger(__name__)
 
 KEY_PROBABILITY = 0.7
+USUAL_PROTOCOL = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}
 MOST_RECORDS = 10**9
 _USUAL_RECORDS, _USUAL_PULSES = 100, 10**8
 _RECORDS_A_BLOCK = 10
@@ -79,7 +80,7 @@ def simulate(
     overpass = Pass(channel) if channel.loss_profile else None
     brightest = max(max(config.protocol.intensities_of(basis)) for basis in BASES)
     check_model(config, brightest, overpass.best_eta if overpass else None)
-    sender, stated = _sender(config.protocol, channel), config.protocol.sender_key_probability
+    sender, stated = sender_probability(config.protocol, channel), config.protocol.sender_key_probability
     if stated and sender != stated:
         log.warning(
             "The simulated sender follows [channel] key_probability (%g), which contradicts [protocol] "
@@ -95,7 +96,17 @@ def simulate(
     return _batches(config, channel, None, _Schedule(0.0, pulses, (records or _USUAL_RECORDS) * pulses), seed)
 
 
-def _sender(protocol: Protocol, channel: Channel) -> float:
+def with_usual_link(given: PartialConfig) -> dict[str, Any]:
+    """A config's sections, with the usual [protocol] and [channel] in the place of missing ones."""
+    usual: dict[str, Any] = dict(USUAL_PROTOCOL)
+    if given.plan:
+        usual |= given.plan.model_dump(include={"key_basis", "states"}, exclude_none=True)
+    if given.receiver:
+        usual["sender_key_probability"] = (given.channel and given.channel.key_probability) or KEY_PROBABILITY
+    return dict(given) | {"protocol": given.protocol or usual, "channel": given.channel or {}}
+
+
+def sender_probability(protocol: Protocol, channel: Channel) -> float:
     """How often the simulated sender chooses the key basis."""
     stated = channel.key_probability or protocol.sender_key_probability or protocol.receiver_key_probability
     return stated or (0.5 if protocol.two_keys else KEY_PROBABILITY)
@@ -123,7 +134,10 @@ def _batches(
     config: Config, channel: Channel, overpass: Pass | None, schedule: _Schedule, seed: int
 ) -> Iterator[Batch]:
     protocol, records = config.protocol, schedule.records
-    sender, device = _sender(protocol, channel), config.receiver.plain(protocol.key) if config.receiver else None
+    sender, device = (
+        sender_probability(protocol, channel),
+        config.receiver.plain(protocol.key) if config.receiver else None,
+    )
     receiver = device.key_share if device else protocol.receiver_key_probability or sender
     kinds = pulses_of(protocol, sender, BASES)
     chosen = np.array([kind.share for kind in kinds])

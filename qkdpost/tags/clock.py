@@ -55,8 +55,8 @@ class Clock:
         if (back := steps < -min(self._unsorted_ps / raw.unit_ps, 2 ** (bits - 3))).any():
             raise raw.places.refusal(
                 int(back.argmax()),
-                f"this tag is out of order, or comes over half a turn of the counter ({2**bits * raw.unit_ps / 1e9:.4g} "
-                "ms in all) after the one before. Whole turns could then pass unseen, so record a sync channel.",
+                "this tag is out of order, or comes over half a turn of the counter after the one before. Whole turns "
+                f"of {2**bits * raw.unit_ps / 1e9:.4g} ms could then pass unseen, so record a faster channel too.",
             )
         counts = last + np.cumsum(steps)
         self._last = int(counts[-1])

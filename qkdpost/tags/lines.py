@@ -1,4 +1,4 @@
-"""Text with nothing but whole numbers and no header, such as one channel's times."""
+"""Text with nothing but whole numbers, such as one channel's times."""
 
 import re
 import warnings
@@ -15,11 +15,15 @@ from qkdpost.tags.raw import Places
 _WHOLE = re.compile(r"\s*\+?\d{1,20}\s*", re.ASCII)
 
 
-def number_lines(path: Path, width: int, advice: str = "") -> Iterator[tuple[Places, Array, float | None]]:
-    """Rows of so many numbers with semicolons between them, and the progress through the file."""
+def number_lines(
+    path: Path, width: int, advice: str = "", *, skip: int = 0
+) -> Iterator[tuple[Places, Array, float | None]]:
+    """Rows of so many numbers with semicolons between them, after `skip` lines, and the progress through the file."""
     with naming(path), open_file(path) as source:
         for block in source.lines():
-            lines = {number: text for number, text in enumerate(block.texts, block.first) if text.strip()}
+            lines = {
+                number: text for number, text in enumerate(block.texts, block.first) if number > skip and text.strip()
+            }
             if not lines:
                 continue
             try:

@@ -19,7 +19,7 @@ from qkdpost.tags.raw import Raw
 from qkdpost.tags.tables import table_tags
 
 _CONTAINERS = (SIGNATURE, b"MATLAB ", numpy_files.MAGIC, parquet.MAGIC)
-_ONE_NUMBER_A_LINE = re.compile(r"\ufeff?\s*(\d+ *[\r\n]\s*)*\d*")
+_ONE_NUMBER_A_LINE = re.compile(r"\ufeff?(?P<heading>[#\" ]*[^\W\d][^,;\t\r\n]*[\r\n])?\s*(\d+ *[\r\n]\s*)+\d*")
 _HEAD = 512
 
 
@@ -59,10 +59,11 @@ def _reader(path: Path, head: bytes, settings: TagFormat, column: str | None) ->
             swabian_tags(path) if settings.format == "swabian" else id900_tags(path, head, settings.reference_period_ps)
         )
     text = head.decode(encoding_of(head), "replace")
-    if settings.files and _ONE_NUMBER_A_LINE.fullmatch(text):
+    if settings.files and (column_alone := _ONE_NUMBER_A_LINE.fullmatch(text)):
         if (unit_ps := settings.unit_ps) is None:
-            raise InputError(f"{path}: its numbers have no name, so give their unit as [sifting.tags] unit")
-        return (Raw(places, rows[:, 0], unit_ps, progress=done) for places, rows, done in number_lines(path, 1))
+            raise InputError(f"{path}: give the unit of its numbers as [sifting.tags] unit")
+        lines = number_lines(path, 1, skip=bool(column_alone["heading"]))
+        return (Raw(places, rows[:, 0], unit_ps, progress=done) for places, rows, done in lines)
     if "\0" in text and not (
         head.startswith(_CONTAINERS) or is_compressed(head) or superblock(path) or plugin_table(path)
     ):

@@ -17,6 +17,10 @@ class Overflows:
         self._last: int | None = None
         """The time of the last record."""
 
+    @property
+    def is_open(self) -> bool:
+        return self._open is not None
+
     def clicks(
         self, times: NDArray[np.int64], events: Array | None, places: Places
     ) -> tuple[NDArray[np.bool_] | None, list[Lost]]:

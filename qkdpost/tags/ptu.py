@@ -82,3 +82,10 @@ def _check_whole(path: Path, file: Any) -> None:
     stated, held = int(file.tags.get("TTResult_NumberOfRecords", 0)), (path.stat().st_size - file.record_offset) // 4
     if stated > 0 and stated != held:
         raise InputError(f"{path}: its header states {stated:,} records, but it holds {held:,}. Copy it again.")
+    warnings, stop = file.measurement_warnings, file.stop_reason
+    if warnings and type(warnings).EVENTS_DROPPED in warnings:
+        raise InputError(
+            f"{path}: its header says that the tagger dropped events, but nothing shows when. Record at a lower rate."
+        )
+    if stop is not None and stop not in (type(stop).TIME_OVER, type(stop).MANUAL):
+        log.warning("%s: the recording ended early, for the reason %s.", path, stop.name)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from qkdpost.model.table import Array
 from qkdpost.support.errors import InputError
 
-ROWS = 2**17
+ROWS = 3 * 2**15
 """How many tags are read at once. So few stay in the processor's cache."""
 
 

@@ -12,6 +12,7 @@ from qkdpost.config.tags import TagFormat
 from qkdpost.model.tags import Lost, Tags
 from qkdpost.readers.folders import data_files
 from qkdpost.support.errors import InputError, shown
+from qkdpost.support.text import natural_key
 from qkdpost.tags.clock import Clock
 from qkdpost.tags.merging import merged
 from qkdpost.tags.series import Series, series_tags
@@ -25,7 +26,8 @@ def read_tags(paths: PathLike | Iterable[PathLike], sifting: Sifting) -> Iterato
     """Read a receiver's time tags. Memory does not grow with their number.
 
     Args:
-        paths: One run's files, in order. A folder stands for its files in natural order: run_2 before run_10.
+        paths: One run's files, in order. Those of a folder, and names in alphabetical order, are read in natural
+            order: run_2 before run_10.
         sifting: The config's [sifting], whose `tags` says what the files do not.
 
     Returns:
@@ -44,6 +46,8 @@ def read_tags(paths: PathLike | Iterable[PathLike], sifting: Sifting) -> Iterato
 
 def _files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     given = [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths))
+    if given == sorted(given, key=str):  # as a shell lists them, with run_10 before run_2
+        given.sort(key=lambda path: natural_key(str(path)))
     files: dict[object, Path] = {}
     for path in (file for name in given for file in data_files(name)):
         try:

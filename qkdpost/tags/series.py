@@ -49,7 +49,7 @@ def series_tags(series: Series, settings: TagFormat, clock: Clock) -> Iterator[T
     span: _Span | None = None
     openings: dict[bytes, Path] = {}
     for path, size in zip(series.paths, sizes, strict=True):
-        is_new = True
+        is_new, gap_is_known = True, overflows.is_open
         for raw in raw_tags(path, settings, series.column):
             if not len(raw.counts):
                 continue
@@ -61,7 +61,8 @@ def series_tags(series: Series, settings: TagFormat, clock: Clock) -> Iterator[T
                 continue
             if is_new:
                 if span and sorter.latest is not None:
-                    yield from _between(span, sorter.latest, int(times.min()), path, sorter.slack)
+                    gap = _between(span, sorter.latest, int(times.min()), path, sorter.slack)
+                    yield from [gap] if gap and not gap_is_known else []
                 span, is_new = _Span(path, int(times.min())), False
             assert span is not None
             span.count += len(times)
@@ -100,12 +101,13 @@ def _refuse_copy(raw: Raw, path: Path, openings: dict[bytes, Path]) -> None:
         raise InputError(f"{path}: it starts with the same tags as {earlier}, so its clicks would count twice")
 
 
-def _between(span: _Span, last: int, first: int, path: Path, slack: int) -> Iterator[Lost]:
-    """Judge the step from one file's last tag to the next file's first."""
+def _between(span: _Span, last: int, first: int, path: Path, slack: int) -> Lost | None:
+    """Refuse files that overlap. A gap between them is lost time if chance does not explain it."""
     if first < last - slack or first <= span.first:
         raise InputError(
             f"{path}: it starts {(last - first) / 1e12:.6g} s before {span.path} ends, so clicks could count twice. "
             "Give one run's files once each and in order. If each holds one channel, give [sifting.tags] files."
         )
     if first > last and (first - last) * (span.count - 1) >= LONG_GAP * (last - span.first):
-        yield Lost(last, first, f"{path}: nothing was recorded between {span.path} and this file")
+        return Lost(last, first, f"{path}: nothing was recorded between {span.path} and this file")
+    return None

@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from qkdpost.config import BASES, Config, ConfigLike, PartialConfig
 from qkdpost.config.channel import Channel
 from qkdpost.config.sifting import Sifting
-from qkdpost.planning.simulation import KEY_PROBABILITY
+from qkdpost.planning.simulation import sender_probability, with_usual_link
 from qkdpost.support.errors import ConfigError
 
-USUAL_PROTOCOL: dict[str, Any] = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.6, 0.28, 0.12]}
 _JITTER_PS, _AFTERPULSE_NS, _ERROR_PPM, _DRIFT_PPM_PER_S = 50.0, 10.0, 2.0, 0.01
 _START_NS = (1e4, 1e6)
-_HOLD_OFF_NS, _PREAMBLE = 100.0, 10**6
+_GATE_PS, _HOLD_OFF_NS, _PREAMBLE_CLICKS = 1000.0, 100.0, 3500
 _LEAST_DEAD_PS = 2.0
 """So that one detector's tags differ in time after rounding."""
 _PERIODS_PS = (10.0, 1e10)
@@ -57,20 +56,23 @@ def completed(config: ConfigLike | None) -> Config:
     Raises a ConfigError if it is invalid.
     """
     given = PartialConfig.of({} if config is None else config)
-    protocol = dict(USUAL_PROTOCOL)
-    if given.receiver:
-        protocol["sender_key_probability"] = (given.channel and given.channel.key_probability) or KEY_PROBABILITY
-    period = 1e12 / (given.channel or Channel()).clock_hz
-    switched = given.receiver is not None and not given.receiver.passive
+    config = Config.parse(with_usual_link(given))
+    if config.sifting:
+        return config
+    channel, protocol = config.channel or Channel(), config.protocol
+    period = 1e12 / channel.clock_hz
+    switched = config.receiver is not None and not config.receiver.passive
+    gain = channel.transmittance * np.dot(
+        protocol.intensities_of(protocol.key), protocol.probabilities_of(protocol.key)
+    )
     sifting = {
         "period_ps": period,
-        "gate_ps": min(1000.0, period / 2),
-        "hold_off_ns": max(_HOLD_OFF_NS, 2 * ((given.channel and given.channel.dead_time_ns) or 0)),
+        "gate_ps": min(_GATE_PS, period / 2),
+        "hold_off_ns": max(_HOLD_OFF_NS, 2 * (channel.dead_time_ns or 0)),
         "channels": {"Z": [0, 1], "X": [0, 1] if switched else [2, 3]},
-        "preamble_pulses": _PREAMBLE,
+        "preamble_pulses": int(float(f"{min(_PREAMBLE_CLICKS / gain, 1e12):.0e}")),
     }
-    sections = {"protocol": protocol, "channel": {}, "sifting": sifting}
-    return Config.parse(sections | {name: section for name, section in given if section is not None})
+    return Config.parse(dict(config) | {"sifting": sifting})
 
 
 def setup_of(config: Config, random: np.random.Generator) -> Setup:
@@ -86,8 +88,7 @@ def setup_of(config: Config, random: np.random.Generator) -> Setup:
         raise ConfigError("[sifting] channels names two channels, but a passive [receiver] has four detectors")
 
     key_share = receiver.key_share if receiver else protocol.receiver_key_probability
-    sender = protocol.sender_key_probability or channel.key_probability or key_share
-    sender = sender or (0.5 if protocol.two_keys else KEY_PROBABILITY)
+    sender = sender_probability(protocol, channel)
     sent_in, measured_in = (_by_basis(config, share) for share in (sender, key_share or sender))
     reach = _by_output(receiver.efficiencies) if receiver else np.ones(4)
     reach = channel.transmittance * reach / reach.max() * (np.repeat(measured_in, 2) if passive else 1)
@@ -158,7 +159,7 @@ def _codes(
         is_test = basis != protocol.key
         bit_chance = 1 - bit if is_test and protocol.states == 3 else 0.5
         sent[code] = sent_in[side] * protocol.probabilities_of(basis)[level] * bit_chance
-        wrong = _stated(channel.e_mis_test, channel.e_mis) if is_test else channel.e_mis
+        wrong = channel.misalignment(test_basis=is_test)
         shares = np.full(4, 0.5)
         shares[code % 4], shares[code % 4 ^ 1] = 1 - wrong, wrong
         light[:, code] = -np.expm1(-protocol.intensities_of(basis)[level] * reach * shares)
