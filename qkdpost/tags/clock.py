@@ -64,7 +64,7 @@ class Clock:
 
     def _scaled(self, raw: Raw, counts: Array) -> NDArray[np.int64]:
         whole, part = int(raw.unit_ps), raw.unit_ps % 1
-        most = min(MOST_PS // math.ceil(raw.unit_ps), _EXACT_FLOATS if part else MOST_PS)
+        most = min(MOST_PS // math.ceil(raw.unit_ps), int(_EXACT_FLOATS / part) if part else MOST_PS)
         if self._epoch is None:
             self._epoch = int(counts[0]) if abs(int(counts[0])) > most // 2 else 0
             if self._epoch:

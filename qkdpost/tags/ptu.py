@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 MAGIC = b"PQTTTR\0\0"
 SYNC_CHANNEL = -1
-_SYNC_RECORD, _WRAP_RECORD = 0x40, 0x7F
+_SYNC_RECORD, _LAST_MARKER, _WRAP_RECORD = 0x40, 0x4F, 0x7F
 """The top seven bits of such a record, in every type but the PicoHarp 300's."""
 _T2_TIME_BITS = 25
 
@@ -45,6 +45,8 @@ def ptu_tags(path: Path) -> Iterator[Raw]:
         counts_wraps = has_sync_records and file.record_type != kinds.HydraHarpT2
         before = 0
         for places, words, progress in records(path, np.dtype("<u4"), file.record_offset):
+            if file.record_type not in (kinds.PicoHarpT2, kinds.PicoHarpT3):
+                _check_kinds(words, places, is_t3=file.is_t3)
             # ptufile starts from 0 at each call. A last, made-up record of time 0 shows how far the wraps have come.
             words = np.append(words, np.uint32(0))
             further = _take_wraps(words) if counts_wraps else np.zeros(1, np.int64)
@@ -63,6 +65,14 @@ def ptu_tags(path: Path) -> Iterator[Raw]:
 def _picoseconds(seconds: float) -> float:
     """Without the last bits' error, so that 5e-12 is exactly 5."""
     return float(f"{seconds * 1e12:.14g}")
+
+
+def _check_kinds(words: Array, places: Places, *, is_t3: bool) -> None:
+    """ptufile would take a record of no known kind for one like the record before, and so perhaps for a click."""
+    kinds = words >> _T2_TIME_BITS
+    unknown = (kinds > _LAST_MARKER) & (kinds != _WRAP_RECORD) | (is_t3 & (kinds == _SYNC_RECORD))
+    if unknown.any():
+        raise places.refusal(int(unknown.argmax()), "it is no click, marker or wrap, so the file is damaged")
 
 
 def _take_wraps(words: Array) -> Array:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,8 @@ from qkdpost.tags.raw import ROWS, Event, Places, Raw
 
 _ROLE = "count"
 """In this role the readers parse whole numbers quickly, and leave out the checks that are meant for sifted events."""
+_ROLE_OF_TEXT = "digits"
+"""In a role that they do not know, they hand over a text's cells as they are."""
 _LIKE_EVENT_TYPES = re.compile(r"((event|tag|overflow)[ _]?)?types?|overflows?|missed[ _]?events", re.I)
 _MOST_NAMED = 12
 
@@ -92,11 +95,18 @@ def _picks(table: Table, settings: TagFormat, time_name: str) -> dict[str, Pick]
                 f"its column {shown(name)} may mark overflows, which are no clicks. Name the column of Swabian's event "
                 "types as [sifting.tags] event_type, or set that to false."
             )
+    if table.textual and _are_long(picks["time"]):
+        picks["time"] = replace(picks["time"], role=_ROLE_OF_TEXT)
     (first, times), *others = picks.items()
     for what, pick in others:
         if len(pick) != len(times):
             raise InputError(f"it has {len(times):,} {first}s but {len(pick):,} {what}s")
     return picks
+
+
+def _are_long(pick: Pick) -> bool:
+    """Whether a text's first times are near the 1e15 above which the readers parse a count only slowly."""
+    return any(len(str(cell)) >= 15 for cell in pick.column.first(1).flat)
 
 
 def _offered(table: Table) -> Iterator[tuple[str, Pick]]:

@@ -96,6 +96,8 @@ def test_large_times_keep_every_digit(tmp_path):
 def test_a_unit_need_not_be_whole(tmp_path):
     counts = 8 * (TIMES + 10**13)
     assert read(npz(tmp_path / "a.npz", counts, CHANNELS), unit=78.125)[0] == pairs(counts // 8 * 625, CHANNELS)
+    hour = np.append(TIMES[:-1], 3600 * 10**12)
+    assert read(npz(tmp_path / "b.npz", 1000 * hour, CHANNELS), unit="fs")[0] == pairs(hour, CHANNELS)
 
 
 def changed(values, row, value):

@@ -156,6 +156,8 @@ def test_ptu_files_that_cannot_be_used(tmp_path, monkeypatch, caplog):
     ):
         with pytest.raises(InputError, match=f"a.ptu: .*{message}"):
             read(written(**more))
+    with pytest.raises(InputError, match=r"record 2: it is no click"):
+        read(ptu(tmp_path / "a.ptu", PtuRecordType.GenericT2, [1, 2, 0x55 << 25 | 3]))
     (tmp_path / "b.ptu").write_bytes(written().read_bytes()[:100])
     with pytest.raises(InputError, match=r"b.ptu: .*damaged"):
         read(tmp_path / "b.ptu")
