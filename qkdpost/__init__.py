@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from qkdpost.planning import plan as plan
     from qkdpost.runs.files import process_file as process_file
     from qkdpost.runs.processor import Processor as Processor
+    from qkdpost.runs.sifting import sift as sift
     from qkdpost.saved import read_results as read_results
+    from qkdpost.sifting.blunders import SiftingError as SiftingError
+    from qkdpost.sifting.summary import SiftSummary as SiftSummary
     from qkdpost.stream import ResultReader as ResultReader
     from qkdpost.stream import Sender as Sender
     from qkdpost.support.errors import ConfigError as ConfigError
@@ -33,6 +36,9 @@ _HOMES = {
     "pipeline": ["Processor", "process_file", "secure_length"],
     "stream": ["ResultReader", "Sender"],
     "planning": ["plan"],
+    "runs.sifting": ["sift"],
+    "sifting.blunders": ["SiftingError"],
+    "sifting.summary": ["SiftSummary"],
     "saved": ["read_results"],
     "amplify": ["toeplitz_hash"],
 }

@@ -56,6 +56,9 @@ def dead_time_charge(counts: Counts) -> float:
     A Krichevsky-Trofimov code names them in N h(F / N) + ½ log2 N + 1 bits. See docs/receivers-proof.md.
     """
     sifted, followed = sum(counts.key[0]), counts.further.followed
-    if followed is None or not sifted:
-        return 0.0
-    return shannon_limit(sifted, followed) + followed + math.log2(sifted) / 2 + 1
+    return 0.0 if followed is None else hold_off_charge(sifted, followed)
+
+
+def hold_off_charge(sifted: float, followed: float) -> float:
+    """That charge, from N and F."""
+    return shannon_limit(sifted, followed) + followed + math.log2(sifted) / 2 + 1 if sifted else 0.0

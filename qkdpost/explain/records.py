@@ -112,6 +112,14 @@ _REMARKS: dict[str, str | None] = dict.fromkeys(Remark) | {
     Remark.TOO_FEW_TO_TELL: (
         "The counts rose as running totals would, but the records are too few to tell, and were added up. " + _SAY_WHICH
     ),
+    Remark.REPEATED_PATTERN: (
+        "The sender's pattern repeats, so these bits are no secret. The length is a demonstration, and no key store "
+        "takes it."
+    ),
+    Remark.UNPAID_HOLD_OFF: (
+        'These records were sifted with dead_time = "ignored". A hold-off in software leaks key bits, and nothing was '
+        'paid for that, so the proof does not cover this length. Sift again with dead_time = "charged".'
+    ),
 }
 
 

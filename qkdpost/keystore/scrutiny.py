@@ -25,11 +25,17 @@ class Terms(NamedTuple):
     seed: Bits
 
 
+def refuse_demonstration(result: Result) -> None:
+    if result.demonstration:
+        raise InputError("Its pulse pattern repeats, so its bits are no secret. A key store takes no demonstration.")
+
+
 def recheck(ticket: Ticket, accept_low_leakage: bool) -> Terms:
     """Recompute a ticket's result and length, and test its seeds. Raises InputError if it is unsound."""
     result = Result.parse(ticket.result.model_dump_json(), "The ticket's result")
     if (result.block, result.id) != (ticket.block, ticket.id):
         raise InputError("The ticket holds the result of another block.")
+    refuse_demonstration(result)
     check_size(result.sifted_length)
     if BlockLeakage(None, ticket.discarded).ranges(result.sifted_length) != ticket.discarded:
         raise InputError("The ticket's discarded ranges overlap or are out of order.")
@@ -105,7 +111,7 @@ class OwnResult(NamedTuple):
             result.sifted_offset if result.sifted_offset_exact else None,
             result.leakage.reported_bits,
             result.status == "key",
-            result.withheld,
+            result.withheld or ("Its pulse pattern repeats." if result.demonstration else None),
         )
 
     def compare(self, ticket: Ticket) -> None:

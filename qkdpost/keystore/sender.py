@@ -14,6 +14,7 @@ from qkdpost.keystore.messages import Receipt
 from qkdpost.keystore.pairs import Half, as_blocks, check_distinct, check_partners, check_test_frames, with_partners
 from qkdpost.keystore.party import KeyEvent, NotYetError, OnHashing, Party, Place, entry_of, status_event
 from qkdpost.keystore.raw import BlockBits
+from qkdpost.keystore.scrutiny import refuse_demonstration
 from qkdpost.keystore.selection import exact_name
 from qkdpost.keystore.withdrawal import overstated_keys, withdraw
 from qkdpost.model import Result
@@ -146,6 +147,7 @@ class KeyMaker(Party):
             yield status_event(entry)
 
     def _hashing(self, half: Half, other: Half | None) -> Amplification:
+        refuse_demonstration(half.result)
         check_partners(half.result, other and other.result)
         check_test_frames(half.result, other.discarded if other else [])
         try:

@@ -41,6 +41,10 @@ class Remark(StrEnum):
     TOTALS_NOT_FROM_ZERO = auto()
     TOO_FEW_TO_TELL = auto()
     """The run ended while its records looked a little like totals or sliding windows."""
+    REPEATED_PATTERN = auto()
+    """The sender's pulses repeat, so their bits are no secret."""
+    UNPAID_HOLD_OFF = auto()
+    """Software dropped the pulses after each click, and the records leave out `followed`."""
 
 
 @dataclass(frozen=True)

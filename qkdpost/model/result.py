@@ -230,6 +230,8 @@ class Result(Document):
     """False once a record of this block or an earlier one was missing, skipped or out of order."""
     withheld: str | None = None
     """A reason to give no key that the counts alone do not show, such as records that may be running totals."""
+    demonstration: Annotated[bool, Field(exclude_if=operator.not_)] = False
+    """Whether the sender's pattern repeats. The bits are then no secret, and no key store takes them."""
     certificate: Certificate | None = None
     """For renyi, the weights that prove the length. A block without key keeps them, as less leakage may leave some."""
     settings: Settings
@@ -303,6 +305,8 @@ def result_id(canonical_settings: str, result: Mapping[str, Any]) -> str:
         inputs.append([sorted(own.items()) for own in outcomes])
     if result.get("withheld"):  # format 1 has no code, and hashes the sentence
         inputs.append([result["withheld" if result["format"] == 1 else "reason_code"]])
+    if result.get("demonstration"):
+        inputs.append(["demonstration"])
     return hashlib.sha256((canonical_settings + _compact_json(inputs)).encode()).hexdigest()
 
 

@@ -17,7 +17,7 @@ Axis = Literal["loss", "distance", "block"]
 Per = Literal["pulse", "second", "block"]
 _Traits = tuple[str, str, str]
 # Okabe and Ito's colours, which most colour-blind readers can tell apart. Markers serve in black and white.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>P"
 _LINES = ("-", "--", ":", "-.")
 _UNDATED: dict[str, dict[str, None]] = {"png": {}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
@@ -52,7 +52,7 @@ def draw_sweep(path: Path, form: str, plans: Sequence[Plan], axis: Axis, per: Pe
     axes = figure.subplots()
     axes.set_xscale("log" if axis == "block" else "linear")
     for number, (own, points) in enumerate(curves.items()):
-        colour = _COLOURS[(methods.index(own[:2]) if len(methods) > 1 else number) % len(_COLOURS)]
+        colour = COLOURS[(methods.index(own[:2]) if len(methods) > 1 else number) % len(COLOURS)]
         marker = _MARKERS[number % len(_MARKERS)]
         axes.plot(
             *zip(*((place, bits or math.nan) for place, bits in sorted(points)), strict=True),
@@ -82,7 +82,7 @@ def draw_sweep(path: Path, form: str, plans: Sequence[Plan], axis: Axis, per: Pe
     )
     if len(curves) > 1:
         figure.legend(loc="outside lower center", ncols=2 if sum(varies) > 1 else 3, frameon=False, fontsize=9)
-    _save(figure, path, form)
+    save(figure, path, form)
 
 
 def _scale_above_lanes(axes: Axes, values: list[float], lanes: int) -> None:
@@ -113,11 +113,11 @@ def draw_pass(path: Path, form: str, plan: Plan) -> None:
     times = [(before + after) / 2 - origin for before, after in pairwise(course.edges)]
     figure = Figure(figsize=(7, 5), layout="constrained")
     loss, errors = figure.subplots(2, sharex=True)
-    loss.plot(times, course.loss_db, color=_COLOURS[0])
+    loss.plot(times, course.loss_db, color=COLOURS[0])
     if max(course.loss_db) > (least := min(course.loss_db)) + _SHOWN_DB:
         loss.set_ylim(least - 0.05 * _SHOWN_DB, least + _SHOWN_DB)
     loss.set_ylabel("Loss (dB)")
-    errors.plot(times, [100 * rate for rate in course.error_rate], color=_COLOURS[1])
+    errors.plot(times, [100 * rate for rate in course.error_rate], color=COLOURS[1])
     errors.set(
         xlabel=f"Time after {origin:.15g} (s)" if origin else "Time (s)",
         ylabel="Error rate (%)" if plan.window else "Error rate at μ = 0.5 (%)",
@@ -128,15 +128,15 @@ def draw_pass(path: Path, form: str, plan: Plan) -> None:
         first, last = (time - origin for time in plan.window)
         label = f"Window: {first:.12g} to {last:.12g} s"
         for axes in (loss, errors):
-            shade = axes.axvspan(first, last, color=_COLOURS[2], alpha=0.15, linewidth=0, label=label)
+            shade = axes.axvspan(first, last, color=COLOURS[2], alpha=0.15, linewidth=0, label=label)
         figure.legend(handles=[shade], loc="outside lower center", frameon=False, fontsize=9)
     key = f"{plan.secure_length:,} secure bits" if plan.window else "no key"
     title = f"{profile.name}, {plan.bound}, {plan.intensity_count} intensities: {key}"
     loss.set_title(title, loc="left", fontsize=10, parse_math=False)
-    _save(figure, path, form)
+    save(figure, path, form)
 
 
-def _save(figure: Figure, path: Path, form: str) -> None:
+def save(figure: Figure, path: Path, form: str) -> None:
     for axes in figure.axes:
         axes.grid(color="0.9")
         axes.set_axisbelow(True)

@@ -10,6 +10,7 @@ from qkdpost.core.reasons import Finding, Reason
 from qkdpost.explain import records as words
 from qkdpost.explain.advice import Advisor
 from qkdpost.explain.judge import Judge
+from qkdpost.model.batch import Remark
 from qkdpost.model.result import RESULT_FORMAT, Result, Settings, hashing_of, result_id
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.by_bit import detector_warnings, state_doubts
@@ -107,6 +108,7 @@ class ResultBuilder:
             "sifted_offset": block.second_offset if second else block.sifted_offset,
             "sifted_offset_exact": block.unbroken,
             "withheld": withheld,
+            "demonstration": Remark.REPEATED_PATTERN in block.remarks,
             "certificate": verdict.certificate,
             "settings": self.settings,
         }

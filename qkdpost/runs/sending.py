@@ -88,6 +88,8 @@ def _sendable(items: Iterator[Item], name: str, config: Config) -> Iterator[Batc
             raise InputError(sentence(Finding(Reason.LEAKAGE_OF_ONE_INTENSITY), config.protocol))
         for inexact in {Remark.ROUNDED_RATES, Remark.EXPECTED_COUNTS}.intersection(batch.remarks):
             raise InputError(f"a service takes only exact, measured counts. Use `process`. {warning_for(inexact)}")
+        for unsaid in {Remark.REPEATED_PATTERN, Remark.UNPAID_HOLD_OFF}.intersection(batch.remarks):
+            raise InputError(f"a service's results could not carry this warning. Use `process`. {warning_for(unsaid)}")
         yield batch
 
 

@@ -3,6 +3,7 @@
 import errno
 import os
 import secrets
+import shutil
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -58,6 +59,44 @@ def atomic_path(target: Path, *, replace: bool = True, private: bool = False) ->
         raise QkdpostError(f"{target}: the disk is full, so nothing was saved") from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(target: Path) -> Iterator[Path]:
+    """Yield an empty folder beside `target`, which takes its name if the block ends without an error.
+
+    The target must not exist, or be an empty folder.
+    """
+    in_use = InputError(f"{target}: already exists, and will not be overwritten. Give a new or empty folder.")
+    try:
+        place = target.resolve()
+        if place.exists() and (not place.is_dir() or any(place.iterdir())):
+            raise in_use
+        if place == Path.cwd():
+            raise InputError(f"{target}: is the current folder, which cannot be replaced. Give a new one.")
+        draft = place.with_name(f".{place.name[:100]}.{secrets.token_hex(4)}.part")
+        draft.mkdir()
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{target}: cannot write there: {getattr(error, 'strerror', error)}") from None
+    try:
+        yield draft
+        for path in draft.iterdir():
+            with path.open("r+b") as file:
+                sync(file.fileno())
+        sync_folder(draft)
+        try:
+            with suppress(FileNotFoundError):
+                place.rmdir()
+            draft.rename(place)
+        except OSError as error:
+            raise InputError(f"{target}: cannot be made or replaced: {error.strerror}") from None
+        sync_folder(place.parent)
+    except (OSError, RuntimeError) as error:
+        if os.strerror(errno.ENOSPC) not in str(error):
+            raise
+        raise QkdpostError(f"{target}: the disk is full, so nothing was saved") from None
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
 
 
 @contextmanager

@@ -93,7 +93,7 @@ def write_tags(
 def _config_lines(config: Config, pulses: int, seed: int) -> Iterator[str]:
     """The stated settings, less those that describe other files than these."""
     yield f"# The settings of a simulated run of {pulses} pulses, with the seed {seed}."
-    left_out: Any = {"input": True, "stream": True, "plan": True, "sifting": {"tags"}}
+    left_out: Any = {"input": True, "stream": True, "plan": True, "sifting": {"tags", "codes"}}
     for name, section in config.model_dump(
         mode="json", exclude_unset=True, exclude_none=True, exclude=left_out
     ).items():

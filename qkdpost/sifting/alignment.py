@@ -1,0 +1,163 @@
+"""Where each lock lies in the pattern, and from which pulse on it may count.
+
+Pulses that chose among offsets never count, since an adversary could otherwise have those with errors thrown away.
+At the start, the preamble or the sync channel proposes the offset. Later pulses that merely confirm it do count.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qkdpost.sifting.blunders import Blunder, SiftingError
+from qkdpost.sifting.buffer import Piece
+from qkdpost.sifting.delays import Arrivals, arrivals_of, delays_for
+from qkdpost.sifting.evidence import log_odds, refuse_other_wiring
+from qkdpost.sifting.messages import Greeting, Request
+from qkdpost.sifting.placing import SURE, Clicks, Match, Placer
+from qkdpost.sifting.setup import MOST_RATE_ERROR, Bytes, Floats, Setup, wrapped
+
+OPENING = 2**15
+"""So many of a lock's first clicks measure the delays, and find its place."""
+FURTHEST = 2**24
+"""The most pulses by which a search strays from where it starts."""
+_ENOUGH = 1024
+"""If so many clicks fit nowhere in the pattern, the run is refused at once."""
+_WANDER = 5e-6
+"""How far the rate may change, unseen, while sync tags are missing."""
+
+
+class Place(NamedTuple):
+    offset: int
+    """What to add to the lock's pulse numbers."""
+    counts_from: int
+
+
+class Aligner:
+    """Places one lock after another."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        greeting: Greeting,
+        ask: Callable[[Request], Bytes],
+        switch: Callable[[int, int], Bytes] | None,
+    ) -> None:
+        self._setup, self._greeting = setup, greeting
+        self._placer = Placer(setup, ask, switch, repeats=greeting.repeats)
+        self.delays = np.zeros(len(setup.channels))
+        """In periods. They are fixed once a lock has been placed."""
+        self.arrivals: Arrivals | None = None
+        """The peaks in the first lock that was placed."""
+        self.evidence = 0.0
+        """The nats for that lock's place."""
+        self.doubtful: list[int] = []
+        """The detectors whose whole periods of delay are a guess."""
+        self.seen = np.zeros((4, setup.no_pulse + 1), np.int64)
+        self.sent = self._placer.sent
+        """That lock's published clicks, and the symbols of the pulses about them."""
+        self._phase = 0
+        """With sync, the pulses between a sync tag and the multiple of `every` before it."""
+
+    def place(self, pieces: list[Piece], predicted: float | None, unseen: float) -> Place | None:
+        """Place a lock by its opening. Earlier locks may have `predicted` its offset, across `unseen` pulses."""
+        base, detectors = pieces[0].base, np.concatenate([piece.detectors for piece in pieces])[:OPENING]
+        positions = np.concatenate([piece.positions + (piece.base - base) for piece in pieces])[:OPENING]
+        if predicted is None:
+            return self._first(base, positions, detectors)
+        sync, expected = self._setup.sifting.sync, round(predicted)
+        if sync:
+            nearest = round((predicted - self._phase) / sync.every) * sync.every + self._phase
+            if abs(predicted - nearest) < sync.every / 100 and _WANDER * unseen < sync.every / 2:
+                return Place(nearest, 0)
+        if not (clicks := self._clicks(base, positions, detectors)):
+            return None
+        placer, reach = self._placer, int(min(4096 + 3 * MOST_RATE_ERROR * unseen, FURTHEST))
+        if not placer.is_sure(match := placer.near(clicks, expected)):
+            match = placer.wide(clicks, expected, reach, reach)
+        return Place(match.offsets[0], placer.published) if placer.is_sure(match) else None
+
+    def _first(self, base: int, positions: Floats, detectors: Bytes) -> Place | None:
+        setup, placer, sync = self._setup, self._placer, self._setup.sifting.sync
+        arrivals = arrivals_of(positions, detectors, len(setup.channels))
+        if not arrivals.seen.any() and len(positions) >= OPENING:
+            return None
+        self.delays, anchor = delays_for(setup, arrivals), int(arrivals.clicks.argmax())
+        placer.allow_shifts(self.delays if setup.given_delays is None else None, anchor)
+        clicks = self._clicks(base, positions, detectors)
+        proposed: tuple[int, ...] | None = (0,) * len(self.delays) if sync else None
+        match = Match(proposed or (), 0.0, 0.0, ())
+        if clicks:
+            if not sync:
+                match = placer.wide(clicks, *self._range(clicks, setup.preamble), in_preamble=True)
+                proposed = match.offsets
+            if not placer.is_sure(match, of_delays=True):
+                match = self._beyond_the_preamble(clicks, proposed[anchor] if proposed else 0, anchor)
+        if clicks and not placer.is_sure(match):
+            # Too few clicks, or too plain a pattern, leave the word of the sync channel standing.
+            seen = placer.seen(clicks, proposed or ())
+            if not sync or (seen * log_odds(setup, placer.sent, 0.5)).sum() < -SURE / 2:
+                self._diagnose(clicks)
+                return None
+            match = Match(proposed or (), 0.0, 0.0, ())
+        elif not clicks and not sync:
+            return None
+        if clicks:
+            self.seen, self.sent = placer.seen(clicks, match.offsets), placer.sent
+            refuse_other_wiring(setup, self.seen, self.sent)
+        offset = match.offsets[anchor]
+        self.delays += offset - np.array(match.offsets)
+        self.arrivals, self.evidence, self._phase = arrivals, match.evidence, offset % sync.every if sync else 0
+        self.doubtful = [detector for detector, margin in enumerate(match.margins) if margin < SURE / 4]
+        placer.allow_shifts(None, anchor)
+        return Place(offset, setup.preamble if match.offsets == proposed else placer.published)
+
+    def _beyond_the_preamble(self, clicks: Clicks, proposed: int, anchor: int) -> Match:
+        placer = self._placer
+        if placer.is_sure(match := placer.near(clicks, proposed)):
+            return match
+        match = placer.wide(clicks, *self._range(clicks, FURTHEST))
+        return placer.near(clicks, match.offsets[anchor]) if placer.is_sure(match) else match
+
+    def _range(self, clicks: Clicks, furthest: int) -> tuple[int, int, int]:
+        """The offset at which the lock starts with pulse 0, and how far below and above it to look."""
+        above = min(furthest, FURTHEST, self._greeting.pulses or furthest)
+        lead = int(clicks.pulses[: 32 + 1][-1] - clicks.pulses[0]) + 4096
+        return 0 if self._setup.sifting.sync else -int(clicks.pulses[0]), lead, above
+
+    def _clicks(self, base: int, positions: Floats, detectors: Bytes) -> Clicks | None:
+        """The clicks within gates, from where the light begins."""
+        positions = positions - self.delays.take(detectors)
+        errors, half = np.abs(wrapped(positions)), min(self._setup.gate / 2, 1 / 4)
+        far = errors > 1 / 4
+        if self._setup.sifting.sync and far.any():  # sync tags may well come before any light does
+            weight = min((len(far) / far.sum()) / 2, 2)
+            start = int(np.append(0, np.where(far, -weight, 1).cumsum()).argmin())
+            positions, detectors, errors, far = positions[start:], detectors[start:], errors[start:], far[start:]
+        if not (inside := errors <= half).any():
+            return None
+        pulses = np.rint(positions[inside]).astype(np.int64) + base
+        order = pulses.argsort(kind="stable")
+        background = min(0.1 + 4 * half * far.sum() / inside.sum(), 0.9)
+        return Clicks(pulses[order], detectors[inside][order], float(background))
+
+    def _diagnose(self, clicks: Clicks) -> None:
+        """Raise the cause of a failure, if these clicks show it. The intensities find the place whatever the wiring."""
+        placer = self._placer
+        match = placer.wide(clicks, *self._range(clicks, FURTHEST // 8), by_state=False)
+        if placer.is_sure(match):
+            placer.near(clicks, match.offsets[0])  # this publishes the pulses of all the clicks that are compared
+            refuse_other_wiring(self._setup, placer.seen(clicks, match.offsets), placer.sent)
+        if len(clicks.pulses) >= _ENOUGH:
+            raise other_pattern(self._setup)
+
+
+def other_pattern(setup: Setup) -> SiftingError:
+    causes = "The pattern may be from another run, or its code or the order of the intensities may be another"
+    if setup.switched:
+        causes += ", or the --bases file may be"
+    return SiftingError(
+        f"the clicks keep to the period, but fit the pulse pattern at no offset. {causes}. The light must begin with "
+        f"pulse 0, and the tags within {FURTHEST:,} pulses of it.",
+        Blunder.OTHER_PATTERN,
+    )
