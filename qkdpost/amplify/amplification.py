@@ -14,7 +14,7 @@ from qkdpost.core.leakage import SLIGHT_BITS, is_far_below, least_leakage, shann
 from qkdpost.explain.comparison import explained
 from qkdpost.model.recheck import decide_again
 from qkdpost.model.record import MAX_COUNT, checked_count
-from qkdpost.model.result import Observed, Result, Unreported, hashing_of
+from qkdpost.model.result import Observed, Result, Unreported, hashing_of, with_forgery
 from qkdpost.support.errors import Cause, InputError, Kind, about_block
 
 UNVERIFIED_FRAMES = (
@@ -201,7 +201,7 @@ def check_result(
         **hashing_of(result.settings.security.hash_family, result.sifted_length, length),
         leaked_bits=math.ceil(decision.leakage),
         leakage_measured=measured,
-        eps_sec=decision.bounds.eps_sec,
+        eps_sec=with_forgery(decision.bounds.eps_sec, result.authentication),
         eps_cor=result.eps_cor,
         warnings=tuple(warnings),
         stated_bias=stated_bias(result.settings),

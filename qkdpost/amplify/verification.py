@@ -9,7 +9,7 @@ from qkdpost.core.renyi.certificate import InvalidCertificate
 from qkdpost.explain.findings import FLAWS
 from qkdpost.model.recheck import counts_of, decide_again
 from qkdpost.model.record import MAX_SENT
-from qkdpost.model.result import PrivacyAmplification, Result, hashing_of
+from qkdpost.model.result import PrivacyAmplification, Result, hashing_of, with_forgery
 from qkdpost.support.errors import InputError, about_block
 
 
@@ -65,7 +65,8 @@ def verify(result: Result) -> Decision:
     )
     require(
         result.eps_cor == security.eps_cor
-        and abs(result.eps_sec - verdict.bounds.eps_sec) <= (security.kappa or 0) * slack,
+        and abs(result.eps_sec - with_forgery(verdict.bounds.eps_sec, result.authentication))
+        <= (security.kappa or 0) * slack,
         "eps_sec or eps_cor does not follow from its settings",
     )
     require(length <= sifted, f"secure_length is {length:,}, which is more than its sifted bits")

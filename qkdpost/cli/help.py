@@ -10,6 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 USES = {
     "Getting started": ("demo", "init", "inspect"),
     "A recorded run": ("sift", "process", "convert", "compare", "report", "verify"),
+    "Two machines": ("link",),
     "A live link": ("serve", "send", "results", "journal", "keygen"),
     "Making keys": ("reconcile", "keys", "amplify"),
     "Designing a link": ("plan", "simulate"),

@@ -14,6 +14,7 @@ from pydantic_core import to_jsonable_python
 from qkdpost.config.block import Block
 from qkdpost.config.channel import Channel
 from qkdpost.config.input import Input
+from qkdpost.config.link import Link
 from qkdpost.config.plan import PlanLimits
 from qkdpost.config.protocol import Protocol
 from qkdpost.config.receiver import Receiver, check_with_protocol, check_with_security
@@ -38,6 +39,7 @@ class PartialConfig(Section):
     block: Block = Field(default_factory=Block)
     input: Input = Field(default_factory=Input)
     sifting: Sifting | None = None
+    link: Link | None = None
     stream: Stream = Field(default={}, validate_default=True)
     channel: Channel | None = None
     plan: PlanLimits | None = None
@@ -137,6 +139,7 @@ class Config(PartialConfig):
         block: When a block closes.
         input: What the names in files and messages mean.
         stream: The live service's sockets and journal.
+        link: The connection between two machines, or None.
         channel: A model of the link, for planning and simulation.
         plan: Limits on the settings that a plan may choose.
 
@@ -156,7 +159,7 @@ class Config(PartialConfig):
 
     def portable(self) -> dict[str, Any]:
         """The settings that a file written by qkdpost carries: none that name a path, a socket or a layout."""
-        return self.model_dump(mode="json", exclude={"input", "stream"}, exclude_none=True)
+        return self.model_dump(mode="json", exclude={"input", "stream", "link"}, exclude_none=True)
 
 
 ConfigLike = PartialConfig | Mapping[str, Any] | str | os.PathLike[str]

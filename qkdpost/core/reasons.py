@@ -63,6 +63,7 @@ class Reason(StrEnum):
     OTHER_PROBABILITIES = auto()
     HIDDEN_ERRORS = auto()
     UNTESTED_BITS = auto()
+    CORRECTION_FAILED = auto()
     ONE_STATE = auto()
     FOURTH_STATE = auto()
     OTHER_SENDER_ODDS = auto()

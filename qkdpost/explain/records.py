@@ -87,6 +87,10 @@ _SENTENCES = {
         "Only some of the records have cross clicks, or they do not all give them in one form. Give them in every "
         "record, as 0 where there were none."
     ),
+    Reason.CORRECTION_FAILED: (
+        "Error correction gave up, because far too many of the two ends' key bits differ. The key basis's errors shown "
+        "here are only its estimate. Check the alignment, the wiring of the detectors and the background light."
+    ),
     Reason.HIDDEN_ERRORS: (
         "The key basis's share of the detections changes within this block, and hides errors: the test error rate is "
         "{0:.2%} overall, but {1:.2%} where the key bits came from. " + _STEADY_BASES

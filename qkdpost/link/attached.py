@@ -20,7 +20,9 @@ def attach(database: Database, path: Path, name: str, tables: Sequence[str]) -> 
             os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
             sync_folder(path.absolute().parent)
     except OSError as error:
-        raise InputError(f"{path}: cannot be made: {error.strerror or error}. The link keeps its state there.") from None
+        raise InputError(
+            f"{path}: cannot be made: {error.strerror or error}. The link keeps its state there."
+        ) from None
     database.run(f"ATTACH ? AS {name}", str(path.absolute()))
     for setting in DURABLE:
         database.run(f"PRAGMA {name}.{setting}")

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from threading import Event
 from typing import Any
@@ -16,6 +16,7 @@ from qkdpost.core.reasons import Reason
 from qkdpost.keystore.database import Role
 from qkdpost.keystore.entries import KeyEntry
 from qkdpost.keystore.party import status_event
+from qkdpost.keystore.raw import BlockBits
 from qkdpost.keystore.store import KeyStore
 from qkdpost.link.conversation import FORGERY_CHANCE
 from qkdpost.link.keyring import NEW_SECRET, ROLES, Keyring
@@ -23,7 +24,7 @@ from qkdpost.link.messages import Hello
 from qkdpost.link.secret import read_secret
 from qkdpost.link.state import LinkState
 from qkdpost.model import Result
-from qkdpost.model.batch import Batch
+from qkdpost.model.batch import Batch, Remark
 from qkdpost.pipeline.batch_sums import BatchSums
 from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.builder import ResultBuilder
@@ -31,7 +32,7 @@ from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.tally import Leak, tallies
 from qkdpost.sifting.setup import Setup
 from qkdpost.stream.journal import Journal, JournalInUse
-from qkdpost.support.errors import ConfigError
+from qkdpost.support.errors import ConfigError, InputError
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +58,9 @@ class End:
         self.locked = store.database.locked
         self.secret = read_secret(self.link.secret)
         self.state = LinkState(store.database)
-        self.keyring = Keyring(store.database, self.secret, self.link.secret.with_name(f"{self.link.secret.name}.{role}"))
+        self.keyring = Keyring(
+            store.database, self.secret, self.link.secret.with_name(f"{self.link.secret.name}.{role}")
+        )
         self._builders = [ResultBuilder.of(self.config, basis) for basis in self.config.protocol.key_bases]
         with self._journal() as journal:
             self._first_block = journal.processor.block.number
@@ -78,7 +81,10 @@ class End:
         """Raise a ConfigError that names each difference from the other end."""
         ours, other = self.hello().settings, ROLES[self.role == "sender"]
         if differing := [name for name, value in ours.items() if theirs.settings.get(name, value) != value]:
-            shown = (f"{name} is {ours[name]} at the {self.role} and {theirs.settings[name]} at the {other}" for name in differing)
+            shown = (
+                f"{name} is {ours[name]} at the {self.role} and {theirs.settings[name]} at the {other}"
+                for name in differing
+            )
             raise ConfigError(f"The two ends' settings differ: {'; '.join(shown)}.")
         if theirs.spent > self.keyring.spent(self.role):
             raise ConfigError(
@@ -86,17 +92,25 @@ class End:
                 f"file was lost or restored. They must not serve twice. {NEW_SECRET}"
             )
 
-    def results_of(self, number: int, run: str, records: Batch, leaked: Mapping[int, int], *, failed: bool) -> list[Result]:
+    def results_of(
+        self, number: int, run: str, records: Batch, leaked: Mapping[int, int], *, failed: bool
+    ) -> list[Result]:
         """A result for each basis that gives key. `leaked` has the bits that correcting each disclosed."""
         bases = self.config.protocol.key_bases
         if self.in_hardware:
-            unknown = ("sent", "time", "start", "end", *["cross_clicks"] * (not _has_cross_clicks(self.config, records)))
+            unknown = (
+                "sent",
+                "time",
+                "start",
+                "end",
+                *["cross_clicks"] * (not _has_cross_clicks(self.config, records)),
+            )
             records = records.with_columns({n: own for n, own in records.columns().items() if not n.endswith(unknown)})
         (tally,) = tallies(BatchSums(records), [0], bases)
         tally.leaks = {BASES[basis]: Leak(bits) for basis, bits in leaked.items()}
         block = OpenBlock(tally, number, offset_exact=False, coverage={run: Coverage([[number // len(bases)] * 2])})
         block.odds.add(records, 0, len(records), bases)
-        block.add_remarks(self.setup.remarks)
+        block.add_remarks([Remark.UNPAID_HOLD_OFF] * (self.setup.sifting.dead_time == "ignored"))
         if failed:
             block.withhold(Reason.CORRECTION_FAILED)
         return [builder.build(block, self.config).authenticated(FORGERY_CHANCE, 0) for builder in self._builders]
@@ -106,6 +120,14 @@ class End:
         for result in results:
             values = result.id, result.eps_sec, result.eps_cor
             self.store.database.run("INSERT OR REPLACE INTO keyless VALUES (?, NULL, 1, ?, ?)", *values)
+
+    def refuse_reuse(self, raws: Iterable[BlockBits]) -> None:
+        """Under the lock: raise an InputError if some of these bits gave key before, as in a copy of an old run."""
+        sought = [number for raw in raws for number in raw.fingerprints.sought]
+        if earlier := self.store.earlier_use(sought, self.store.database.id):
+            raise InputError(
+                f"Some of the input's bits were already used for block {earlier.block}. Bits give key once."
+            )
 
     def announce(self, entries: Sequence[KeyEntry]) -> None:
         """Once their rows are committed: move their keys' files, and pass on their results."""
@@ -138,7 +160,9 @@ class End:
                     if time.monotonic() > deadline:
                         raise
             if journal.totals.records:
-                raise ConfigError(f"{journal.path}: is a service's journal. Give the link its own, as [stream] journal.")
+                raise ConfigError(
+                    f"{journal.path}: is a service's journal. Give the link its own, as [stream] journal."
+                )
             yield journal
 
 

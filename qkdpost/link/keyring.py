@@ -117,12 +117,10 @@ class Keyring:
     def can_add(self, refills: list[Refill]) -> bool:
         """Whether no number has been given to a key before."""
         made = dict(self._run("SELECT role, made FROM ends"))
-        return [refill.role for refill in refills] == list(ROLES) and all(own.first >= made[own.role] for own in refills)
+        return [refill.role for refill in refills] == list(ROLES) and all(
+            own.first >= made[own.role] for own in refills
+        )
 
     def settle(self, ticket: str, *, shared: bool) -> None:
         """Once it is known whether both ends have a block's keys: put them to use, or erase them."""
         self._run(f"{'UPDATE keys SET ticket = NULL' if shared else 'DELETE FROM keys'} WHERE ticket = ?", ticket)
-
-    def waiting(self) -> list[str]:
-        """The tickets whose keys are not in use yet."""
-        return [ticket for (ticket,) in self._run("SELECT DISTINCT ticket FROM keys WHERE ticket IS NOT NULL")]

@@ -60,7 +60,9 @@ class Meeting:
     def begin(self, topic: int, part: Part) -> None:
         """Run this end's part in a new conversation, until it first waits."""
         opening = b"%d %s" % (topic, self.greetings)
-        self._waiting[topic] = part(Conversation(self._role, opening, self._keyring, lambda said: self._post(topic, said)))
+        self._waiting[topic] = part(
+            Conversation(self._role, opening, self._keyring, lambda said: self._post(topic, said))
+        )
         self.resume(topic)
 
     def accept(self, envelope: Envelope) -> Said | None:

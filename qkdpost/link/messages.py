@@ -84,8 +84,8 @@ class Welcome(Hello):
     store: Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
     run: Annotated[str, Field(pattern="^[\\w-]{1,100}$")]
     """A random name for the sender's input."""
-    pulses: Number | None
-    """How many it has, unless more may come."""
+    pulses: Number
+    """How many it has by now."""
     resume: Number
     """The pulses before this one are used."""
     pending: list[Text]
@@ -98,7 +98,7 @@ class Stop(Message):
     reason: Text
 
 
-class End(Message):
+class Goodbye(Message):
     """The receiver's input has ended. The sender answers in kind."""
 
 
@@ -111,6 +111,7 @@ class Publish(Message):
 
 class Published(Message):
     symbols: bytes
+    pulses: Number
 
 
 class Stretch(_Packed):

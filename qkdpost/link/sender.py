@@ -2,17 +2,13 @@
 
 import logging
 import secrets
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-
-import numpy as np
 
 from qkdpost.amplify.amplification import check_result
 from qkdpost.amplify.patterns import check_sifted, stated_bias
 from qkdpost.config.link import MOST_IN_FLIGHT
-from qkdpost.core.reasons import Status
 from qkdpost.keystore.drafts import draft_tickets
 from qkdpost.keystore.fingerprints import fingerprints_of
 from qkdpost.keystore.pairs import Half
@@ -26,8 +22,8 @@ from qkdpost.link.messages import (
     Announce,
     Broken,
     Corrected,
-    End as Ended,
     Envelope,
+    Goodbye,
     Hello,
     Measured,
     NoKey,
@@ -45,7 +41,7 @@ from qkdpost.link.transport import Listener
 from qkdpost.model import Result
 from qkdpost.reconcile import Responder
 from qkdpost.sifting.setup import Bytes
-from qkdpost.support.errors import InputError, QkdpostError
+from qkdpost.support.errors import QkdpostError
 
 log = logging.getLogger(__name__)
 
@@ -103,21 +99,24 @@ class SenderEnd:
         end.check_greeting(hello)
         own, pending = end.hello(), end.state.pending()
         self._next_block = max(own.next_block, hello.next_block)
-        place = {"run": self._pulses.name, "resume": self._pulses.resume(), "pulses": self._pulses.total}
-        welcome = Welcome(**dict(own), nonce=secrets.token_bytes(16), store=end.store.database.id, pending=pending, **place)
+        place = {"run": self._pulses.name, "resume": self._pulses.resume(), "pulses": self._pulses.total()}
+        welcome = Welcome(
+            **dict(own), nonce=secrets.token_bytes(16), store=end.store.database.id, pending=pending, **place
+        )
         meeting.greetings = b"%d %s%s" % (len(greeting), greeting, meeting.tell(GREETING, welcome))
         if pending:
             meeting.begin(RECEIPTS, partial(self._settle, pending))
 
     def _publish(self, talk: Conversation) -> Steps[None]:
         request = yield from talk.hear(Publish)
-        talk.say(Published(symbols=self._pulses.publish(request.first, request.stop).tobytes()))
+        symbols = self._pulses.publish(request.first, request.stop)
+        talk.say(Published(symbols=symbols.tobytes(), pulses=self._pulses.total()))
 
     def _finish(self, talk: Conversation) -> Steps[None]:
-        yield from talk.hear(Ended)
+        yield from talk.hear(Goodbye)
         if self._unissued or self._end.state.pending():
             raise Broken("the receiver ended before its blocks had")
-        talk.say(Ended())
+        talk.say(Goodbye())
         self._meeting, self._done = None, not self._follow
 
     def _block(self, number: int, talk: Conversation) -> Steps[None]:

@@ -49,7 +49,9 @@ class Listener(AbstractContextManager["Listener"]):
         """A connection's name and its next message, if one comes in time."""
         readable = zmq.select([self._gate, self._socket], [], [], seconds)[0]
         if self._gate in readable and (stranger := answer_zap(self._gate, self._receiver.__eq__)) and not self._refused:
-            log.warning("Refused a client at %s, which does not have the secret. Further ones go unreported.", stranger[0])
+            log.warning(
+                "Refused a client at %s, which does not have the secret. Further ones go unreported.", stranger[0]
+            )
             self._refused = True
         if self._socket not in readable:
             return None

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import operator
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -136,6 +137,20 @@ class Budget(Document):
     secure: NonNegativeInt
 
 
+class Authentication(Document):
+    """What it costs a block that `link` authenticates its messages."""
+
+    eps: Annotated[float, Field(ge=0, lt=1)]
+    """The most probability that one was forged. It is part of the result's eps_sec."""
+    bits: NonNegativeInt
+    """The part of the secure length that became one-time keys, and so is not in the key store."""
+
+
+def with_forgery(eps_sec: float, authentication: Authentication | None) -> float:
+    """The sum of the two failure probabilities, rounded up."""
+    return math.nextafter(eps_sec + authentication.eps, 1) if authentication else eps_sec
+
+
 class Rates(Document):
     """Secure bits per pulse and per second, null where unknown."""
 
@@ -234,6 +249,8 @@ class Result(Document):
     """Whether the sender's pattern repeats. The bits are then no secret, and no key store takes them."""
     certificate: Certificate | None = None
     """For renyi, the weights that prove the length. A block without key keeps them, as less leakage may leave some."""
+    authentication: Annotated[Authentication | None, Field(exclude_if=operator.not_)] = None
+    """From `link`: the failure probability `eps` of its tags, and the `bits` of this key that pay for later ones."""
     settings: Settings
 
     @classmethod
@@ -271,6 +288,12 @@ class Result(Document):
         """Under key_basis = "both", the number of the other basis's result for the same records. Otherwise None."""
         protocol = self.settings.protocol
         return self.block + (1 if protocol.key == BASES[0] else -1) if protocol.paired else None
+
+    def authenticated(self, eps: float, bits: int) -> "Result":
+        """The same result, with what its link's authentication costs."""
+        cost = Authentication(eps=eps, bits=bits)
+        eps_sec = self.eps_sec if self.authentication else with_forgery(self.eps_sec, cost)
+        return self.model_copy(update={"authentication": cost, "eps_sec": eps_sec})
 
     def __repr__(self) -> str:
         outcome = f"{self.secure_length:,} secure bits" if self.secure_length else self.status

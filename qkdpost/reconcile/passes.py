@@ -95,7 +95,7 @@ class Tree:
 
     def errors(self) -> NDArray[np.int32]:
         """The bits that are odd leaves by themselves."""
-        return self._order.take(self.odd[self.odd >= 2**self.depth] - 2**self.depth)
+        return np.asarray(self._order[self.odd[self.odd >= 2**self.depth] - 2**self.depth])
 
     def flip(self, bits: NDArray[np.int32]) -> None:
         """Take in that these bits were corrected."""

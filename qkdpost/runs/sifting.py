@@ -88,9 +88,9 @@ def sift(
 
 def exchange(setup: Setup, sender: SenderHalf, receiver: ReceiverHalf) -> Iterator[tuple[Batch, int, Bits, Bits]]:
     """Carry the messages. Yields records, the pulses that they span, and the sender's and the receiver's bits."""
-    for announcement in receiver.announcements():
-        reply, sent = sender.reply(announcement)
-        outcomes, received = receiver.conclude(reply)
+    for detections in receiver.detections():
+        reply, sent = sender.reply(announcement := detections.announcement)
+        outcomes, received = receiver.conclude(detections, reply)
         # Only here do the two strings meet. Between two machines, error correction counts these errors.
         wrong = {basis: sent[basis] != received[basis] for basis in sent}
         spanned = int(announcement.edges[-1] - announcement.edges[0])

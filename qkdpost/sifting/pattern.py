@@ -62,6 +62,12 @@ class PulseFile(AbstractContextManager["PulseFile"]):
             raise InputError(f"{self.path}: holds no pulses.")
         return kind, length
 
+    def grow(self) -> int:
+        """Take in what has been added to a raw file since, and return its length."""
+        if not self._start:
+            self.length = max(self.length, os.fstat(self._file.fileno()).st_size)
+        return self.length
+
     def read(self, first: int, stop: int) -> Bytes:
         """The bytes of some pulses. They must lie within the file, unless it is cyclic."""
         count, start = stop - first, first % self.length if self.cyclic else first

@@ -30,17 +30,31 @@ _MOST_RECORDS = 4096
 """In one announcement."""
 
 
-class _Private(NamedTuple):
-    """What the receiver keeps back from an announcement."""
+class Detections(NamedTuple):
+    """An announcement, and what the receiver keeps back from it."""
 
     announcement: Announcement
     states: Bytes
     followed: Flags
     far: Integers
+    """The pulses with a click far from their middle."""
+    times: Integers
+    """Roughly when each of the announcement's edges was, on the tagger's clock."""
+
+
+def outcomes_of(setup: Setup, detections: Detections, reply: Reply) -> tuple[Outcomes, dict[int, Bytes]]:
+    """What the receiver adds to the sender's reply, and the sifted bits of each basis that gives key."""
+    (edges, _, pulses, bases), states, followed, *_ = detections
+    sifted, test = reply.symbols >> 1 & 1 == bases, BASES.index(setup.protocol.test_basis)
+    bits = {basis: states.compress(sifted & (bases == basis)) & 1 for basis in setup.key_bases}
+    rows = np.flatnonzero(followed & sifted)
+    cells = 2 * (edges.searchsorted(pulses[rows], "right") - 1) + bases[rows]
+    counts = np.bincount(cells, minlength=2 * len(edges) - 2).reshape(-1, 2) * np.isin([0, 1], setup.key_bases)
+    return Outcomes(states[:0] if setup.protocol.two_keys else states.compress(bases == test) & 1, counts), bits
 
 
 class ReceiverHalf:
-    """Take each of its `announcements` to the sender, and bring the reply to `conclude` before taking the next.
+    """Take the announcement of each of its `detections` to the sender, and bring the replies to `conclude` in order.
 
     `ask` takes a request to the sender, and returns the answer. `bases` has the settings of a switch.
     """
@@ -68,12 +82,11 @@ class ReceiverHalf:
         """Clicks that keep to the pulses, and yet could not count."""
         self._shared = SharedWatch(setup) if setup.sifting.dead_time == "shared" else None
         self._slips: SlipWatch | None = None
-        self._private: _Private | None = None
         self._next = 0
         """The pulses before this one have been dealt with."""
         self._announced = False
 
-    def announcements(self) -> Iterator[Announcement]:
+    def detections(self) -> Iterator[Detections]:
         """Raises a SiftingError where the run cannot be aligned, or contradicts its settings."""
         setup, buffer, sample = self._setup, self.buffer, None
 
@@ -97,7 +110,7 @@ class ReceiverHalf:
         if not self._announced:
             raise refusals.nothing_sifted(setup, buffer, sample, placed=self.history.locks > 0)
 
-    def _sift(self, head: Piece, pieces: Iterable[Piece], place: Place) -> Iterator[Announcement]:
+    def _sift(self, head: Piece, pieces: Iterable[Piece], place: Place) -> Iterator[Detections]:
         setup, delays = self._setup, self.aligner.delays
         self.history.begin_lock(head, place.offset)
         # Any detector may have clicked unseen just before the lock began, so one hold-off is dropped.
@@ -125,7 +138,9 @@ class ReceiverHalf:
             ordered, stop = np.concatenate(marks), int(min(stop, self._pulses))
             ordered.sort(kind="stable")
             for end in self._ends(first, stop):
-                yield self._announce(gated(setup, ordered, first, end, observed), first, end, np.concatenate(far))
+                found = self._announce(gated(setup, ordered, first, end, observed), first, end, np.concatenate(far))
+                since = (found.times - base - piece.end) * setup.period
+                yield found._replace(times=piece.end_time + since.astype(np.int64))
                 self._count_fates(ordered, counted, first, end)
                 first = counted = self._next = end
             done = 2**58 if is_final else observed - setup.held - 2
@@ -138,7 +153,8 @@ class ReceiverHalf:
         """Where the announcements of some pulses end."""
         return [*range(first, stop, _MOST_RECORDS * self._setup.record_pulses)[1:], stop] if first < stop else []
 
-    def _announce(self, found: Gated, first: int, stop: int, far: Integers) -> Announcement:
+    def _announce(self, found: Gated, first: int, stop: int, far: Integers) -> Detections:
+        """Their times are still in pulses."""
         setup, lowest, highest = self._setup, found.lowest, found.highest
         self.memory.add(found)
         memory = None if self.greeting.repeats else self.memory.finding()
@@ -157,20 +173,14 @@ class ReceiverHalf:
         cuts = found.pulses[np.arange(1, records) * len(states) // max(records, 1)]
         edges = np.unique(np.concatenate([np.arange(first, stop, setup.record_pulses), cuts, [stop]]))
         announcement = Announcement(edges, found.live, found.pulses, bases)
-        self._private = _Private(announcement, states, found.followed, far.compress((far >= first) & (far < stop)))
         self._announced = True
-        return announcement
+        return Detections(announcement, states, found.followed, far.compress((far >= first) & (far < stop)), edges)
 
-    def conclude(self, reply: Reply) -> tuple[Outcomes, dict[int, Bytes]]:
-        """The outcomes of the last announcement, and the sifted bits of each basis that gives key."""
-        assert self._private
-        setup, ((edges, _, pulses, bases), states, followed, far) = self._setup, self._private
-        sifted, test = reply.symbols >> 1 & 1 == bases, BASES.index(setup.protocol.test_basis)
-        bits = {basis: states.compress(sifted & (bases == basis)) & 1 for basis in setup.key_bases}
-        rows = np.flatnonzero(followed & sifted)
-        cells = 2 * (edges.searchsorted(pulses[rows], "right") - 1) + bases[rows]
-        counts = np.bincount(cells, minlength=2 * len(edges) - 2).reshape(-1, 2) * np.isin([0, 1], setup.key_bases)
-        self.followed += counts.sum(axis=0)
+    def conclude(self, detections: Detections, reply: Reply) -> tuple[Outcomes, dict[int, Bytes]]:
+        """`outcomes_of`, with a check on what the reply shows of the wiring and of the clock."""
+        setup, ((_, _, pulses, bases), states, _, far, _) = self._setup, detections
+        outcomes, bits = outcomes_of(setup, detections, reply)
+        self.followed += outcomes.followed.sum(axis=0)
 
         symbols = np.where(bases == CROSS, np.uint8(setup.no_pulse), reply.symbols)
         kinds = self.seen.shape[1]
@@ -179,12 +189,11 @@ class ReceiverHalf:
         self._slips = self._slips or SlipWatch(setup, self.aligner.sent)
         self._slips.add(pulses, states, symbols, far)
 
-        key, kept = sum(map(len, bits.values())), int(np.count_nonzero(sifted))
+        key, kept = sum(map(len, bits.values())), int(np.count_nonzero(reply.symbols >> 1 & 1 == bases))
         self.fates.key += key
         self.fates.test += kept - key
         self.fates.other_basis += int(np.count_nonzero(bases != CROSS)) - kept
-        tested = states[:0] if setup.protocol.two_keys else states.compress(bases == test) & 1
-        return Outcomes(tested, counts), bits
+        return outcomes, bits
 
     def _count_fates(self, marks: Integers, counted: int, first: int, stop: int) -> None:
         """Count the clicks of some announced pulses, and those before them from pulse `counted` on."""

@@ -112,7 +112,9 @@ class Authenticator:
 
     def answer(self) -> str | None:
         """Answer one waiting request, and return why it was refused, if it was."""
-        refused = answer_zap(self.socket, lambda key: any(self._holds(path, key) for path in self._folder.glob("*.key")))
+        refused = answer_zap(
+            self.socket, lambda key: any(self._holds(path, key) for path in self._folder.glob("*.key"))
+        )
         return refused and f"Refused a client at {refused[0]}: its key {refused[1]} is not in {self._folder}."
 
     @staticmethod

@@ -146,6 +146,17 @@ class Journal(AbstractContextManager["Journal"]):
         """Close the open block, and store its result."""
         return self._keep(self.processor.flush())
 
+    def add(self, results: list[Result]) -> None:
+        """Store results that a link has made, apart from any that are here already."""
+        with self.transaction():
+            for result in results:
+                stored = self.database.execute("SELECT json FROM results WHERE block = ?", (result.block,)).fetchone()
+                if not stored:
+                    self._keep([result])
+                elif json.loads(stored[0])["id"] != result.id:
+                    raise ConfigError(f"{self.path}: has another block {result.block}. Give each link its own journal.")
+                self.processor.block.number = max(self.processor.block.number, result.block + 1)
+
     def prune(self, before: float) -> int | None:
         """Forget some of the records stored before a time. Returns how many, or None once none are left."""
         with self.transaction():

@@ -41,7 +41,7 @@ def read_tags(paths: PathLike | Iterable[PathLike], sifting: Sifting) -> Iterato
     clock = Clock(settings)
     sources = [(series, series_tags(series, settings, clock)) for series in _series(_files(paths), settings)]
     detectors = {*sifting.channels.X, *sifting.channels.Z}
-    return _in_place(sources[0][1] if len(sources) == 1 else merged(sources, detectors))
+    return in_place(sources[0][1] if len(sources) == 1 else merged(sources, detectors))
 
 
 def _files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -86,7 +86,7 @@ def _series(files: list[Path], settings: TagFormat) -> list[Series]:
     return [Series(paths, channel) for channel, paths in by_channel.items()]
 
 
-def _in_place(items: Iterator[Tags | Lost]) -> Iterator[Tags | Lost]:
+def in_place(items: Iterator[Tags | Lost]) -> Iterator[Tags | Lost]:
     """Move each Lost to its place among the tags, and leave out the tags within it."""
     pending: list[Lost] = []
     reached = -(2**63)  # no later item is before this time

@@ -1,7 +1,7 @@
 """Files that follow one another in time, as one sorted series."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -27,7 +27,8 @@ _OPENING_TAGS = 16
 class Series(NamedTuple):
     """The files of all channels, or those of one."""
 
-    paths: list[Path]
+    paths: Iterable[Path]
+    """A list, or files that are still to come."""
     channel: int | None = None
     column: str | None = None
 
@@ -44,11 +45,12 @@ class _Span:
 def series_tags(series: Series, settings: TagFormat, clock: Clock) -> Iterator[Tags | Lost]:
     """Sorted tags. A Lost comes before any tag that is later than its start, and maybe long before."""
     sorter, overflows = Sorter(settings), Overflows()
-    sizes = [path.stat().st_size for path in series.paths]
-    total, done = max(1, sum(sizes)), 0
+    listed = series.paths if isinstance(series.paths, list) else []
+    total, done = sum(path.stat().st_size for path in listed), 0
     span: _Span | None = None
     openings: dict[bytes, Path] = {}
-    for path, size in zip(series.paths, sizes, strict=True):
+    for path in series.paths:
+        size = path.stat().st_size
         is_new, gap_is_known = True, overflows.is_open
         for raw in raw_tags(path, settings, series.column):
             if not len(raw.counts):
@@ -66,17 +68,19 @@ def series_tags(series: Series, settings: TagFormat, clock: Clock) -> Iterator[T
                 span, is_new = _Span(path, int(times.min())), False
             assert span is not None
             span.count += len(times)
-            yield Tags(*sorter.push(times, channels, places), (done + size * (raw.progress or 0)) / total)
-        if is_new and len(series.paths) > 1:
+            yield Tags(
+                *sorter.push(times, channels, places), (done + size * (raw.progress or 0)) / total if total else None
+            )
+        if is_new and len(listed) != 1:
             log.warning("%s: it holds no tags.", path)
         done += size
     if span is None:
         of_column = f" in {series.column}" if series.column else ""
-        raise InputError(f"{series.paths[0]}: it holds no tags{of_column}")
+        raise InputError(f"{listed[0]}: it holds no tags{of_column}")
     yield from overflows.unended()
     yield Tags(*sorter.rest(), 1.0)
     if sorter.dropped:
-        log.warning("%s: left out %s tags that repeat another.", series.paths[0], f"{sorter.dropped:,}")
+        log.warning("%s: left out %s tags that repeat another.", listed[0], f"{sorter.dropped:,}")
 
 
 def _clicks(

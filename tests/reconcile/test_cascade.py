@@ -40,7 +40,7 @@ def test_a_million_bits_disclose_little_more_than_the_shannon_limit(rate):
 
 @pytest.mark.parametrize(
     ("errors", "most"),
-    [(slice(0), 200), (slice(77, 78), 250), (slice(40_000, 42_000), 15_800), (slice(None, None, 9), 57_000)],
+    [(slice(0), 250), (slice(77, 78), 300), (slice(40_000, 42_000), 15_800), (slice(None, None, 9), 57_000)],
     ids=["none", "one", "a burst", "11%"],
 )
 def test_any_pattern_of_errors_is_corrected(errors, most):

@@ -16,7 +16,15 @@ from pydantic import BaseModel
 
 from qkdpost.support.docstrings import attribute_docs
 
-MODULES = ("qkdpost", "qkdpost.stream", "qkdpost.reconcile", "qkdpost.amplify", "qkdpost.planning", "qkdpost.reporting")
+MODULES = (
+    "qkdpost",
+    "qkdpost.stream",
+    "qkdpost.link",
+    "qkdpost.reconcile",
+    "qkdpost.amplify",
+    "qkdpost.planning",
+    "qkdpost.reporting",
+)
 USER_METHODS = {
     "Config": ("load", "parse"),
     "Processor": ("push", "push_message", "push_batch", "skip", "flush", "progress"),
