@@ -81,7 +81,7 @@ def sift(
             folder.add(batch, ours, theirs, sender.greeting)
             review.add_records(summary, batch, spanned)
             if on_progress:
-                on_progress(receiver.buffer.progress)
+                on_progress(receiver.progress)
         review.complete(summary, setup, receiver)
     return summary
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from qkdpost.sifting.blunders import Blunder, SiftingError
 from qkdpost.sifting.buffer import Piece
-from qkdpost.sifting.delays import Arrivals, arrivals_of, delays_for
+from qkdpost.sifting.delays import Arrivals, Recentring, arrivals_of, delays_for
 from qkdpost.sifting.evidence import log_odds, refuse_other_wiring
 from qkdpost.sifting.messages import Greeting, Request
 from qkdpost.sifting.placing import SURE, Clicks, Match, Placer
@@ -56,8 +56,9 @@ class Aligner:
         self.seen = np.zeros((4, setup.no_pulse + 1), np.int64)
         self.sent = self._placer.sent
         """That lock's published clicks, and the symbols of the pulses about them."""
-        self._phase = 0
-        """With sync, the pulses between a sync tag and the multiple of `every` before it."""
+        self.phase = 0
+        """With sync, the whole periods by which its tags come later than the pulses of the same number."""
+        self.recentring: Recentring | None = None
 
     def place(self, pieces: list[Piece], predicted: float | None, unseen: float) -> Place | None:
         """Place a lock by its opening. Earlier locks may have `predicted` its offset, across `unseen` pulses."""
@@ -67,7 +68,7 @@ class Aligner:
             return self._first(base, positions, detectors)
         sync, expected = self._setup.sifting.sync, round(predicted)
         if sync:
-            nearest = round((predicted - self._phase) / sync.every) * sync.every + self._phase
+            nearest = round((predicted - self.phase) / sync.every) * sync.every + self.phase
             if abs(predicted - nearest) < sync.every / 100 and _WANDER * unseen < sync.every / 2:
                 return Place(nearest, 0)
         if not (clicks := self._clicks(base, positions, detectors)):
@@ -107,7 +108,10 @@ class Aligner:
             refuse_other_wiring(setup, self.seen, self.sent)
         offset = match.offsets[anchor]
         self.delays += offset - np.array(match.offsets)
-        self.arrivals, self.evidence, self._phase = arrivals, match.evidence, offset % sync.every if sync else 0
+        self.arrivals, self.evidence = arrivals, match.evidence
+        if sync:
+            self.phase = (offset + sync.every // 2) % sync.every - sync.every // 2
+            self.recentring = Recentring(setup, self.delays, arrivals.peak) if arrivals.seen.any() else None
         self.doubtful = [detector for detector, margin in enumerate(match.margins) if margin < SURE / 4]
         placer.allow_shifts(None, anchor)
         return Place(offset, setup.preamble if match.offsets == proposed else placer.published)
@@ -138,7 +142,7 @@ class Aligner:
             return None
         pulses = np.rint(positions[inside]).astype(np.int64) + base
         order = pulses.argsort(kind="stable")
-        background = min(0.1 + 4 * half * far.sum() / inside.sum(), 0.9)
+        background = min(0.04 + 4 * half * far.sum() / inside.sum(), 0.9)
         return Clicks(pulses[order], detectors[inside][order], float(background))
 
     def _diagnose(self, clicks: Clicks) -> None:

@@ -103,7 +103,7 @@ class TagBuffer:
     def window(self, first: int, stop: int, most: int | None = None) -> tuple[Integers, Bytes]:
         """The times and detectors of some tags, or of at most so many that are evenly spread among them."""
         rows = slice(first - self.first, stop - self.first, max(-((first - stop) // most), 1) if most else 1)
-        return self._times[rows], self._kinds[rows]
+        return np.ascontiguousarray(self._times[rows]), self._kinds[rows]
 
     def time(self, tag: int) -> int:
         return int(self._times[tag - self.first])

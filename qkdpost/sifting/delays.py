@@ -5,12 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qkdpost.sifting.buffer import Piece
 from qkdpost.sifting.curves import Peak
 from qkdpost.sifting.setup import Bytes, Flags, Floats, Setup, wrapped
 
 _EVIDENCE, _EVIDENCE_OF_ONE = 12.0, 5.0
 """The nats from which all clicks together show a peak, and from which one detector's then do."""
 _STANDARD_ERRORS = 4
+_MOST_ROUNDS = 100
+_GROUP, _GROUPS = 256, 64
+"""So many clicks give one correction to a sync channel's clock, and so many groups are taken at once."""
 
 
 class Arrivals(NamedTuple):
@@ -31,13 +35,15 @@ def arrivals_of(positions: Floats, detectors: Bytes, count: int) -> Arrivals:
     real, imaginary = (np.bincount(detectors, part(angles), count) for part in (np.cos, np.sin))
     centres, total = np.arctan2(imaginary, real) / (2 * np.pi), max(len(positions), 1)
     peak = Peak(min(max(float(np.hypot(real, imaginary).sum()) / total, 0.05), 0.9), 1 / 8)
-    for _ in range(16):
+    for _ in range(_MOST_ROUNDS):
         errors = wrapped(angles / (2 * np.pi) - centres.take(detectors))
         weights = peak.weights(errors)
         clicks = np.bincount(detectors, weights, count).astype(float)
         centres = wrapped(centres + np.bincount(detectors, weights * errors, count) / (clicks + 1e-9))
         width = math.sqrt(weights @ np.square(errors) / max(clicks.sum() - count, 1))
-        peak = Peak(min(max(float(clicks.sum()) / total, 0.01), 0.99), min(max(width, 1e-3), 1 / 4))
+        before, peak = peak, Peak(min(max(float(clicks.sum()) / total, 0.01), 0.99), min(max(width, 1e-4), 1 / 4))
+        if abs(peak.width / before.width - 1) < 1e-3:
+            break
     # Some place always suits a few clicks, so each detector pays for the choice of its own.
     shares = np.minimum(clicks / np.maximum(np.bincount(detectors, minlength=count), 1), 0.9).take(detectors)
     gains = np.log(Peak(1, peak.width).odds(errors) * shares + 1 - shares)
@@ -60,6 +66,30 @@ def delays_for(setup: Setup, arrivals: Arrivals) -> Floats:
         return given + (0.0 if sync and is_chance else _late(common))
     centres = np.where(seen, centres, common)
     return _late(centres) if sync else common + wrapped(centres - common)
+
+
+class Recentring:
+    """The light's path may drift against the sync's. This moves the clock wherever the clicks plainly show that."""
+
+    def __init__(self, setup: Setup, delays: Floats, peak: Peak) -> None:
+        self._delays, self._window = delays, min(max(4 * peak.width, setup.gate / 4), 1 / 4)
+        self._shift = 0.0
+
+    def of(self, piece: Piece) -> Piece:
+        positions, before = piece.positions.copy(), self._shift
+        for first in range(0, len(positions), _GROUP * _GROUPS):
+            own = positions[first : first + _GROUP * _GROUPS]
+            own -= self._shift
+            errors = wrapped(own - self._delays.take(piece.detectors[first : first + len(own)]))
+            near = np.abs(errors) < self._window
+            errors *= near
+            starts = np.arange(0, max(len(own) - _GROUP // 2, 1), _GROUP)
+            sums, squares = np.add.reduceat(errors, starts), np.add.reduceat(errors * errors, starts)
+            if (plain := np.square(sums) > _STANDARD_ERRORS**2 * squares).any():
+                shifts = plain * sums / np.maximum(np.add.reduceat(near, starts, dtype=np.int64), 1)
+                own -= shifts.repeat(np.diff(starts, append=len(own)))
+                self._shift += float(shifts[-4:].mean())
+        return piece._replace(positions=positions, begin=piece.begin - before, end=piece.end - self._shift)
 
 
 def _late(fraction: float | Floats) -> Floats:

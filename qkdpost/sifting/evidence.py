@@ -11,7 +11,8 @@ from qkdpost.config import BASES
 from qkdpost.sifting.blunders import Blunder, SiftingError
 from qkdpost.sifting.setup import Floats, Integers, Setup, state_name
 
-_ERROR_RATE = 0.05
+_ERROR_RATE = 0.04
+_ORDERS = np.array(list(permutations(range(4))))
 _OTHER_WIRING = 20.0
 """The nats by which other channels must beat the configured ones."""
 
@@ -28,10 +29,9 @@ def log_odds(setup: Setup, sent: Integers, background: float, *, by_state: bool 
     difference = np.arange(4)[:, None] ^ codes & 3
     agreement = np.choose(difference, [2 - 2 * _ERROR_RATE, 2 * _ERROR_RATE, 1, 1]) if by_state else np.ones((4, 1))
     table = np.zeros((4, setup.no_pulse + 1))
-    # Both tables below serve the pulses after the preamble, each for the bases that it applies to.
+    # First come the symbols with a bit, and then those without.
     light = np.hstack([means * agreement, np.tile(means, (4, 1))])
-    present = sent[:-1] > 0
-    if present.any():
+    if sent[:-1].any():
         mean = np.maximum(light @ sent[:-1] / sent[:-1].sum(), 1e-12)
         table[:, :-1] = np.log((1 - background) * light / mean[:, None] + background)
     return table
@@ -43,11 +43,12 @@ def refuse_other_wiring(setup: Setup, seen: Integers, sent: Integers) -> None:
     `seen` counts the clicks by the state that the config says they read, and by their pulse's symbol.
     """
     fits = seen @ log_odds(setup, sent, 0.1).T
-    totals = {order: float(fits[range(4), order].sum()) for order in permutations(range(4))}
+    totals = fits[range(4), _ORDERS].sum(axis=1)
     # Where the public data cannot tell two orders apart, the one nearer to the config is named.
-    best = max(totals, key=lambda order: totals[order] - 3 * sum(state != own for state, own in enumerate(order)))
-    if totals[best] - totals[0, 1, 2, 3] < _OTHER_WIRING:
+    winner = (totals - 3 * (_ORDERS != _ORDERS[0]).sum(axis=1)).argmax()
+    if totals[winner] - totals[0] < _OTHER_WIRING:
         return
+    best = _ORDERS[winner].tolist()
     channels = (*setup.sifting.channels.X, *setup.sifting.channels.Z)
     moved = [state for state, own in enumerate(best) if state != own]
     wired = [channels[best.index(state)] for state in range(4)]

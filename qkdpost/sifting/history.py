@@ -5,7 +5,7 @@ import numpy as np
 from qkdpost.sifting.buffer import Piece
 from qkdpost.sifting.setup import Bytes, Floats, Setup
 
-_MOST_POINTS = 4096
+_MOST_POINTS, _POINTS_A_PIECE = 4096, 16
 _BINS_A_GATE, _FEWEST_BINS, _MOST_BINS = 50, 200, 4000
 
 
@@ -37,6 +37,11 @@ class ClockHistory:
             self._rate, self._rated_over = (self._end[1] - self._begin[1]) / span, span
         self._pieces += 1
         if self._pieces % 2**self._stride == 0:
+            step = max(len(piece.times) // _POINTS_A_PIECE, _POINTS_A_PIECE)
+            for time, position in zip(
+                piece.times[step::step].tolist(), piece.positions[step::step].tolist(), strict=True
+            ):
+                self._remember((time, piece.base + offset + position))
             self._remember(self._end)
 
     def _remember(self, point: tuple[int, float]) -> None:

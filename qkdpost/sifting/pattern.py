@@ -24,7 +24,7 @@ class PulseFile(AbstractContextManager["PulseFile"]):
         try:
             if path.exists() and not path.is_file():
                 raise InputError(f"{path}: is not a regular file.")
-            self._file = path.open("rb")
+            self._file = path.open("rb", buffering=_MATCH)
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         try:
@@ -88,16 +88,19 @@ class PulseFile(AbstractContextManager["PulseFile"]):
         copy of either must hold a sample.
         """
         width = min(max(math.isqrt(self.length), 2 * _MATCH), 2**16, self.length // 2)
-        step = width - _MATCH
-        for start in {0, preamble} if step > 0 else ():
-            if start + width > self.length:
-                continue
-            probe = self._stored(start, width).tobytes()
-            known = {probe[place : place + _MATCH] for place in range(step + 1)}
-            later = range(max(start + step + 1, preamble), self.length - _MATCH + 1, step)
-            if any(self._stored(place, _MATCH).tobytes() in known for place in later):
+        step, size, known = width - _MATCH, self._kind.itemsize, set[bytes]()
+        starts = sorted({0, preamble if preamble + width <= self.length else 0})
+        ends = [*(start + step + 1 for start in starts[1:]), self.length - _MATCH + 1]
+        for start, end in zip(starts, ends, strict=True) if step > 0 else ():
+            probe = self._raw(start, width)
+            known.update(probe[place * size : (place + _MATCH) * size] for place in range(step + 1))
+            if any(self._raw(place, _MATCH) in known for place in range(max(start + step + 1, preamble), end, step)):
                 return True
         return False
+
+    def _raw(self, start: int, count: int) -> bytes:
+        self._file.seek(self._start + start * self._kind.itemsize)
+        return self._file.read(count * self._kind.itemsize)
 
 
 class SwitchFile:

@@ -16,7 +16,7 @@ from qkdpost.sifting.messages import Request
 from qkdpost.sifting.setup import Bytes, Floats, Integers, Setup
 
 SURE = math.log(1e9)
-_MARGIN = 12.0
+_MARGIN = 10.0
 """The nats by which an offset, and each detector's whole periods of delay, must beat every rival."""
 _FEWEST, _USUAL, _MOST = 32, 256, 4096
 """The numbers of clicks that a look takes, where there is little background."""
@@ -42,7 +42,7 @@ class Clicks(NamedTuple):
 
     def first(self, count: int, span: int = _LONGEST) -> "Clicks":
         """As many as say what `count` would without background."""
-        count = int(count * min((0.9 / (1 - self.background)) ** 2, 8))
+        count = int(count * min((0.96 / (1 - self.background)) ** 2, 8))
         count = min(count, int(self.pulses.searchsorted(self.pulses[0] + min(span, _LONGEST), "right")))
         return Clicks(self.pulses[:count], self.detectors[:count], self.background)
 
@@ -84,7 +84,7 @@ class Placer:
         if delays is not None:
             most = min(math.ceil(_MOST_DELAY_PS / self._setup.period), _MOST_SHIFT)
             late = (delays - delays[anchor])[:, None] - np.arange(-most, most + 1)
-            weights = 1 / (1 + (late * self._setup.period / _USUAL_DELAY_PS) ** 2)
+            weights = (1 + (late * self._setup.period / _USUAL_DELAY_PS) ** 2) ** -2.0
             self._priors = np.log(weights / weights.sum(axis=1, keepdims=True))
 
     def is_sure(self, match: Match, *, of_delays: bool = False) -> bool:
@@ -97,19 +97,21 @@ class Placer:
         while True:
             some = clicks.first(count)
             match = self._look(some, expected - _NEAR, expected + _NEAR, expected, 1)
-            is_hopeless = count >= _USUAL and match.evidence < 0
+            is_hopeless = count >= 2 * _FEWEST and match.evidence < 0
             if self.is_sure(match, of_delays=True) or is_hopeless or count >= _MOST or len(some.pulses) < count:
                 return match
-            count = count * 3 // 2
+            count = count * 4 // 3
 
     def wide(
         self, clicks: Clicks, expected: int, below: int, above: int, *, in_preamble: bool = False, by_state: bool = True
     ) -> Match:
         """Look outwards from an offset, and stop at the first that is sure."""
-        some = clicks.first(_USUAL if by_state else 2 * _USUAL, self._setup.preamble if in_preamble else _LONGEST)
+        some = clicks.first(
+            _USUAL if by_state else 2 * _USUAL, self._setup.preamble + below if in_preamble else _LONGEST
+        )
         scale = max(int(some.pulses[-1] - some.pulses[0]) / len(some.pulses), _NEAR)
         matches = []
-        for low, high in _outwards(expected, below, above, int(16 * scale)):
+        for low, high in _outwards(expected, below, above, int(max(16 * scale, 2**14))):
             matches.append(self._look(some, low, high, expected, scale, in_preamble=in_preamble, by_state=by_state))
             if self.is_sure(matches[-1]):
                 break
@@ -158,7 +160,7 @@ class Placer:
         cells = self._cells(first, stop, setup.preamble if in_preamble else math.inf)
         table = log_odds(setup, self.sent, clicks.background, by_state=by_state).astype(np.float32)
         distances = np.abs(np.arange(low - expected, high - expected + 1, dtype=np.float32)) + np.float32(scale)
-        totals = np.log(scale / 2 / (distances * (distances + 1))).astype(np.float32, copy=False)
+        totals: Scores = np.log(scale / 2 / (distances * (distances + 1)))
         scores = []
         for detector, priors in enumerate(self._priors.astype(np.float32)):
             starts = clicks.pulses[clicks.detectors == detector] - clicks.pulses[0]
@@ -194,7 +196,7 @@ def _outwards(centre: int, below: int, above: int, radius: int) -> Iterator[tupl
     done = min(radius, _BLOCK // 2)
     yield centre - min(done, below), centre + min(done, above)
     while done < max(below, above):
-        further = done + min(3 * done, _BLOCK)
+        further = done + min(max(done // 8, radius), _BLOCK)
         if done < above:
             yield centre + done + 1, centre + min(further, above)
         if done < below:

@@ -24,7 +24,7 @@ from qkdpost.sifting.summary import Fates
 from qkdpost.sifting.sync import SyncClock
 from qkdpost.sifting.tracking import Tracker
 
-_BATCH = 2**16
+_BATCH = 100_000
 """The clicks from which an announcement is made."""
 _MOST_RECORDS = 4096
 """In one announcement."""
@@ -97,6 +97,12 @@ class ReceiverHalf:
         if not self._announced:
             raise refusals.nothing_sifted(setup, buffer, sample, placed=self.history.locks > 0)
 
+    @property
+    def progress(self) -> float | None:
+        """The fraction of the tags that has been dealt with, if that is known."""
+        read = self.buffer.progress
+        return read and read * sum(vars(self.fates).values()) / max(self.buffer.clicks, 1)
+
     def _sift(self, head: Piece, pieces: Iterable[Piece], place: Place) -> Iterator[Announcement]:
         setup, delays = self._setup, self.aligner.delays
         self.history.begin_lock(head, place.offset)
@@ -104,7 +110,8 @@ class ReceiverHalf:
         begin = head.begin - delays.min() + setup.hold_off + setup.gate / 2 * bool(setup.hold_off)
         first = max(head.base + place.offset + math.ceil(begin - 1e-3), place.counts_from, setup.preamble, self._next)
         marks, far, counted, waiting = list[Integers](), list[Integers](), -(2**58), 0
-        for piece, is_final in _with_last(pieces):
+        recentring = self.aligner.recentring
+        for piece, is_final in _with_last(map(recentring.of, pieces) if recentring else pieces):
             self.history.add(piece, place.offset)
             if self._shared:
                 self._shared.add(piece, delays)
@@ -168,11 +175,12 @@ class ReceiverHalf:
         sifted, test = reply.symbols >> 1 & 1 == bases, BASES.index(setup.protocol.test_basis)
         bits = {basis: states.compress(sifted & (bases == basis)) & 1 for basis in setup.key_bases}
         rows = np.flatnonzero(followed & sifted)
-        cells = 2 * (edges.searchsorted(pulses[rows], "right") - 1) + bases[rows]
+        cells = 2 * np.arange(len(edges) - 1).repeat(np.diff(pulses.take(rows).searchsorted(edges))) + bases.take(rows)
         counts = np.bincount(cells, minlength=2 * len(edges) - 2).reshape(-1, 2) * np.isin([0, 1], setup.key_bases)
         self.followed += counts.sum(axis=0)
 
-        symbols = np.where(bases == CROSS, np.uint8(setup.no_pulse), reply.symbols)
+        symbols = reply.symbols.copy()
+        symbols[np.flatnonzero(bases == CROSS)] = setup.no_pulse
         kinds = self.seen.shape[1]
         self.seen += np.bincount(states * np.int16(kinds) + symbols, minlength=self.seen.size).reshape(4, kinds)
         refuse_other_wiring(setup, self.seen + self.aligner.seen, self.aligner.sent)

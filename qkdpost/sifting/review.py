@@ -42,7 +42,9 @@ def complete(summary: SiftSummary, setup: Setup, receiver: ReceiverHalf) -> None
     summary.rate_error_ppm, summary.clock = history.rate_error * 1e6, history.lateness()
     summary.jitter_ps = aligner.arrivals.peak.width * setup.period if aligner.arrivals.seen.any() else None
     given = setup.given_delays
-    origin = 0 if setup.sifting.sync else aligner.delays.min() if given is None else aligner.delays[0] - given[0]
+    origin = (
+        aligner.phase if setup.sifting.sync else aligner.delays.min() if given is None else aligner.delays[0] - given[0]
+    )
     summary.delays_ps = dict(zip(setup.channels, ((aligner.delays - origin) * setup.period).tolist(), strict=True))
     summary.arrivals = dict(zip(setup.channels, receiver.histogram.counts, strict=True))
     summary.warnings = [

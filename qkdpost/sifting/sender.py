@@ -60,7 +60,7 @@ class SenderHalf:
             for start in range(first, stop, _STRETCH):
                 own = self._codes(start, end := min(start + _STRETCH, stop))
                 rows = slice(stops.searchsorted(start, "right"), starts.searchsorted(end))
-                sent[record] += _live_counts(own, live[rows].clip(start, end) - start, setup.codes)
+                sent[record] += _live_counts(own, _within(live[rows], start, end), setup.codes)
                 rows = slice(*pulses.searchsorted([start, end]))
                 codes[rows] = own.take(pulses[rows] - start)
         sifted = (codes >> 1 & 1) == bases
@@ -122,6 +122,13 @@ def _code_table(setup: Setup) -> Bytes | None:
         for intensity, pair in enumerate(getattr(setup.sifting.codes, name)):
             table[pair] = 4 * intensity + 2 * basis + np.arange(len(pair))
     return table
+
+
+def _within(ranges: Integers, first: int, stop: int) -> Integers:
+    """Ranges that reach into some pulses, cut to those and counted from the first."""
+    ranges = ranges - first
+    ranges[:1], ranges[-1:] = np.maximum(ranges[:1], 0), np.minimum(ranges[-1:], stop - first)
+    return ranges
 
 
 def _live_counts(codes: Bytes, live: Integers, kinds: int) -> Integers:

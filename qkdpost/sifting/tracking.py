@@ -20,7 +20,7 @@ _WINDOWS = (128, 512, 2048, 8192)
 """The numbers of clicks that are searched for pulses. The more background there is, the more it takes."""
 _FEWEST_SEARCHED = 40
 _LOOK_BACK = 3 * _WINDOWS[-1]
-_SMALLEST, _LARGEST, _GROWTH = 24, 2**15, 1.3
+_SMALLEST, _LARGEST, _GROWTH = 24, 2**16, 1.3
 """The clicks in a piece."""
 _FITTED = 2048
 """So many clicks fix a curve to a thirtieth of the jitter, so a longer window is thinned to these."""
@@ -91,8 +91,8 @@ class Tracker:
         common = np.angle(np.exp(2j * np.pi * (sighting.offsets - self._offsets))[detectors].sum()) / (2 * np.pi)
         curve, self._peak = curve.less(np.array([common])), Peak(min(sighting.contrast, 0.9), 1 / 8)
         self._interval = max(float(np.median(np.diff(times))) / math.log(2), self._setup.period)
-        for _ in range(8):
-            curve, _, _, self._peak = self._fit(first, stop, curve, degree=1)
+        for _ in range(8 + self._smallest() // 24):  # the more background, the more slowly this settles
+            curve, _, _, self._peak = self._fit(first, stop, curve, degree=1 if stop - first < 500 else USUAL)
             if is_new:
                 errors = self._errors(times, detectors, curve)
                 weights = self._peak.weights(errors)
@@ -141,7 +141,7 @@ class Tracker:
                 return
             place, begin = self._done, end
             size = min(int(size * _GROWTH), _LARGEST) if fit.misfit < MISFIT / 2 else size
-            buffer.discard(place - 3 * _LARGEST)
+            buffer.discard(place - 2 * _LARGEST)
 
     def _last_piece(self, curve: Curve, start: int, place: int, stop: int, begin: int) -> Piece:
         """The clicks up to where the evidence for the pulses is highest."""
@@ -173,7 +173,11 @@ class Tracker:
         powers, start = curve.powers(times), self._errors(times, detectors, curve)
         (share, width), shift = self._peak, np.zeros(len(times))
         loosest = min(max(3 * width, 1 / 16), 1 / 5)
-        for kernel in (loosest, math.sqrt(loosest * width), width, width):
+        # A long window has a good guess, or else is about to be halved.
+        kernels = (
+            (1.5 * width, width) if len(times) < stop - first else (loosest, math.sqrt(loosest * width), width, width)
+        )
+        for kernel in kernels:
             errors = wrapped(start - shift)
             weights = Peak(share, kernel).weights(errors)
             regression = Regression(powers, errors + shift, weights)
