@@ -15,6 +15,7 @@ from qkdpost.support.errors import ConfigError
 
 _JITTER_PS, _AFTERPULSE_NS, _ERROR_PPM, _DRIFT_PPM_PER_S = 50.0, 10.0, 2.0, 0.01
 _START_NS = (1e4, 1e6)
+_MOST_PREAMBLE = 10**8
 _GATE_PS, _HOLD_OFF_NS, _PREAMBLE_CLICKS = 1000.0, 100.0, 3500
 _LEAST_DEAD_PS = 2.0
 """So that one detector's tags differ in time after rounding."""
@@ -70,7 +71,7 @@ def completed(config: ConfigLike | None) -> Config:
         "gate_ps": min(_GATE_PS, period / 2),
         "hold_off_ns": max(_HOLD_OFF_NS, 2 * (channel.dead_time_ns or 0)),
         "channels": {"Z": [0, 1], "X": [0, 1] if switched else [2, 3]},
-        "preamble_pulses": int(float(f"{min(_PREAMBLE_CLICKS / gain, 1e12):.0e}")),
+        "preamble_pulses": int(float(f"{min(_PREAMBLE_CLICKS / gain, _MOST_PREAMBLE):.0e}")),
     }
     return Config.parse(dict(config) | {"sifting": sifting})
 
