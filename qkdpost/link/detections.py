@@ -105,7 +105,7 @@ class _Closed(Exception):
 
 
 class ReadAhead(AbstractContextManager["ReadAhead"]):
-    """Runs a source in a thread, so that blocks are corrected while later ones are sifted or have yet to be measured."""
+    """Runs a source in a thread, so that blocks are corrected while later ones are sifted or awaited."""
 
     def __init__(self, source: Source, greeting: Greeting, closing: Event) -> None:
         self._closing = closing

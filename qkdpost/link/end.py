@@ -145,8 +145,9 @@ class End:
             journal.add(results)
         with self.locked():
             self.state.journaled(results[-1].block)
-        for result in results if self._on_result else ():
-            self._on_result(result)
+        if self._on_result:
+            for result in results:
+                self._on_result(result)
 
     @contextmanager
     def _journal(self) -> Iterator[Journal]:

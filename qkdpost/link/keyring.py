@@ -105,7 +105,7 @@ class Keyring:
         return [Refill(role, made[role], min(keys, keys * most // total)) for role, keys in lacking.items()]
 
     def add(self, refills: list[Refill], data: bytes, ticket: str | None) -> int:
-        """Cut keys from the start of some bytes, and return how many bytes that took. With `ticket`, they wait for it."""
+        """Cut keys from the start of some bytes, and return how many bytes that took. They wait for any `ticket`."""
         taken = 0
         for role, first, keys in refills:
             for number in range(first, first + keys):

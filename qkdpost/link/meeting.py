@@ -81,7 +81,7 @@ class Meeting:
         if topic not in self._waiting:
             raise Broken("a message came for no block in flight")
         try:
-            self._waiting[topic].send(said)
+            self._waiting[topic].send(said)  # type: ignore[arg-type]
         except StopIteration:
             del self._waiting[topic]
 

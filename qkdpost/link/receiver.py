@@ -11,6 +11,7 @@ import numpy as np
 from qkdpost.amplify.bits import packed
 from qkdpost.amplify.tag import verification_tag
 from qkdpost.amplify.toeplitz import toeplitz_hash
+from qkdpost.keystore.entries import KeyEntry
 from qkdpost.keystore.fingerprints import fingerprints_of
 from qkdpost.keystore.messages import Ticket
 from qkdpost.keystore.party import entry_of
@@ -259,7 +260,7 @@ class ReceiverEnd:
                 b"" if failure else packed(toeplitz_hash(raws[ticket.block].bits, seed, ticket.bits, hashing.family))
             )
 
-        entries, ticketed = [], {ticket.block: ticket.result for ticket, _ in tickets}
+        entries, ticketed = list[KeyEntry](), {ticket.block: ticket.result for ticket, _ in tickets}
         with end.locked():
             end.refuse_reuse(raws.values())
             end.count_keyless([result for result in results if result.block not in ticketed])
@@ -278,4 +279,4 @@ def _errors(corrector: Corrector, size: int) -> Flags:
     """Which bits were wrong. After a failure that is unknown, and evenly spaced ones stand for the estimated share."""
     if corrector.state == "agreed":
         return corrector.errors
-    return np.diff(np.floor(np.arange(size + 1) * corrector.estimated_error_rate)) > 0
+    return np.diff(np.floor(np.arange(size + 1) * corrector.estimated_error_rate)).astype(bool)

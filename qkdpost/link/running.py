@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from threading import Event
+from typing import Literal
 
 from qkdpost.config import Config, ConfigLike
 from qkdpost.config.sifting import Channels, Sifting
@@ -137,9 +138,9 @@ def _from_tags(
 def _setup(config: Config, *, in_hardware: bool) -> Setup:
     """Error correction shows which bits were wrong. An adversary may know the receiver's bit for an empty pulse, and
     would then learn the sender's, so there is no key from empty pulses."""
-    if config.link is None:
+    if (link := config.link) is None:
         raise ConfigError('The config has no [link] section. It needs an endpoint, such as "tcp://10.0.0.1:5570".')
-    read_secret(config.link.secret)
+    read_secret(link.secret)
     config = config.model_copy(update={"security": config.security.model_copy(update={"vacuum_key": False})})
     if not in_hardware:
         if config.sifting and config.sifting.pattern_repeats:
@@ -147,5 +148,6 @@ def _setup(config: Config, *, in_hardware: bool) -> Setup:
         return Setup.of(config)
     if config.block.pulses or config.block.seconds:
         raise ConfigError("Sifted bits show neither the pulses sent nor the time. Use [block] sifted_bits.")
-    rows = {"period_ps": 1000, "gate_ps": 1000, "hold_off_ns": 0, "channels": Channels(X=(0, 1), Z=(2, 3))}
-    return Setup(config, Sifting(**rows, dead_time="charged" if config.link.followed else "shared"))
+    dead_time: Literal["charged", "shared"] = "charged" if link.followed else "shared"
+    channels = Channels(X=(0, 1), Z=(2, 3))
+    return Setup(config, Sifting(period_ps=1000, gate_ps=1000, hold_off_ns=0, channels=channels, dead_time=dead_time))

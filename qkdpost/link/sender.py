@@ -99,9 +99,14 @@ class SenderEnd:
         end.check_greeting(hello)
         own, pending = end.hello(), end.state.pending()
         self._next_block = max(own.next_block, hello.next_block)
-        place = {"run": self._pulses.name, "resume": self._pulses.resume(), "pulses": self._pulses.total()}
         welcome = Welcome(
-            **dict(own), nonce=secrets.token_bytes(16), store=end.store.database.id, pending=pending, **place
+            **dict(own),
+            nonce=secrets.token_bytes(16),
+            store=end.store.database.id,
+            pending=pending,
+            run=self._pulses.name,
+            resume=self._pulses.resume(),
+            pulses=self._pulses.total(),
         )
         meeting.greetings = b"%d %s%s" % (len(greeting), greeting, meeting.tell(GREETING, welcome))
         if pending:
@@ -172,7 +177,7 @@ class SenderEnd:
         results[first] = results[first].authenticated(FORGERY_CHANCE, 8 * KEY_BYTES * sum(own.keys for own in refills))
         hashings = {own.block: check_result(own, length=n) for own, n in zip(results, lengths, strict=True) if n}
         drafts = draft_tickets([Half.of(result, None) for result in results], hashings, raws, lambda _: lambda _: None)
-        tickets, checksums = [], []
+        tickets, checksums = list[bytes](), list[str]()
         with end.locked():
             end.refuse_reuse(raws.values())
             end.count_keyless([result for result in results if result.block not in hashings])

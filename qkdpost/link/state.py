@@ -1,4 +1,4 @@
-"""What one end remembers through a kill, in its key store's folder: the pulses used, and the results not yet journaled."""
+"""What one end remembers through a kill, in its store's folder: the pulses used, and results not yet journaled."""
 
 import secrets
 from collections.abc import Iterable

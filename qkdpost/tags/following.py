@@ -61,7 +61,8 @@ def _whole_files(folder: Path, more: More) -> Iterator[Path]:
             # Tags that were added to a file after it was read would be missing without a trace.
             if last and last.exists() and _stamp(last) != taken[last]:
                 raise InputError(
-                    f"{last}: it grew after it was read. Write each file under a name that starts with a dot, and rename it once it is whole."
+                    f"{last}: it grew after it was read. Write each file under a name that starts with a dot, "
+                    "and rename it once it is whole."
                 )
             taken[last := path] = _stamp(path)
             yield path

@@ -80,7 +80,7 @@ def _check_cover(detectors: list[_Input]) -> None:
         for silence, path, when in ((own.before, 0, "before its first"), (own.after, -1, "after its last")):
             if silence > _LONG_SILENCE * usual * (1 + _LONG_SILENCE / own.count):
                 raise InputError(
-                    f"{own.series.paths[path]}: the other detectors have {silence:,} clicks {when} tag of channel "
+                    f"{[*own.series.paths][path]}: the other detectors have {silence:,} clicks {when} tag of channel "
                     f"{own.series.channel}, so a part of that channel seems to be missing. Give all channels for "
                     "the same time."
                 )
