@@ -5,8 +5,8 @@ import secrets
 import time
 
 from qkdpost.link.end import End
-from qkdpost.link.meeting import GREETING, RESET, Meeting, envelope_in
-from qkdpost.link.messages import Broken, Stop, Welcome
+from qkdpost.link.meeting import GREETING, RESET, Meeting, OtherEndStopped, envelope_in
+from qkdpost.link.messages import Broken, Welcome
 from qkdpost.link.receiver import ReceiverEnd
 from qkdpost.link.transport import Caller
 from qkdpost.support.errors import ConfigError, QkdpostError
@@ -14,6 +14,8 @@ from qkdpost.support.errors import ConfigError, QkdpostError
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS, _RETRY_SECONDS = 0.02, 0.2
+_KEYS_A_DOUBLING = 32
+"""It waits longer between calls as more one-time keys are wasted."""
 _WELCOME_SECONDS = 10
 """Once connected, the receiver waits so long for the sender's first message."""
 _PATIENCE_SECONDS = 15
@@ -32,8 +34,10 @@ def call(end: End, receiver: ReceiverEnd, *, follow: bool) -> None:
                 if meeting.greetings:
                     log.warning("The blocks in flight are dropped, because %s.", error)
             except QkdpostError as error:
-                meeting.tell(GREETING, Stop(reason=str(error)[:4000]))
-                raise
+                if not (follow and isinstance(error, OtherEndStopped)):
+                    meeting.stop(error)
+                    raise
+                log.warning("%s", error)
         now = time.monotonic()
         answered, told = (now, False) if meeting.greetings else (answered, told)
         refused_since = (refused_since or now) if caller.refused else None
@@ -47,7 +51,8 @@ def call(end: End, receiver: ReceiverEnd, *, follow: bool) -> None:
         if receiver.has_finished and now - answered > _PATIENCE_SECONDS:
             log.warning("The sender has gone. Any key that is still pending there is settled when both next run.")
             return
-        end.stop.wait(_RETRY_SECONDS * (not receiver.is_done))
+        if not receiver.is_done:
+            end.stop.wait(min(_RETRY_SECONDS * 2 ** min(end.keyring.wasted // _KEYS_A_DOUBLING, 10), 60))
 
 
 def _meet(end: End, receiver: ReceiverEnd, caller: Caller, meeting: Meeting) -> None:

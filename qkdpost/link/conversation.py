@@ -13,12 +13,12 @@ from cryptography.hazmat.primitives.poly1305 import Poly1305
 from qkdpost.keystore.database import Role
 from qkdpost.link.keyring import ROLES, Keyring
 from qkdpost.link.messages import Broken, Message, Said
+from qkdpost.link.secret import STOCK
 
 MOST_BYTES = 2**32
-_TAGS_A_BLOCK = 4
-"""An announcement, a ticket and a receipt, and the receipt again after a broken connection."""
-FORGERY_CHANCE = _TAGS_A_BLOCK * 8 * (MOST_BYTES // 16) / 2**106
-"""For one block. It is added to the block's eps_sec."""
+FORGERY_CHANCE = 2 * sum(STOCK.values()) * 8 * (MOST_BYTES // 16) / 2**106
+"""It is added to each block's eps_sec. A forger has one guess for each one-time key that ever exists. A block makes at
+most a whole stock of them, and the secret has one more."""
 
 _Kind = TypeVar("_Kind", bound=Message)
 _Value = TypeVar("_Value")
@@ -53,6 +53,8 @@ class Conversation:
         self._note(self._other, said.kind, said.body)
         if kind.tagged:
             self._check(said)
+        elif said.key or said.tag:
+            raise Broken("a message had a tag that it should not have")
         return kind.decode(said.body)
 
     def _check(self, said: Said) -> None:

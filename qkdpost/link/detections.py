@@ -18,7 +18,7 @@ from qkdpost.sifting.setup import Bytes, Setup
 from qkdpost.support.errors import InputError
 
 _NAMING_TAGS, NAMING_ROWS = 32, 256
-"""So many at the start tell one input from another. Their hash stays in the store."""
+"""So many at the start tell one input from another. Their hash stays beside the secret."""
 _ROWS = 2**18
 _CROSS_CODE, _FOLLOWED = 4, 8
 _WAIT_SECONDS = 0.1

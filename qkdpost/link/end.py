@@ -1,9 +1,11 @@
 """What the two ends of a link share: their settings, their stores, and how a block's results are made and kept."""
 
 import logging
+import sqlite3
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from threading import Event
 from typing import Any
 
@@ -20,8 +22,8 @@ from qkdpost.keystore.raw import BlockBits
 from qkdpost.keystore.store import KeyStore
 from qkdpost.link.conversation import FORGERY_CHANCE
 from qkdpost.link.keyring import NEW_SECRET, ROLES, Keyring
-from qkdpost.link.messages import Hello
-from qkdpost.link.secret import read_secret
+from qkdpost.link.messages import Broken, Hello
+from qkdpost.link.secret import mark_used, read_secret
 from qkdpost.link.state import LinkState
 from qkdpost.model import Result
 from qkdpost.model.batch import Batch, Remark
@@ -30,15 +32,23 @@ from qkdpost.pipeline.block import OpenBlock
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
 from qkdpost.pipeline.tally import Leak, tallies
+from qkdpost.sifting.messages import Announcement
 from qkdpost.sifting.setup import Setup
 from qkdpost.stream.journal import Journal, JournalInUse
-from qkdpost.support.errors import ConfigError, InputError
+from qkdpost.support.errors import ConfigError, InputError, StreamError
+from qkdpost.support.locks import exclusive_lock
 
 log = logging.getLogger(__name__)
 
 OnResult = Callable[[Result], object]
 _RECEIVERS_OWN = {"tags", "delays_ps"}
 _SENDERS_OWN = {"codes"}
+_WASTED_KEYS = 200
+"""Beside those of blocks without key, so many one-time keys in a row may be lost to breaks."""
+_MOST_SKIPPED = 2**32
+"""How far one end's numbers may be ahead of the other's."""
+_EDGE_BITS = 64
+"""Where a stretch of tags ends depends on how many clicks went unannounced. So many bits say all of that."""
 _JOURNAL_SECONDS = 5
 """How long the other end may hold a journal that both share, as they may on one machine."""
 
@@ -47,7 +57,15 @@ class End:
     """One end's lasting state. `resources` closes it."""
 
     def __init__(
-        self, role: Role, setup: Setup, store: KeyStore, stop: Event, on_result: OnResult | None, *, in_hardware: bool
+        self,
+        role: Role,
+        setup: Setup,
+        store: KeyStore,
+        stop: Event,
+        on_result: OnResult | None,
+        resources: ExitStack,
+        *,
+        in_hardware: bool,
     ) -> None:
         self.role, self.setup, self.store, self.stop, self._on_result = role, setup, store, stop, on_result
         self.config: Config = setup.config
@@ -56,11 +74,13 @@ class End:
         self.in_hardware = in_hardware
         """Whether its input is a row for each detection, so that nothing is known of the other pulses."""
         self.locked = store.database.locked
-        self.secret = read_secret(self.link.secret)
-        self.state = LinkState(store.database)
-        self.keyring = Keyring(
-            store.database, self.secret, self.link.secret.with_name(f"{self.link.secret.name}.{role}")
-        )
+        path = self.link.secret.with_name(f"{self.link.secret.name}.{role}")
+        resources.enter_context(closing(_lock(path)))
+        self.secret, self.state = read_secret(self.link.secret), LinkState(store.database)
+        patience = 2 * self.link.most_keyless_blocks + _WASTED_KEYS
+        self.keyring = Keyring(store.database, self.secret, path, role, patience)
+        if role not in self.secret.used_by:
+            mark_used(self.link.secret, role)
         self._builders = [ResultBuilder.of(self.config, basis) for basis in self.config.protocol.key_bases]
         with self._journal() as journal:
             self._first_block = journal.processor.block.number
@@ -86,6 +106,8 @@ class End:
                 for name in differing
             )
             raise ConfigError(f"The two ends' settings differ: {'; '.join(shown)}.")
+        if theirs.next_block > self.state.next_block + self._first_block + _MOST_SKIPPED:
+            raise Broken("a block came out of turn")
         if theirs.spent > self.keyring.spent(self.role):
             raise ConfigError(
                 f"{self.keyring.path}: the {other} has seen one-time keys in use that are unused here, as when this "
@@ -93,7 +115,7 @@ class End:
             )
 
     def results_of(
-        self, number: int, run: str, records: Batch, leaked: Mapping[int, int], *, failed: bool
+        self, number: int, run: str, records: Batch, leaked: Mapping[int, int], stretches: int, *, failed: bool
     ) -> list[Result]:
         """A result for each basis that gives key. `leaked` has the bits that correcting each disclosed."""
         bases = self.config.protocol.key_bases
@@ -107,7 +129,8 @@ class End:
             )
             records = records.with_columns({n: own for n, own in records.columns().items() if not n.endswith(unknown)})
         (tally,) = tallies(BatchSums(records), [0], bases)
-        tally.leaks = {BASES[basis]: Leak(bits) for basis, bits in leaked.items()}
+        edges = 0 if self.in_hardware else _EDGE_BITS * stretches
+        tally.leaks = {BASES[basis]: Leak(bits + edges) for basis, bits in leaked.items()}
         block = OpenBlock(tally, number, offset_exact=False, coverage={run: Coverage([[number // len(bases)] * 2])})
         block.odds.add(records, 0, len(records), bases)
         block.add_remarks([Remark.UNPAID_HOLD_OFF] * (self.setup.sifting.dead_time == "ignored"))
@@ -115,11 +138,22 @@ class End:
             block.withhold(Reason.CORRECTION_FAILED)
         return [builder.build(block, self.config).authenticated(FORGERY_CHANCE, 0) for builder in self._builders]
 
-    def count_keyless(self, results: Sequence[Result]) -> None:
-        """Under the lock: their failure probabilities count all the same."""
-        for result in results:
-            values = result.id, result.eps_sec, result.eps_cor
-            self.store.database.run("INSERT OR REPLACE INTO keyless VALUES (?, NULL, 1, ?, ?)", *values)
+    def begin(self, number: int, announcements: Sequence[Announcement]) -> None:
+        """Under the lock. Until a block is concluded it counts as one without key, and so it stays if it is dropped."""
+        security, keys = self.config.security, len(self.setup.key_bases)
+        eps_sec = security.eps_sec or (security.kappa or 0) * sum(len(own.pulses) for own in announcements)
+        self._count_keyless(f"link block {number}", keys, eps_sec + FORGERY_CHANCE, security.eps_cor)
+        self.state.number(number + keys)
+
+    def conclude(self, number: int, keyless: Sequence[Result]) -> None:
+        """Under the lock, with those of a block's results that have no ticket."""
+        self.store.database.run("DELETE FROM keyless WHERE id = ?", f"link block {number}")
+        for result in keyless:
+            self._count_keyless(result.id, 1, result.eps_sec, result.eps_cor)
+
+    def _count_keyless(self, name: str, keys: int, eps_sec: float, eps_cor: float) -> None:
+        values = name, keys, keys * eps_sec, keys * eps_cor
+        self.store.database.run("INSERT OR REPLACE INTO keyless VALUES (?, NULL, ?, ?, ?)", *values)
 
     def refuse_reuse(self, raws: Iterable[BlockBits]) -> None:
         """Under the lock: raise an InputError if some of these bits gave key before, as in a copy of an old run."""
@@ -133,6 +167,7 @@ class End:
         """Once their rows are committed: move their keys' files, and pass on their results."""
         for entry in entries:
             self.store.place_files(entry)
+            self.keyring.wasted *= entry.status != "ready"
             if entry.status == "failed":
                 log.warning("%s", status_event(entry).message)
         self.publish_results()
@@ -165,6 +200,16 @@ class End:
                     f"{journal.path}: is a service's journal. Give the link its own, as [stream] journal."
                 )
             yield journal
+
+
+def _lock(path: Path) -> sqlite3.Connection:
+    """Two processes with one secret could each use the same pulses."""
+    try:
+        if lock := exclusive_lock(path):
+            return lock
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: the link must be able to write beside its secret: {error}") from None
+    raise StreamError(f"{path}: this end of the link is already running.")
 
 
 def _has_cross_clicks(config: Config, records: Batch) -> bool:

@@ -2,8 +2,10 @@
 
 They are numbered for each end's tags, and used in that order. The first come from the secret, and later ones from the
 link's own output. They are kept beside the secret and not in the key store, so that a new store cannot use them again.
+The same file remembers how much of each input is used, for the same reason.
 """
 
+import secrets
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,11 +23,13 @@ _TABLES = (
     "ends (role TEXT PRIMARY KEY, made INTEGER NOT NULL, spent INTEGER NOT NULL)",
     # `ticket` names the block that gave a key, for as long as only one end is known to have it.
     "keys (role TEXT, number INTEGER, key BLOB NOT NULL, ticket TEXT, PRIMARY KEY (role, number)) WITHOUT ROWID",
+    # An input is known by the hash of what it has from `start` on. It is used up to `used`.
+    "runs (fingerprint BLOB PRIMARY KEY, start INTEGER NOT NULL, name TEXT NOT NULL, used INTEGER NOT NULL)",
 )
 
 
 class SecretRunsLow(ConfigError):
-    """Too few one-time keys are left to go on."""
+    """To go on would use up the one-time keys."""
 
 
 class Refill(NamedTuple):
@@ -39,14 +43,22 @@ class Refill(NamedTuple):
 class Keyring:
     """One end's copy. What is not said to take the lock must be called under `database.locked()`."""
 
-    def __init__(self, database: Database, secret: Secret, path: Path) -> None:
+    def __init__(self, database: Database, secret: Secret, path: Path, owner: Role, patience: int) -> None:
+        """It gives no more keys after `patience` in a row have led to no secret key."""
         self._database, self._run, self._value = database, database.run, database.value
-        self.path = path
+        self.path, self._patience = path, patience
+        self.wasted = 0
+        """How many this process has used since a block last gave key."""
         attach(database, path, "ring", _TABLES)
         with database.locked():
             in_use = self._value("SELECT in_use FROM secrets WHERE name = ?", secret.name)
             if in_use == 0:
                 raise ConfigError(f"{path}: the secret beside it was used before, and then replaced. {NEW_SECRET}")
+            if in_use is None and owner in secret.used_by:
+                raise ConfigError(
+                    f"{path}: is missing or replaced. It records which parts of the secret are used, and must move "
+                    f"with it. Put it back. Or else: {NEW_SECRET}"
+                )
             if in_use is None:
                 self._start_with(secret)
 
@@ -91,6 +103,12 @@ class Keyring:
             self._run("UPDATE ends SET spent = max(spent, ?) WHERE role = ?", number + 1, role)
 
     def _spend(self, role: Role, number: int, *, count: bool = True) -> bytes:
+        if self.wasted >= self._patience:
+            raise SecretRunsLow(
+                f"The last {self.wasted:,} one-time keys gave no secret key, so the link stops before its secret is "
+                "used up. Its connection or its light keeps breaking. Mend that, and start both ends again."
+            )
+        self.wasted += 1
         key: bytes = self._value("SELECT key FROM keys WHERE role = ? AND number = ?", role, number)
         self._run("DELETE FROM keys WHERE role = ? AND number = ?", role, number)
         self._run("UPDATE ends SET spent = max(spent, ?) WHERE role = ?", (number + 1) * count, role)
@@ -124,3 +142,18 @@ class Keyring:
     def settle(self, ticket: str, *, shared: bool) -> None:
         """Once it is known whether both ends have a block's keys: put them to use, or erase them."""
         self._run(f"{'UPDATE keys SET ticket = NULL' if shared else 'DELETE FROM keys'} WHERE ticket = ?", ticket)
+
+    def run_of(self, fingerprint: bytes, start: int = 0) -> tuple[str, int]:
+        """An input's public name, and the place before which all of it is used."""
+        name = f"link-{secrets.token_hex(6)}"
+        self._run("INSERT OR IGNORE INTO runs VALUES (?, ?, ?, ?)", fingerprint, start, name, -(2**62))
+        name, used = self._run("SELECT name, used FROM runs WHERE fingerprint = ?", fingerprint)[0]
+        return name, used
+
+    def starts(self) -> dict[bytes, int]:
+        """The `start` of every input so far, by its fingerprint."""
+        return dict(self._run("SELECT fingerprint, start FROM runs"))
+
+    def use(self, fingerprint: bytes, stop: int) -> None:
+        """Mark an input as used up to a place. This is committed before anything about it is disclosed."""
+        self._run("UPDATE runs SET used = max(used, ?) WHERE fingerprint = ?", stop, fingerprint)

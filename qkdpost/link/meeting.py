@@ -6,16 +6,15 @@ from collections.abc import Callable
 from qkdpost.keystore.database import Role
 from qkdpost.link.conversation import Conversation, Steps
 from qkdpost.link.keyring import Keyring
-from qkdpost.link.messages import WIRE_FORMAT, Broken, Envelope, Message, Said, Stop
+from qkdpost.link.messages import WIRE_FORMAT, Broken, Envelope, Message, Ping, Said, Stop
 from qkdpost.output.text import printable
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import ConfigError, InputError, QkdpostError
 
 GREETING, RECEIPTS, PUBLISHING, ENDING = -1, -2, -3, -4
 """The topics that are not blocks."""
 RESET = "reset"
 """The sender's answer to any message of a meeting that it does not have."""
-_PING, _PING_SECONDS = "ping", 0.5
-"""A ping shows the other end whether it has missed the last message."""
+_PING_SECONDS = 0.25
 
 Part = Callable[[Conversation], Steps[None]]
 
@@ -42,7 +41,9 @@ class Meeting:
         self.greetings = b""
         """Both ends' first messages. Every transcript starts with them, so the first tag authenticates them too."""
         self._sent = self._heard = 0
-        self._spoke = time.monotonic()
+        self._pinged = time.monotonic()
+        self.pulses = 0
+        """What the other end's last ping said."""
         self._waiting: dict[int, Steps[None]] = {}
 
     def __contains__(self, topic: int) -> bool:
@@ -53,9 +54,15 @@ class Meeting:
         self._post(topic, said := Said(message.kind(), message.encode()))
         return said.body
 
-    def keep_alive(self) -> None:
-        if time.monotonic() - self._spoke > _PING_SECONDS:
-            self._post(GREETING, Said(_PING, b""))
+    def stop(self, error: QkdpostError) -> None:
+        """Tell the other end. Only an error in the settings is passed on, since others may speak of the clicks."""
+        reason = str(error)[:4000] if isinstance(error, ConfigError) else "its own output says why."
+        self.tell(GREETING, Stop(reason=reason))
+
+    def keep_alive(self, pulses: Callable[[], int] = int) -> None:
+        if (now := time.monotonic()) - self._pinged > _PING_SECONDS:
+            self._pinged = now
+            self.tell(GREETING, Ping(pulses=pulses()))
 
     def begin(self, topic: int, part: Part) -> None:
         """Run this end's part in a new conversation, until it first waits."""
@@ -74,7 +81,10 @@ class Meeting:
         self._heard += 1
         if envelope.kind == Stop.kind():
             raise OtherEndStopped(f"The {envelope.role} has stopped: {printable(Stop.decode(envelope.body).reason)}")
-        return None if envelope.kind == _PING else Said(envelope.kind, envelope.body, envelope.key, envelope.tag)
+        if envelope.kind == Ping.kind():
+            self.pulses = Ping.decode(envelope.body).pulses
+            return None
+        return Said(envelope.kind, envelope.body, envelope.key, envelope.tag)
 
     def resume(self, topic: int, said: Said | None = None) -> None:
         """Let a conversation go on: with the other end's next message, or with None once its turn has come."""
@@ -87,4 +97,4 @@ class Meeting:
 
     def _post(self, topic: int, said: Said) -> None:
         self._send(Envelope(role=self._role, meeting=self.name, seq=self._sent, topic=topic, **said._asdict()).encode())
-        self._sent, self._spoke = self._sent + 1, time.monotonic()
+        self._sent += 1

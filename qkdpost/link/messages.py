@@ -105,13 +105,21 @@ class Goodbye(Message):
 class Publish(Message):
     """Asks for some pulses, to find the receiver's place in the pattern. They never count."""
 
+    tagged = True
     first: Number
     stop: Number
 
 
 class Published(Message):
+    tagged = True
     symbols: bytes
-    pulses: Number
+
+
+class Ping(Message):
+    """It shows the other end whether it has missed the last message."""
+
+    pulses: Number = 0
+    """How many the sender has by now."""
 
 
 class Stretch(_Packed):

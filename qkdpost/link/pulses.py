@@ -14,7 +14,7 @@ from qkdpost.sifting.setup import Bytes
 from qkdpost.support.errors import InputError
 
 NAMING_PULSES = 256
-"""So many after the preamble tell one input from another. Their hash stays in the store."""
+"""So many after the preamble tell one input from another. Their hash stays beside the secret."""
 _MOST_PUBLISHED = 2**28
 
 
@@ -26,13 +26,23 @@ class Pulses:
         self._half, preamble = SenderHalf(end.setup, file), end.setup.preamble
         if self._half.greeting.repeats:
             raise InputError(f"{file.path}: its pulses repeat, so their bits are no secret. A link takes no such run.")
-        opening = file.read(preamble, min(preamble + NAMING_PULSES, file.length))
-        self._fingerprint = hashlib.sha256(b"pulses" + opening.tobytes()).digest()
+        self._fingerprint = self._hash_from(preamble)
         with end.locked():
-            self.name = end.state.run_of(self._fingerprint)[0]
+            known = end.keyring.starts()
+            for start in set(known.values()) - {preamble}:
+                if known.get(self._hash_from(start)) == start:
+                    raise InputError(
+                        f"{file.path}: was used with preamble_pulses = {start}. The preamble is published, so its "
+                        "length cannot change afterwards."
+                    )
+            self.name = end.keyring.run_of(self._fingerprint, preamble)[0]
         self._next = 0
         self._published: list[Request] = []
         """What has been published of the pulses from `_next` on."""
+
+    def _hash_from(self, start: int) -> bytes:
+        opening = self._file.read(*(min(place, self._file.length) for place in (start, start + NAMING_PULSES)))
+        return hashlib.sha256(b"pulses %d " % start + opening.tobytes()).digest()
 
     def total(self) -> int:
         """How many there are by now."""
@@ -43,16 +53,16 @@ class Pulses:
     def resume(self) -> int:
         """For a new meeting: the first pulse that may count."""
         with self._end.locked():
-            self._next, self._published = max(self._end.state.run_of(self._fingerprint)[1], 0), []
+            self._next, self._published = max(self._end.keyring.run_of(self._fingerprint)[1], 0), []
         return self._next
 
     def publish(self, first: int, stop: int) -> Bytes:
-        """Anyone may ask this of pulses that have not been measured yet, so they are then used up."""
+        """The receiver may not have measured these pulses yet, so they are then used up."""
         if not 0 <= stop - first <= _MOST_PUBLISHED:
             raise Broken("too many pulses were asked for")
         if (last := min(stop, self.total())) > max(first, self._end.setup.preamble, self._next):
             with self._end.locked():
-                self._end.state.use(self._fingerprint, last)
+                self._end.keyring.use(self._fingerprint, last)
             self._published.append(Request(first, last))
         return self._half.publish(Request(first, stop))
 
@@ -65,7 +75,7 @@ class Pulses:
             self._next, self._published = stop, [own for own in self._published if own.stop > stop]
         if self._next > self.total():
             raise Broken("the receiver announced pulses past the end of the pattern")
-        self._end.state.use(self._fingerprint, self._next)
+        self._end.keyring.use(self._fingerprint, self._next)
 
     def reply(self, announcements: Sequence[Announcement]) -> tuple[list[Reply], dict[int, Bytes]]:
         """The replies, and the sifted bits of each basis that gives key."""

@@ -1,7 +1,6 @@
 """The receiver's end: it cuts its detections into blocks, corrects each, and checks the sender's tickets."""
 
 import logging
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -25,7 +24,6 @@ from qkdpost.link.end import End
 from qkdpost.link.keyring import NEW_SECRET, ROLES, Refill, SecretRunsLow
 from qkdpost.link.meeting import ENDING, PUBLISHING, RECEIPTS, Meeting
 from qkdpost.link.messages import (
-    Broken,
     Corrected,
     Goodbye,
     NoKey,
@@ -49,8 +47,6 @@ log = logging.getLogger(__name__)
 
 _RESERVE = 64
 """No block begins with fewer one-time keys than this left for either end, beside those of the blocks in flight."""
-_LOOK_SECONDS = 0.5
-"""How often to ask whether the sender's pattern has grown."""
 
 
 class ReceiverEnd:
@@ -64,7 +60,6 @@ class ReceiverEnd:
         self._detected = self._sifted = 0
         """In the bases that give key, so far."""
         self._run, self._fingerprint = "", b""
-        self._available, self._looked = 0, 0.0
         self._next_block, self._in_flight = 0, set[int]()
         self._request: Request | None = None
         self._ended: Ended | None = None
@@ -82,12 +77,12 @@ class ReceiverEnd:
         end = self._end
         end.check_greeting(welcome)
         if end.store.database.value("SELECT partner FROM store") not in (None, welcome.store):
-            raise InputError(f"{end.store.folder}: shares its keys with another sender's store. Give this one its own.")
+            raise InputError(f"{end.store.folder}: shares its keys with another store than the sender's present one.")
         if self._run not in ("", welcome.run):
             raise InputError(
                 "The sender has started again with other pulses. Start the receiver again with their tags."
             )
-        self._run, self._available, self._in_flight = welcome.run, welcome.pulses, set()
+        self._run, meeting.pulses, self._in_flight = welcome.run, welcome.pulses, set()
         self._next_block = max(welcome.next_block, end.hello().next_block)
         self._backlog.exclude(Request(0, welcome.resume))
         self._input = self._input or self._read_ahead(
@@ -104,7 +99,7 @@ class ReceiverEnd:
                 if self._in_flight:  # they may yet remove it
                     return
                 raise obstacle
-            if block := self._backlog.cut(self._available, is_last=self._ended is not None):
+            if block := self._backlog.cut(meeting.pulses, is_last=self._ended is not None):
                 self._begin_block(meeting, block)
             elif not self._read_on(meeting):
                 break
@@ -119,7 +114,7 @@ class ReceiverEnd:
         if self.has_finished:
             return None
         if len(self._keyless) >= end.link.most_keyless_blocks:
-            return InputError(
+            return SecretRunsLow(
                 f"The last {len(self._keyless):,} blocks gave no key, and each uses up some of the secret, so the link "
                 f"stops. Mend the cause, and start both ends again. Block {self._keyless[-1].block}: "
                 f"{self._keyless[-1].reason or 'its two ends did not agree.'}"
@@ -133,14 +128,18 @@ class ReceiverEnd:
         assert self._input
         if PUBLISHING in meeting:
             return False
-        is_ahead = self._backlog.reaches_past(self._available)
-        if self._request or (is_ahead and time.monotonic() > self._looked + _LOOK_SECONDS):
-            meeting.begin(PUBLISHING, self._ask)
-        if self._request or self._ended or is_ahead or (item := self._input.take()) is None:
+        if self._request:
+            meeting.begin(PUBLISHING, partial(self._ask, self._request))
+        if (
+            self._request
+            or self._ended
+            or self._backlog.reaches_past(meeting.pulses)
+            or (item := self._input.take()) is None
+        ):
             return False
         if isinstance(item, bytes):
             with self._end.locked():
-                self._fingerprint, self._backlog.used_until = item, self._end.state.run_of(item)[1]
+                self._fingerprint, self._backlog.used_until = item, self._end.keyring.run_of(item)[1]
         elif isinstance(item, Detections):
             self._backlog.add(item)
         elif isinstance(item, Request):
@@ -149,20 +148,13 @@ class ReceiverEnd:
             self._ended = item
         return True
 
-    def _ask(self, talk: Conversation) -> Steps[None]:
-        """Have some pulses published, or none, and learn how many the sender has by now."""
+    def _ask(self, request: Request, talk: Conversation) -> Steps[None]:
         assert self._input
-        first, stop = request = self._request or Request(0, 0)
         self._backlog.exclude(request)
-        talk.say(Publish(first=first, stop=stop))
-        answer = yield from talk.hear(Published)
-        symbols, self._looked = np.frombuffer(answer.symbols, np.uint8), time.monotonic()
-        if len(symbols) != stop - first or symbols.max(initial=0) > self._end.setup.no_pulse:
-            raise Broken("the published pulses were not those that were asked for")
-        self._available = answer.pulses
-        if self._request:
-            self._input.answer(symbols)
-            self._request = None
+        talk.say(Publish(first=request.first, stop=request.stop))
+        symbols = np.frombuffer((yield from talk.hear(Published)).symbols, np.uint8)
+        self._input.answer(symbols)
+        self._request = None
 
     def _repeat_receipts(self, tickets: Sequence[str], talk: Conversation) -> Steps[None]:
         """A ticket that has not come by now never will, since its tag holds only in its own meeting."""
@@ -185,8 +177,8 @@ class ReceiverEnd:
         self._in_flight.add(number)
         # Whoever poses as the sender can learn this end's bits, so they are used up whatever the true sender hears.
         with end.locked():
-            end.state.number(self._next_block)
-            end.state.use(self._fingerprint, int(block[-1].times[-1]) - end.in_hardware)
+            end.begin(number, [own.announcement for own in block])
+            end.keyring.use(self._fingerprint, int(block[-1].times[-1]) - end.in_hardware)
         meeting.begin(number, partial(self._block, number, block))
 
     def _block(self, number: int, block: list[Detections], talk: Conversation) -> Steps[None]:
@@ -213,6 +205,7 @@ class ReceiverEnd:
             self._run,
             blocks.records_of(setup, announcements, replies, outcomes, wrong),
             {basis: corrector.leaked_bits for basis, corrector in correctors.items()},
+            len(announcements),
             failed=any(corrector.state == "failed" for corrector in correctors.values()),
         )
         lengths = [result.secure_length for result in results]
@@ -224,7 +217,7 @@ class ReceiverEnd:
             has_key = not any(receipt.failures.values())
         else:
             with end.locked():
-                end.count_keyless(results)
+                end.conclude(number, results)
                 end.state.keep(result for result in results if not result.secure_length)
             has_key = False
         self._keyless = [] if has_key else [*self._keyless, results[0]]
@@ -263,7 +256,7 @@ class ReceiverEnd:
         entries, ticketed = list[KeyEntry](), {ticket.block: ticket.result for ticket, _ in tickets}
         with end.locked():
             end.refuse_reuse(raws.values())
-            end.count_keyless([result for result in results if result.block not in ticketed])
+            end.conclude(results[0].block, [result for result in results if result.block not in ticketed])
             for (ticket, checksum), hashing, key in zip(tickets, hashings, keys, strict=True):
                 entry = entry_of(ticket, checksum, hashing, "failed" if failure else "ready", failure)
                 taken = 0 if entries or failure else end.keyring.add(refills, key, None)
@@ -279,4 +272,4 @@ def _errors(corrector: Corrector, size: int) -> Flags:
     """Which bits were wrong. After a failure that is unknown, and evenly spaced ones stand for the estimated share."""
     if corrector.state == "agreed":
         return corrector.errors
-    return np.diff(np.floor(np.arange(size + 1) * corrector.estimated_error_rate)).astype(bool)
+    return np.asarray(np.diff(np.floor(np.arange(size + 1) * corrector.estimated_error_rate)), bool)

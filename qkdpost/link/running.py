@@ -97,7 +97,7 @@ def run_link(
     setup, stop = _setup(Config.of(config), in_hardware=sifted is not None), stop or Event()
     with ExitStack() as stack:
         keys = stack.enter_context(KeyStore(store, role))
-        end = End(role, setup, keys, stop, on_result, in_hardware=sifted is not None)
+        end = End(role, setup, keys, stop, on_result, stack, in_hardware=sifted is not None)
 
         def opened(path: PathLike, least: int) -> PulseFile | None:
             """With `follow`, once it is long enough to be known by its start."""

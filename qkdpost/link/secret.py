@@ -10,7 +10,7 @@ from zmq.utils import z85
 
 from qkdpost.keystore.database import Role
 from qkdpost.stream.curve import KeyPair
-from qkdpost.support.atomic import atomic_path
+from qkdpost.support.atomic import atomic_path, sync
 from qkdpost.support.errors import ConfigError, later_format
 
 SECRET_FORMAT = 1
@@ -18,6 +18,7 @@ KEY_BYTES = 32
 STOCK: dict[Role, int] = {"sender": 1024, "receiver": 2048}
 """The one-time keys for each end's tags. For a block, the receiver makes two tags and the sender one."""
 _OPENING = b"qkdpost link secret, format "
+_MARK = b"\nin use at the %s"
 _RANDOM_BYTES = KEY_BYTES * (3 + sum(STOCK.values()))
 
 
@@ -28,6 +29,8 @@ class Secret(NamedTuple):
     """Tells this secret from others."""
     sockets: dict[Role, KeyPair]
     one_time_keys: dict[Role, list[bytes]]
+    used_by: list[Role]
+    """The ends that have begun to use this copy."""
 
     def __repr__(self) -> str:
         return "<Secret>"
@@ -56,7 +59,8 @@ def read_secret(path: Path) -> Secret:
     advice = "`qkdpost link --new-secret FILE` makes one. Copy it to the other end byte for byte."
     try:
         with path.open("rb") as file:
-            heading, random, checksum = file.readline(100), file.read(_RANDOM_BYTES), file.read(33)
+            heading, random, checksum = file.readline(100), file.read(_RANDOM_BYTES), file.read(32)
+            marks = file.read(1000)
     except OSError as error:
         raise ConfigError(f"{path}: cannot read the link's secret: {error.strerror}. {advice}") from None
     version = heading.removeprefix(_OPENING).strip()
@@ -66,7 +70,19 @@ def read_secret(path: Path) -> Secret:
         raise ConfigError(f"{path}: is not a link's secret, or is damaged. {advice}")
     name, sender, receiver, *keys = (random[start : start + KEY_BYTES] for start in range(0, len(random), KEY_BYTES))
     sockets: dict[Role, KeyPair] = {"sender": _pair(sender), "receiver": _pair(receiver)}
-    return Secret(name, sockets, {"sender": keys[: STOCK["sender"]], "receiver": keys[STOCK["sender"] :]})
+    own: dict[Role, list[bytes]] = {"sender": keys[: STOCK["sender"]], "receiver": keys[STOCK["sender"] :]}
+    return Secret(name, sockets, own, [role for role in STOCK if _MARK % role.encode() in marks])
+
+
+def mark_used(path: Path, role: Role) -> None:
+    """Note in the file itself that its first keys are in use, so that a copy without their record is refused."""
+    try:
+        with path.open("ab") as file:
+            file.write(_MARK % role.encode())
+            file.flush()
+            sync(file.fileno())
+    except OSError as error:
+        raise ConfigError(f"{path}: the link must be able to add to its secret: {error.strerror}") from None
 
 
 def _pair(random: bytes) -> KeyPair:

@@ -17,7 +17,7 @@ from qkdpost.keystore.raw import BlockBits
 from qkdpost.link import blocks
 from qkdpost.link.conversation import FORGERY_CHANCE, Conversation, Steps
 from qkdpost.link.end import End
-from qkdpost.link.meeting import ENDING, GREETING, PUBLISHING, RECEIPTS, RESET, Meeting, envelope_in
+from qkdpost.link.meeting import ENDING, GREETING, PUBLISHING, RECEIPTS, RESET, Meeting, OtherEndStopped, envelope_in
 from qkdpost.link.messages import (
     Announce,
     Broken,
@@ -31,7 +31,6 @@ from qkdpost.link.messages import (
     Publish,
     Published,
     Receipts,
-    Stop,
     Tickets,
     Welcome,
 )
@@ -64,13 +63,17 @@ class SenderEnd:
                 if received := self._listener.receive(0.1):
                     self._take(*received)
                 if self._meeting:
-                    self._meeting.keep_alive()
+                    self._meeting.keep_alive(self._pulses.total)
             except Broken as error:
                 log.warning("The blocks in flight are dropped, because %s.", error)
                 self._meeting = None
             except QkdpostError as error:
+                if self._follow and isinstance(error, OtherEndStopped):
+                    log.warning("%s", error)
+                    self._meeting = None
+                    continue
                 if self._meeting:
-                    self._meeting.tell(GREETING, Stop(reason=str(error)[:4000]))
+                    self._meeting.stop(error)
                 raise
 
     def _take(self, connection: bytes, data: bytes) -> None:
@@ -115,7 +118,7 @@ class SenderEnd:
     def _publish(self, talk: Conversation) -> Steps[None]:
         request = yield from talk.hear(Publish)
         symbols = self._pulses.publish(request.first, request.stop)
-        talk.say(Published(symbols=symbols.tobytes(), pulses=self._pulses.total()))
+        talk.say(Published(symbols=symbols.tobytes()))
 
     def _finish(self, talk: Conversation) -> Steps[None]:
         yield from talk.hear(Goodbye)
@@ -126,12 +129,12 @@ class SenderEnd:
 
     def _block(self, number: int, talk: Conversation) -> Steps[None]:
         end, setup = self._end, self._end.setup
-        if number < self._next_block or len(self._unissued) >= MOST_IN_FLIGHT:
+        if number != self._next_block or len(self._unissued) >= MOST_IN_FLIGHT:
             raise Broken("a block came out of turn")
         announcements = blocks.announcements_in((yield from talk.hear(Announce)))
         self._next_block, self._unissued[number] = number + len(setup.key_bases), False
         with end.locked():
-            end.state.number(self._next_block)
+            end.begin(number, announcements)
             self._pulses.use(announcements)
         replies, bits = self._pulses.reply(announcements)
         talk.say(blocks.reveal_of(replies))
@@ -148,7 +151,7 @@ class SenderEnd:
             leaked[basis], failed = responder.leaked_bits, failed or responder.state == "failed"
         corrected = yield from talk.hear(Corrected)
         records = blocks.records_of(setup, announcements, replies, outcomes, blocks.wrong_in(corrected, bits))
-        results = end.results_of(number, self._pulses.name, records, leaked, failed=failed)
+        results = end.results_of(number, self._pulses.name, records, leaked, len(announcements), failed=failed)
         lengths = [min(result.secure_length, theirs) for result, theirs in zip(results, corrected.lengths, strict=True)]
 
         self._unissued[number] = True
@@ -161,7 +164,7 @@ class SenderEnd:
             yield from self._settle([ticket], talk)
             return
         with end.locked():
-            end.count_keyless(results)
+            end.conclude(number, results)
             end.state.keep(result for result in results if not result.secure_length)
         talk.say(NoKey())
         end.publish_results()
@@ -180,7 +183,7 @@ class SenderEnd:
         tickets, checksums = list[bytes](), list[str]()
         with end.locked():
             end.refuse_reuse(raws.values())
-            end.count_keyless([result for result in results if result.block not in hashings])
+            end.conclude(results[0].block, [result for result in results if result.block not in hashings])
             for draft in drafts:
                 last = next(iter(store.select("ORDER BY serial DESC LIMIT 1")), None)
                 data, checksum = (ticket := draft.ticket(database.id, last, store.keyless())).encode()

@@ -1,6 +1,5 @@
-"""What one end remembers through a kill, in its store's folder: the pulses used, and results not yet journaled."""
+"""What one end remembers through a kill, in its store's folder: the next block, and results not yet journaled."""
 
-import secrets
 from collections.abc import Iterable
 
 from qkdpost.keystore.database import Database
@@ -9,7 +8,6 @@ from qkdpost.model import Result
 
 STATE_FILE = "link.db"
 _TABLES = (
-    "runs (fingerprint BLOB PRIMARY KEY, name TEXT NOT NULL, used INTEGER NOT NULL)",
     "numbers (next_block INTEGER NOT NULL)",
     # `ticket` is the checksum of the ticket whose receipt a result waits for.
     "outbox (block INTEGER PRIMARY KEY, json TEXT NOT NULL, ticket TEXT)",
@@ -22,16 +20,6 @@ class LinkState:
     def __init__(self, database: Database) -> None:
         self._run, self._value = database.run, database.value
         attach(database, database.folder / STATE_FILE, "link", _TABLES)
-
-    def run_of(self, fingerprint: bytes) -> tuple[str, int]:
-        """An input's public name, and the place before which all of it is used."""
-        self._run("INSERT OR IGNORE INTO runs VALUES (?, ?, ?)", fingerprint, f"link-{secrets.token_hex(6)}", -(2**62))
-        name, used = self._run("SELECT name, used FROM runs WHERE fingerprint = ?", fingerprint)[0]
-        return name, used
-
-    def use(self, fingerprint: bytes, stop: int) -> None:
-        """Mark an input as used up to a place. This is committed before anything about it is disclosed."""
-        self._run("UPDATE runs SET used = max(used, ?) WHERE fingerprint = ?", stop, fingerprint)
 
     @property
     def next_block(self) -> int:

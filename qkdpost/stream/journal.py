@@ -21,6 +21,7 @@ from qkdpost.pipeline.block import HeldBlocks, OpenBlock
 from qkdpost.runs.processor import Processor
 from qkdpost.saved import journal as archive
 from qkdpost.support.errors import ConfigError, InputError, StreamError
+from qkdpost.support.locks import exclusive_lock
 
 KEPT_REJECTS = 1000
 KEPT_REJECT_BYTES = 4096
@@ -242,19 +243,11 @@ def _as_json(value: object) -> object:
 
 
 def _lock(path: Path) -> sqlite3.Connection:
-    """An exclusive lock on a file beside the journal. The system frees it when the process ends, however it ends."""
-    lock = sqlite3.connect(f"{path.resolve()}.lock", timeout=0.5, isolation_level=None, check_same_thread=False)
-    try:
-        lock.execute("PRAGMA journal_mode = OFF")
-        lock.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error as error:
-        lock.close()
-        if error.sqlite_errorname != "SQLITE_BUSY":
-            raise
-        raise JournalInUse(
-            f"{path}: is already in use by another qkdpost service. Stop that one, or give this one its own journal."
-        ) from None
-    return lock
+    if lock := exclusive_lock(path):
+        return lock
+    raise JournalInUse(
+        f"{path}: is already in use by another qkdpost service. Stop that one, or give this one its own journal."
+    )
 
 
 def _stored(
