@@ -9,6 +9,7 @@ from qkdpost.config import Config, ConfigLike
 from qkdpost.model.batch import Batch
 from qkdpost.runs.sifted_folder import sifted_folder
 from qkdpost.sifting import review
+from qkdpost.sifting.blunders import Blunder, SiftingError
 from qkdpost.sifting.pattern import PulseFile
 from qkdpost.sifting.receiver import ReceiverHalf
 from qkdpost.sifting.sender import SenderHalf
@@ -77,11 +78,17 @@ def sift(
         switch = None if bases is None else stack.enter_context(PulseFile(Path(bases), cyclic=cyclic))
         read = read_tags(paths, setup.sifting)
         receiver = ReceiverHalf(setup, read, sender.greeting, sender.publish, switch)
-        for batch, spanned, ours, theirs in exchange(setup, sender, receiver):
-            folder.add(batch, ours, theirs, sender.greeting)
-            review.add_records(summary, batch, spanned)
-            if on_progress:
-                on_progress(receiver.progress)
+        try:
+            for batch, spanned, ours, theirs in exchange(setup, sender, receiver):
+                folder.add(batch, ours, theirs, sender.greeting)
+                review.add_records(summary, batch, spanned)
+                if on_progress:
+                    on_progress(receiver.progress)
+        except SiftingError as error:
+            if error.blunder in (Blunder.UNKNOWN_BYTE, Blunder.FOURTH_STATE):  # these name the pattern's file
+                raise
+            files = f"{paths[0]}{' and the rest' * (len(paths) > 1)}, with {os.fspath(pulses)}"
+            raise SiftingError(f"{files}: {error}", error.blunder) from None
         review.complete(summary, setup, receiver)
     return summary
 

@@ -22,7 +22,7 @@ OPENING = 2**15
 FURTHEST = 2**24
 """The most pulses by which a search strays from where it starts."""
 _ENOUGH = 1024
-"""If so many clicks fit nowhere in the pattern, the run is refused at once."""
+"""If so many clicks, or four locks, fit nowhere in the pattern before any does, the run is refused at once."""
 _WANDER = 5e-6
 """How far the rate may change, unseen, while sync tags are missing."""
 
@@ -58,12 +58,12 @@ class Aligner:
         """That lock's published clicks, and the symbols of the pulses about them."""
         self.phase = 0
         """With sync, the whole periods by which its tags come later than the pulses of the same number."""
+        self._misfits = 0
         self.recentring: Recentring | None = None
 
     def place(self, pieces: list[Piece], predicted: float | None, unseen: float) -> Place | None:
         """Place a lock by its opening. Earlier locks may have `predicted` its offset, across `unseen` pulses."""
-        base, detectors = pieces[0].base, np.concatenate([piece.detectors for piece in pieces])[:OPENING]
-        positions = np.concatenate([piece.positions + (piece.base - base) for piece in pieces])[:OPENING]
+        base, positions, detectors = _joined(pieces)
         if predicted is None:
             return self._first(base, positions, detectors)
         sync, expected = self._setup.sifting.sync, round(predicted)
@@ -78,10 +78,14 @@ class Aligner:
             match = placer.wide(clicks, expected, reach, reach)
         return Place(match.offsets[0], placer.published) if placer.is_sure(match) else None
 
+    def is_lit(self, pieces: list[Piece]) -> bool:
+        """Whether a lock's clicks show pulses. With sync, there is a lock even in the dark."""
+        return bool(arrivals_of(*_joined(pieces)[1:], len(self.delays)).seen.any())
+
     def _first(self, base: int, positions: Floats, detectors: Bytes) -> Place | None:
         setup, placer, sync = self._setup, self._placer, self._setup.sifting.sync
         arrivals = arrivals_of(positions, detectors, len(setup.channels))
-        if not arrivals.seen.any() and len(positions) >= OPENING:
+        if not arrivals.seen.any() and len(positions) >= (_ENOUGH if sync else 0):
             return None
         self.delays, anchor = delays_for(setup, arrivals), int(arrivals.clicks.argmax())
         placer.allow_shifts(self.delays if setup.given_delays is None else None, anchor)
@@ -92,13 +96,14 @@ class Aligner:
             if not sync:
                 match = placer.wide(clicks, *self._range(clicks, setup.preamble), in_preamble=True)
                 proposed = match.offsets
-            if not placer.is_sure(match, of_delays=True):
+            if not placer.is_sure(match, of_delays=True) and arrivals.seen.any():
                 match = self._beyond_the_preamble(clicks, proposed[anchor] if proposed else 0, anchor)
         if clicks and not placer.is_sure(match):
             # Too few clicks, or too plain a pattern, leave the word of the sync channel standing.
             seen = placer.seen(clicks, proposed or ())
             if not sync or (seen * log_odds(setup, placer.sent, 0.5)).sum() < -SURE / 2:
-                self._diagnose(clicks)
+                if arrivals.seen.any():
+                    self._diagnose(clicks)
                 return None
             match = Match(proposed or (), 0.0, 0.0, ())
         elif not clicks and not sync:
@@ -152,8 +157,16 @@ class Aligner:
         if placer.is_sure(match):
             placer.near(clicks, match.offsets[0])  # this publishes the pulses of all the clicks that are compared
             refuse_other_wiring(self._setup, placer.seen(clicks, match.offsets), placer.sent)
-        if len(clicks.pulses) >= _ENOUGH:
+        self._misfits += max(len(clicks.pulses), _ENOUGH // 4)
+        if self._misfits >= _ENOUGH:
             raise other_pattern(self._setup)
+
+
+def _joined(pieces: list[Piece]) -> tuple[int, Floats, Bytes]:
+    """A base, and the positions from it and the detectors of some pieces' first clicks."""
+    base, detectors = pieces[0].base, np.concatenate([piece.detectors for piece in pieces])
+    positions = np.concatenate([piece.positions + (piece.base - base) for piece in pieces])
+    return base, positions[:OPENING], detectors[:OPENING]
 
 
 def other_pattern(setup: Setup) -> SiftingError:

@@ -45,7 +45,7 @@ def refuse_other_wiring(setup: Setup, seen: Integers, sent: Integers) -> None:
     fits = seen @ log_odds(setup, sent, 0.1).T
     totals = fits[range(4), _ORDERS].sum(axis=1)
     # Where the public data cannot tell two orders apart, the one nearer to the config is named.
-    winner = (totals - 3 * (_ORDERS != _ORDERS[0]).sum(axis=1)).argmax()
+    winner = (totals - 3 * (np.arange(4) != _ORDERS).sum(axis=1)).argmax()
     if totals[winner] - totals[0] < _OTHER_WIRING:
         return
     best = _ORDERS[winner].tolist()

@@ -42,12 +42,12 @@ class Gated(NamedTuple):
     highest: Bytes
     """The lowest and the highest detector that clicked in each."""
     followed: Flags
-    before: Bytes
-    """The detector of the last click before each."""
-    waited: Integers
-    """How many live pulses lie between that click and each."""
     clicks: int
     """How many clicks these pulses hold in all."""
+    pairs: Bytes
+    """For each click that came after the hold-off of the one before it: 4 × that one's detector + its own."""
+    waited: Integers
+    """How many live pulses lie between those two."""
 
 
 def gated(setup: Setup, marks: Integers, first: int, stop: int, observed: int) -> Gated:
@@ -79,17 +79,16 @@ def gated(setup: Setup, marks: Integers, first: int, stop: int, observed: int) -
         live = np.column_stack([live[np.append(True, apart), 0], live[np.append(apart, True), 1]])
 
     previous = after[after.searchsorted(low - 1) : after.searchsorted(high - 1)]
-    previous = previous.compress(flags.take(previous + 1) & BETWEEN == 0)
-    own = previous + 1
-    detected, starts = pulses.take(own), lasts.take(previous) + 1
+    next_flags = flags.take(previous + 1)
+    pairs = (flags.take(previous) & DETECTOR) << 2 | next_flags & DETECTOR
+    own = previous.compress(next_flags & BETWEEN == 0) + 1
+    detected, starts = pulses.take(own), lasts.take(own - 1) + 1
     # A detection is followed by any click before the next gate that it leaves live, or if that time was not observed.
     followed = pulses.take(own + 1) - detected <= held
     followed[detected.searchsorted(observed - held) :] = True
     lowest, highest = marks.take(starts).astype(np.uint8) & DETECTOR, flags.take(own) & DETECTOR
     clicks = int(lasts.take(own).sum() - starts.sum()) + len(own)
-    return Gated(
-        live, detected, lowest, highest, followed, flags.take(previous) & DETECTOR, waited.take(previous), clicks
-    )
+    return Gated(live, detected, lowest, highest, followed, clicks, pairs, waited.take(previous))
 
 
 def with_random_bits(lowest: Bytes, highest: Bytes) -> Bytes:

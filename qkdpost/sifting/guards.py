@@ -41,7 +41,7 @@ class MemoryWatch:
 
     def add(self, gated: Gated) -> None:
         octaves = np.minimum(np.frexp(gated.waited.astype(np.float32))[1], _OCTAVES - 1)
-        cells = octaves * 16 + (gated.before * np.uint8(4) + gated.lowest)
+        cells = octaves * 16 + gated.pairs
         self._pairs += np.bincount(cells, minlength=self._pairs.size).reshape(self._pairs.shape)
 
     def finding(self) -> Memory | None:

@@ -1,5 +1,6 @@
 """Files with a byte for each pulse: the sender's pattern, and the settings of an active receiver's switch."""
 
+import io
 import math
 import os
 from contextlib import AbstractContextManager
@@ -24,7 +25,7 @@ class PulseFile(AbstractContextManager["PulseFile"]):
         try:
             if path.exists() and not path.is_file():
                 raise InputError(f"{path}: is not a regular file.")
-            self._file = path.open("rb", buffering=_MATCH)
+            self._file = io.BufferedReader(io.FileIO(path), _MATCH)
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         try:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from qkdpost.sifting.evidence import log_odds
 from qkdpost.sifting.messages import Request
-from qkdpost.sifting.setup import Bytes, Floats, Integers, Setup
+from qkdpost.sifting.setup import ROUND_PULSES, Bytes, Floats, Integers, Setup
 
 SURE = math.log(1e9)
 _MARGIN = 10.0
@@ -24,8 +24,6 @@ _NEAR, _BLOCK = 64, 2**20
 """The offsets on either side in a narrow look, and those that are scored at once in a wide one."""
 _LONGEST = 2**26
 """The most pulses that the clicks of one look may span."""
-_ROUNDED = 1024
-"""A request's ends are multiples of this, so that they do not give a click away."""
 _USUAL_DELAY_PS, _MOST_DELAY_PS, _MOST_SHIFT = 500, 10_000, 16
 
 Scores = NDArray[np.float32]
@@ -133,7 +131,7 @@ class Placer:
         """For some pulses: the symbol, plus the number of symbols where the switch was at Z. None is asked for from
         `limit` on."""
         setup, cells = self._setup, np.full(stop - first, self._setup.no_pulse, np.uint8)
-        low, high = max(first, 0) // _ROUNDED * _ROUNDED, int(min(-(-stop // _ROUNDED) * _ROUNDED, limit))
+        low, high = max(first, 0) // ROUND_PULSES * ROUND_PULSES, int(min(stop + -stop % ROUND_PULSES, limit))
         if max(first, 0) < high and stop > 0:
             symbols, start, end = self._ask(Request(low, high)), max(first, 0), min(stop, high)
             self.published = max(self.published, high)
@@ -170,7 +168,7 @@ class Placer:
             best = own[reach : reach + count] + (0 if detector == self._anchor else priors[reach])
             for shift in range(len(priors)) if detector != self._anchor else ():
                 np.maximum(best, own[shift : shift + count] + priors[shift], out=best)
-            totals += best
+            np.add(totals, best, out=totals)
         place = int(totals.argmax())
         evidence, totals[place] = float(totals[place]), -np.inf
         offsets, margins = [], []

@@ -14,20 +14,16 @@ from qkdpost.sifting.alignment import OPENING, Aligner, Place
 from qkdpost.sifting.blunders import Blunder, SiftingError
 from qkdpost.sifting.buffer import Piece, TagBuffer
 from qkdpost.sifting.evidence import refuse_other_wiring
-from qkdpost.sifting.gates import BETWEEN, PULSE_SHIFT, Gated, gated, marks_of, with_random_bits
+from qkdpost.sifting.gates import with_random_bits
 from qkdpost.sifting.guards import MemoryWatch, SharedWatch, SlipWatch, short_hold_off
 from qkdpost.sifting.history import ClockHistory, Histogram
 from qkdpost.sifting.messages import CROSS, Announcement, Greeting, Outcomes, Reply, Request
 from qkdpost.sifting.pattern import PulseFile, SwitchFile
-from qkdpost.sifting.setup import Bytes, Flags, Integers, Setup, wrapped
+from qkdpost.sifting.setup import Bytes, Flags, Integers, Setup
+from qkdpost.sifting.spans import ENDLESS, Span, Spans
 from qkdpost.sifting.summary import Fates
 from qkdpost.sifting.sync import SyncClock
 from qkdpost.sifting.tracking import Tracker
-
-_BATCH = 100_000
-"""The clicks from which an announcement is made."""
-_MOST_RECORDS = 4096
-"""In one announcement."""
 
 
 class _Private(NamedTuple):
@@ -56,7 +52,7 @@ class ReceiverHalf:
         refusals.check_bases(setup, bases is not None)
         self._setup, self.greeting = setup, greeting
         self._switch = SwitchFile(bases) if bases else None
-        self._pulses = min(greeting.pulses or math.inf, bases.length if bases and not bases.cyclic else math.inf)
+        self._pulses = min(greeting.pulses or ENDLESS, bases.length if bases and not bases.cyclic else ENDLESS)
         self.buffer = TagBuffer(setup, tags)
         self.aligner = Aligner(setup, greeting, ask, self._switch.read if self._switch else None)
         self.history, self.histogram, self.memory = ClockHistory(setup), Histogram(setup), MemoryWatch(setup)
@@ -71,18 +67,17 @@ class ReceiverHalf:
         self._private: _Private | None = None
         self._next = 0
         """The pulses before this one have been dealt with."""
-        self._announced = False
 
     def announcements(self) -> Iterator[Announcement]:
         """Raises a SiftingError where the run cannot be aligned, or contradicts its settings."""
-        setup, buffer, sample = self._setup, self.buffer, None
+        setup, buffer, sample, locked = self._setup, self.buffer, None, False
 
         def on_silence(times: Integers, detectors: Bytes) -> None:
             refusals.check_period(setup, times, detectors)
 
         for lock in (SyncClock(setup, buffer) if setup.sifting.sync else Tracker(setup, buffer, on_silence)).locks():
             while opening := _opening(lock):
-                sample = sample or _clicks_of(opening)
+                locked = True
                 try:
                     place = self.aligner.place(opening, *self.history.predict(opening[0]))
                 except SiftingError as error:
@@ -91,11 +86,12 @@ class ReceiverHalf:
                     raise
                 if place:
                     yield from self._sift(opening[0], chain(opening, lock), place)
-                elif not setup.sifting.sync:
+                elif self.aligner.is_lit(opening):
                     self.lit_unplaced += sum(len(piece.times) for piece in opening)
+                    sample = sample or _clicks_of(opening)
         self.fates.unplaced += buffer.clicks - sum(vars(self.fates).values())
-        if not self._announced:
-            raise refusals.nothing_sifted(setup, buffer, sample, placed=self.history.locks > 0)
+        if not self._next:
+            raise refusals.nothing_sifted(setup, buffer, sample, locked=locked, placed=self.history.locks > 0)
 
     @property
     def progress(self) -> float | None:
@@ -104,49 +100,22 @@ class ReceiverHalf:
         return read and read * sum(vars(self.fates).values()) / max(self.buffer.clicks, 1)
 
     def _sift(self, head: Piece, pieces: Iterable[Piece], place: Place) -> Iterator[Announcement]:
-        setup, delays = self._setup, self.aligner.delays
+        setup, delays, recentring = self._setup, self.aligner.delays, self.aligner.recentring
         self.history.begin_lock(head, place.offset)
         # Any detector may have clicked unseen just before the lock began, so one hold-off is dropped.
-        begin = head.begin - delays.min() + setup.hold_off + setup.gate / 2 * bool(setup.hold_off)
-        first = max(head.base + place.offset + math.ceil(begin - 1e-3), place.counts_from, setup.preamble, self._next)
-        marks, far, counted, waiting = list[Integers](), list[Integers](), -(2**58), 0
-        recentring = self.aligner.recentring
+        begin = head.begin - delays.min() + (setup.hold_off + setup.gate / 2 if setup.hold_off else -setup.gate / 2)
+        first = max(head.base + place.offset + math.ceil(begin), place.counts_from, setup.preamble, self._next)
+        spans = Spans(setup, first, self._pulses, self.fates, self.histogram)
         for piece, is_final in _with_last(map(recentring.of, pieces) if recentring else pieces):
             self.history.add(piece, place.offset)
             if self._shared:
                 self._shared.add(piece, delays)
-            base = piece.base + place.offset
-            positions = piece.positions - (delays * (1 + self.history.rate_error)).take(piece.detectors)
-            errors = wrapped(positions)
-            self.histogram.add(errors, piece.detectors)
-            marks.append(marks_of(setup, base, positions, piece.detectors))
-            far.append(marks[-1].compress(np.abs(errors) > 1 / 4) >> PULSE_SHIFT)
-            waiting += len(errors)
-            # Every click before the gate of `observed` has come, on the latest detector too.
-            observed = base + math.floor(piece.end - delays.max() + setup.gate / 2)
-            if not (is_final or waiting >= _BATCH):
-                continue
-            stop = observed if is_final else observed - setup.held - 2
-            if piece.is_last:
-                stop = base + math.floor(piece.end - delays.min() + setup.gate / 2) + 1
-            ordered, stop = np.concatenate(marks), int(min(stop, self._pulses))
-            ordered.sort(kind="stable")
-            for end in self._ends(first, stop):
-                yield self._announce(gated(setup, ordered, first, end, observed), first, end, np.concatenate(far))
-                self._count_fates(ordered, counted, first, end)
-                first = counted = self._next = end
-            done = 2**58 if is_final else observed - setup.held - 2
-            self._count_uncounted(ordered, counted, done, first)
-            counted = max(counted, done)
-            marks = [ordered[ordered.searchsorted(min(done, 2**57) - setup.held - 2 << PULSE_SHIFT) :]]
-            far, waiting = [(late := np.concatenate(far)).compress(late >= counted)], 0
+            yield from map(self._announce, spans.add(piece, place.offset, delays, is_final=is_final))
+        self.lit_past_pattern += round(spans.lit_past_limit)
 
-    def _ends(self, first: int, stop: int) -> list[int]:
-        """Where the announcements of some pulses end."""
-        return [*range(first, stop, _MOST_RECORDS * self._setup.record_pulses)[1:], stop] if first < stop else []
-
-    def _announce(self, found: Gated, first: int, stop: int, far: Integers) -> Announcement:
-        setup, lowest, highest = self._setup, found.lowest, found.highest
+    def _announce(self, span: Span) -> Announcement:
+        setup, (first, stop, found, far) = self._setup, span
+        lowest, highest = found.lowest, found.highest
         self.memory.add(found)
         memory = None if self.greeting.repeats else self.memory.finding()
         if memory and memory.is_dead and setup.sifting.dead_time != "ignored":
@@ -159,13 +128,12 @@ class ReceiverHalf:
         # A pulse may hold any number of clicks. Those beyond the first are doubles, and a cross click takes two.
         self.fates.crossed += 2 * len(crossed)
         self.fates.doubled += found.clicks - len(states) - len(crossed)
-        self.fates.held_off -= found.clicks
         records = -(-len(states) // setup.record_detections)
         cuts = found.pulses[np.arange(1, records) * len(states) // max(records, 1)]
         edges = np.unique(np.concatenate([np.arange(first, stop, setup.record_pulses), cuts, [stop]]))
         announcement = Announcement(edges, found.live, found.pulses, bases)
-        self._private = _Private(announcement, states, found.followed, far.compress((far >= first) & (far < stop)))
-        self._announced = True
+        self._private = _Private(announcement, states, found.followed, far)
+        self._next = stop
         return announcement
 
     def conclude(self, reply: Reply) -> tuple[Outcomes, dict[int, Bytes]]:
@@ -193,23 +161,6 @@ class ReceiverHalf:
         self.fates.other_basis += int(np.count_nonzero(bases != CROSS)) - kept
         tested = states[:0] if setup.protocol.two_keys else states.compress(bases == test) & 1
         return Outcomes(tested, counts), bits
-
-    def _count_fates(self, marks: Integers, counted: int, first: int, stop: int) -> None:
-        """Count the clicks of some announced pulses, and those before them from pulse `counted` on."""
-        low, middle, high = marks.searchsorted(np.array([counted, first, stop]) << PULSE_SHIFT).tolist()
-        outside = int(np.count_nonzero(marks[middle:high].astype(np.uint8) & BETWEEN))
-        self.fates.published += middle - low
-        self.fates.outside_gates += outside
-        self.fates.held_off += high - middle - outside
-
-    def _count_uncounted(self, marks: Integers, counted: int, done: int, first: int) -> None:
-        """Count the clicks from pulse `counted` to `done`, which no announcement covers."""
-        edges = np.array([counted, first, min(self._pulses, 2**58), done], np.int64).clip(counted, max(done, counted))
-        low, middle, end, high = marks.searchsorted(edges << PULSE_SHIFT).tolist()
-        self.fates.published += min(middle, end) - low
-        self.fates.past_pattern += high - end
-        inside = int(np.count_nonzero(marks[end:high] & BETWEEN == 0))
-        self.lit_past_pattern += round(inside - self._setup.gate * (high - end) * (self._setup.gate < 1))
 
 
 def _opening(lock: Iterator[Piece]) -> list[Piece]:

@@ -37,9 +37,9 @@ def check_period(setup: Setup, times: Integers, detectors: Bytes) -> None:
 
 
 def nothing_sifted(
-    setup: Setup, buffer: TagBuffer, locked: tuple[Integers, Bytes] | None, *, placed: bool
+    setup: Setup, buffer: TagBuffer, lit: tuple[Integers, Bytes] | None, *, locked: bool, placed: bool
 ) -> SiftingError:
-    """The refusal of a run that has ended without a record. `locked` has clicks for which a clock was found."""
+    """The refusal of a run that has ended without a record. `lit` has clicks that kept to the clock."""
     others = f" Other tags are on the channels {sorted(buffer.other_channels)}." if buffer.others else ""
     sync = setup.sifting.sync
     if not buffer.clicks:
@@ -51,8 +51,8 @@ def nothing_sifted(
     if sync and not locked:
         message = f"the sync channel, {sync.channel}, has {buffer.syncs:,} tags, and they give no clock.{others}"
         return SiftingError(message, Blunder.NO_SYNC)
-    if locked and (not sync or len(locked[0]) < 2**15):
-        check_period(setup, *locked)
+    if lit:
+        check_period(setup, *lit)
         return other_pattern(setup)
     if buffer.clicks < _FEWEST:
         cause = "That is too few to find them by"

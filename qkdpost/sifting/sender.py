@@ -127,7 +127,8 @@ def _code_table(setup: Setup) -> Bytes | None:
 def _within(ranges: Integers, first: int, stop: int) -> Integers:
     """Ranges that reach into some pulses, cut to those and counted from the first."""
     ranges = ranges - first
-    ranges[:1], ranges[-1:] = np.maximum(ranges[:1], 0), np.minimum(ranges[-1:], stop - first)
+    ranges[:1] = np.maximum(ranges[:1], 0)
+    ranges[-1:] = np.minimum(ranges[-1:], stop - first)
     return ranges
 
 

@@ -23,6 +23,8 @@ Flags = NDArray[np.bool_]
 
 MOST_RATE_ERROR = 60e-6
 """How far the sender's rate may be from the nominal one, by the tagger's clock."""
+ROUND_PULSES = 256
+"""A message's range of pulses ends at a multiple of this where it could otherwise give a click's time away."""
 _RECORDS_A_BLOCK = 100
 _FEWEST_A_RECORD, _MOST_A_RECORD, _FEWEST_PULSES = 100, 20_000, 4096
 
@@ -126,7 +128,7 @@ class Setup:
         """The most pulses that a record spans."""
         block = self.config.block
         pulses = block.pulses or (block.seconds or math.inf) * 1e12 / self.period
-        return int(min(max(pulses / _RECORDS_A_BLOCK, _FEWEST_PULSES), 2**62))
+        return int(min(max(pulses / _RECORDS_A_BLOCK, _FEWEST_PULSES), 2**44))
 
 
 def state_name(state: int) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from qkdpost.sifting.buffer import Piece, TagBuffer
 from qkdpost.sifting.curves import FINE, MISFIT, USUAL, Curve, Peak, Regression
 from qkdpost.sifting.search import Sighting, find_pulses
-from qkdpost.sifting.setup import Bytes, Floats, Integers, Setup, wrapped
+from qkdpost.sifting.setup import ROUND_PULSES, Bytes, Floats, Integers, Setup, wrapped
 
 _WINDOWS = (128, 512, 2048, 8192)
 """The numbers of clicks that are searched for pulses. The more background there is, the more it takes."""
@@ -60,6 +60,7 @@ class Tracker:
             self._done = 0
             while found := self._search():
                 yield self._follow(*self._onset(*found))
+                self._done = max(self._done, found[1] + _FEWEST_SEARCHED)  # or the same sighting could come forever
 
     def _search(self) -> tuple[Sighting, int, int] | None:
         """The next window of clicks that shows pulses."""
@@ -157,7 +158,9 @@ class Tracker:
         """How long the clock holds after a lock's last click: a little while, but not past the next click."""
         buffer, setup = self._buffer, self._setup
         silent = buffer.time(stop) - 1 if buffer.reach(stop + 1) > stop else buffer.latest
-        return min(silent, buffer.time(stop - 1) + int(self._interval + (setup.hold_off + 2) * setup.period))
+        return min(
+            silent, buffer.time(stop - 1) + int(self._interval + (setup.hold_off + 2 * ROUND_PULSES) * setup.period)
+        )
 
     def _smallest(self) -> int:
         return min(int(_SMALLEST / max(self._peak.contrast, 0.05) ** 2), _WINDOWS[-1] // 2)
