@@ -17,6 +17,7 @@ TOPICS = (
     "reconcile",
     "amplify",
     "keys",
+    "link",
     "planning",
 )
 

@@ -5,12 +5,15 @@ from pathlib import Path
 from typing import Annotated
 
 from qkdpost.cli.init import TEMPLATE, write_template
-from qkdpost.cli.options import option
+from qkdpost.cli.options import flag, option
 
 _RECORDS, _PULSES = 45, 10**8
 
 
-def demo(folder: Annotated[Path, option("DIR", "Where to leave the run and config.")] = Path("qkdpost-demo")) -> None:
+def demo(
+    folder: Annotated[Path, option("DIR", "Where to leave the run and config.")] = Path("qkdpost-demo"),
+    link: Annotated[bool, flag("--link", "Make equal keys from simulated time tags, at both ends of a link.")] = False,
+) -> None:
     """Simulate a run into HDF5, process it, and say what to try next."""
     from qkdpost.config import Config
     from qkdpost.explain.comparison import every_bound, reassess
@@ -25,6 +28,11 @@ def demo(folder: Annotated[Path, option("DIR", "Where to leave the run and confi
         folder.mkdir(exist_ok=True)
     except OSError:  # the demo should work from a folder that the user cannot write to
         folder = Path(tempfile.mkdtemp(prefix="qkdpost-demo-"))
+    if link:
+        from qkdpost.cli.link_demo import demo_link
+
+        demo_link(folder)
+        return
     run, config, saved = folder / "run.h5", folder / "link.toml", folder / "results.h5"
     settings = Config.load(TEMPLATE)
     if run.exists() and embedded_config(run) is None:

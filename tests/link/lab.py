@@ -9,12 +9,13 @@ import numpy as np
 from qkdpost.amplify import KeyStore
 from qkdpost.inspection.proposal import as_toml
 from qkdpost.link import new_secret, run_link
+from qkdpost.planning.tagging import write_tags
 from qkdpost.support.errors import QkdpostError
 from tests.support import COMMAND, free_port
 
 ROLES = "sender", "receiver"
 PROTOCOL = {"intensities": [0.5, 0.15, 0.001], "probabilities": [0.5, 0.4, 0.1]}
-BLOCK = 30_000
+BLOCK = 12_000
 ROWS_A_BLOCK = 2 * BLOCK
 """Half of the rows are in the key basis."""
 
@@ -30,7 +31,7 @@ class Lab:
         self.settings = {
             role: {
                 "protocol": PROTOCOL,
-                "security": {"eps_sec": 1e-6},
+                "security": {"eps_sec": 1e-6, "bound": "kl"},
                 "block": {"sifted_bits": BLOCK},
                 "stream": {"journal": f"{role}.sqlite"},
                 **sections,
@@ -42,8 +43,8 @@ class Lab:
         self.stop = Event()
         new_secret(self.secret)
 
-    def measure(self, blocks, key_errors=0.01, test_errors=0.01):
-        """Add the rows of so many blocks to both ends' files, and return them."""
+    def measure(self, blocks, key_errors=0.0005, test_errors=0.002):
+        """Add the rows of so many blocks to both ends' files, and return them. Few errors take few round trips."""
         count, random = int(blocks * ROWS_A_BLOCK), self.random
         gains = np.array(PROTOCOL["probabilities"]) * -np.expm1(-0.01 * np.array(PROTOCOL["intensities"]))
         states = random.integers(4, size=count, dtype=np.uint8)
@@ -105,3 +106,17 @@ class Lab:
         assert ours.keys() == theirs.keys()
         assert [block for block in ours if ours[block] != theirs[block]] == []
         return ours
+
+
+def with_tags(lab, pulses, **sections):
+    """Give a lab a simulated pattern and time tags, on a link with many clicks, and return the files."""
+    own = {name: section for name, section in lab.settings["sender"].items() if name not in ("stream", "link")}
+    sifting = {"period_ps": 10_000, "gate_ps": 1000, "hold_off_ns": 0, "preamble_pulses": 200_000}
+    sections["sifting"] = sifting | {"channels": {"X": [0, 1], "Z": [2, 3]}} | sections.get("sifting", {})
+    sections["channel"] = {"loss_db": 3, "p_ap": 0, "e_mis": 0.002} | sections.get("channel", {})
+    written = write_tags(lab.folder / "run", own | sections, pulses=pulses, seed=2)
+    for settings in lab.settings.values():
+        settings |= sections
+    lab.inputs = {"sender": {"pulses": written.pulses}, "receiver": {"tags": written.tags}}
+    lab.inputs["receiver"] |= {"bases": written.bases} if written.bases else {}
+    return written

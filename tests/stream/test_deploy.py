@@ -13,16 +13,17 @@ DEPLOY = ROOT / "deploy"
     "command",
     [
         ["systemd-analyze", "verify", "--recursive-errors=no", DEPLOY / "qkdpost.service"],
+        ["systemd-analyze", "verify", "--recursive-errors=no", DEPLOY / "qkdpost-link@.service"],
         ["promtool", "check", "rules", DEPLOY / "alerts.yml"],
     ],
-    ids=["unit", "alerts"],
+    ids=["unit", "link unit", "alerts"],
 )
 def test_their_own_tools_accept_the_files(command):
     if not shutil.which(command[0]):
         pytest.skip(f"{command[0]} is not installed")
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert "qkdpost.service" not in done.stderr
+    assert "qkdpost" not in done.stderr
 
 
 def test_the_example_config_is_guarded_and_keeps_its_journal_where_the_unit_allows():
