@@ -51,7 +51,7 @@ def demo_link(parent: Path) -> None:
         ]
         wait(ends, return_when=FIRST_EXCEPTION)
         stop.set()
-        totals = [end.result() for end in ends][0]
+        totals, _ = (end.result() for end in ends)
     ours, theirs = map(_keys, stores)
     if not ours or ours != theirs:
         raise QkdpostError(f"The two stores in {folder} do not hold the same keys.")
