@@ -113,6 +113,12 @@ def _check_placeholders(ours: str, theirs: str) -> None:
         raise ValueError(f"{ours} may have the placeholders {known}, each once, but is {shown(theirs)}")
 
 
+def is_called(name: str, given: str) -> bool:
+    """Whether a name that a config gives stands for a path with slashes, from any of its groups on."""
+    parts = name.split("/")
+    return any(plain_name("".join(parts[depth:])) == plain_name(given) for depth in range(len(parts)))
+
+
 class Input(Section):
     """What a lab's file does not say about itself."""
 
@@ -149,6 +155,12 @@ class Input(Section):
     """Whether a file's first running totals are uncounted so far, although they are far more than one interval's."""
     skip_summaries: StrictBool = False
     """Whether to pass over a row that sums or averages the others, which is otherwise invalid."""
+    select: dict[str, Code] = Field(default_factory=dict)
+    """Column = value, such as a distance: only a file's rows that have it are read."""
+    one_run: StrictBool = False
+    """Whether a file's rows for several distances, losses or settings are one run. Otherwise they are refused."""
+    records_in_columns: StrictBool = False
+    """Whether a text table or a sheet has a column for each record, and the names in its first column."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark of a text table in which no number shows it."""
     missing_rows: Literal["refuse", "zero"] = "refuse"
@@ -169,9 +181,7 @@ class Input(Section):
 
     def ignores(self, name: str) -> bool:
         """Whether `ignore` lists a name, or a path with slashes from any of its groups on."""
-        parts = name.split("/") if self.ignore else []
-        tails = {plain_name("".join(parts[depth:])) for depth in range(len(parts))}
-        return any(plain_name(ignored) in tails for ignored in self.ignore)
+        return any(is_called(name, ignored) for ignored in self.ignore)
 
     @field_validator("names", mode="before")
     @classmethod
@@ -212,6 +222,8 @@ class Input(Section):
     def _fits_together(self) -> Self:
         if self.counter_bits and not self.cumulative:
             raise ValueError("counter_bits is the width of running totals, so it needs cumulative = true")
+        if self.cumulative and self.select:
+            raise ValueError("running totals include the rows that select leaves out, so split the file instead")
         if self.cumulative and any(ours.endswith("error_rate") for ours in self.names):
             raise ValueError("running totals must be whole counts, so cumulative = true takes no error_rate")
         if self.axes and (len(set(self.axes)) < len(self.axes) or set(self.axes) - set(_AXES)):

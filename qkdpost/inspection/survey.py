@@ -5,7 +5,7 @@ import re
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,7 @@ from qkdpost.intake.layouts.found import listed
 from qkdpost.model.table import Column, Table
 from qkdpost.readers import opening
 from qkdpost.readers.folders import data_files
+from qkdpost.readers.header import LEAST_COUNTS
 from qkdpost.readers.open_file import naming
 from qkdpost.support.errors import InputError
 
@@ -32,8 +33,6 @@ _MOST_TRIED = 12
 """Of a file's groups that are no series, this many are read to find the largest."""
 _SAMPLING_SECONDS = 3
 """Each first value may cost a whole chunk, so a slow file gets them for its first columns only."""
-_LEAST_COUNTS = 8
-"""Two counters for two intensities of two bases."""
 _TITLES = {
     "native": "native arrays",
     "labelled": "labelled arrays",
@@ -98,7 +97,10 @@ def survey_table(
     With a protocol, lists are put in its order. The proposal keeps the names in `ignore`. Raises an InputError if the
     table cannot be opened.
     """
-    with open_table(Input()) as table:
+    with ExitStack() as stack:
+        table = stack.enter_context(open_table(Input()))
+        if turned := reopens and _has_records_in_columns(table):
+            table = stack.enter_context(open_table(Input(records_in_columns=True)))
         deadline = time.monotonic() + _SAMPLING_SECONDS
         rows = [_described(column, table, time.monotonic() < deadline) for column in table.columns[:MOST_LISTED]]
         result = Survey(table.container, rows, len(table.columns) - len(rows), protocol=protocol)
@@ -112,6 +114,8 @@ def survey_table(
             result.notes.append(f"No section is proposed: {error}")
             return result
     for reading in (*readings, *(reading.instead for reading in readings if reading.instead)):
+        if turned:
+            reading.proposal.settings["records_in_columns"] = True, "guess: its columns are the records of one run"
         for name in ignore:
             reading.proposal.ignore(name, "as in the given config")
         if len(readings) > 1 or reading.groups > 1 or reading.needs_path:
@@ -135,10 +139,6 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
     """The readings, a protocol to try them with, and the names that state settings for which that has stand-ins."""
     samples, protocol = Samples(table.decimal), result.protocol
     readings = readings_of(table, samples, protocol)
-    if not readings and _has_records_in_columns(table, samples):
-        raise InputError(
-            "it seems to have a column for each record or run. Transpose it if they are one run, or else keep one."
-        )
     if not readings and protocol and (others := readings_of(table, samples, None)):
         size = size_of(others[0].found, samples, None)
         raise InputError(f"it seems to have counts for {size} intensities, but [protocol] lists {protocol.size}.")
@@ -165,11 +165,13 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
     return readings, stated.protocol(size), unchecked + ([] if stated.intensities else ["intensities"])
 
 
-def _has_records_in_columns(table: Table, samples: Samples) -> bool:
+def _has_records_in_columns(table: Table) -> bool:
     """Whether the rows of its first column name all of a record's counts, and several columns stand beside it."""
-    names = samples.distinct(table.columns[0]) if len(table.columns) > 2 else ()
+    samples = Samples(table.decimal)
+    wide = table.textual and len(table.columns) > 2 and sum(samples.total(c) > 0 for c in table.columns[1:3]) > 1
+    names = samples.distinct(table.columns[0]) if wide else ()
     meanings = [meaning_of(name) for name in names if isinstance(name, str)]
-    return sum(bool(m.basis and m.level and m.doubt < UNNAMED_DOUBT) for m in meanings) >= _LEAST_COUNTS
+    return sum(bool(m.basis and m.level and m.doubt < UNNAMED_DOUBT) for m in meanings) >= LEAST_COUNTS
 
 
 def _what_is_missing(table: Table) -> str:

@@ -156,7 +156,7 @@ def try_out(
     for _ in range(_MOST_AMENDMENTS):
         trial = attempt()
         amendments = (_near_miss, unsafe_seq, _running_totals, _wraps, _numbers, _missing_rows, _extra_rows, _made_up)
-        if not any(amend(proposal, trial) for amend in amendments):
+        if not any(amend(proposal, trial) for amend in (_several_runs, *amendments)):
             break
     if trial.breach and not trial.stop:
         trial.stop = InputError(sentence(Finding(trial.breach), protocol))
@@ -221,6 +221,12 @@ def _numbers(proposal: Proposal, trial: Trial) -> bool:
     else:
         return False
     return True
+
+
+def _several_runs(proposal: Proposal, trial: Trial) -> bool:
+    for cause in trial.causes(Kind.SEVERAL_RUNS):
+        proposal.choices["one_run"] = True, f"{cause.detail}:"
+    return bool(trial.causes(Kind.SEVERAL_RUNS))
 
 
 def _missing_rows(proposal: Proposal, trial: Trial) -> bool:

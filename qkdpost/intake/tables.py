@@ -12,6 +12,8 @@ from qkdpost.intake.guards.event_copies import EventCopies
 from qkdpost.intake.guards.leftovers import leakage_of_no_record, refuse_late_field
 from qkdpost.intake.guards.numbering import first_after_gap
 from qkdpost.intake.guards.outcomes import note_unread_outcomes
+from qkdpost.intake.guards.rivals import measures_all_leakage
+from qkdpost.intake.guards.several_runs import rows_of_one_run, tells_runs_apart
 from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.expected import Remainders
@@ -58,7 +60,7 @@ def recognise_parts(table: Table, config: Config) -> list[Found]:
     if (table.live and "*" in (config.input.path or "")) or any(n > 1 and not t.rereadable for t, n in holders.items()):
         raise InputError("a [input] path with * joins the groups of a finished file, and not those within its lines")
     for found in parts:
-        found.stated = StatedSettings(found.table, found.unused, config, measured=found.has_leakage)
+        found.stated = StatedSettings(found.table, found.unused, config, measured=measures_all_leakage(found))
         found.stated.check_names(found.columns)
         note_unread_outcomes(found, config)
     table.check_later_columns = partial(_check_later_columns, table.columns, parts[0], config.input)
@@ -85,10 +87,13 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
     if table.stamped:  # [input] describes the lab's files, and not ours
         config = config.model_copy(update={"input": Input(cumulative=False, transpose=False)})
     settings = config.input
-    if isinstance(table, DocumentTable) and holds_records(table, settings):
+    by_setting = not table.stamped and (settings.select or any(tells_runs_apart(c, settings) for c in table.columns))
+    if isinstance(table, DocumentTable) and holds_records(table, settings) and not by_setting:
         batches = stepwise(read_native(table, config), PileUps().checked)
     else:
         parts = recognise_parts(table, config)
+        for found in parts:
+            found.stated.slabs_of = partial(rows_of_one_run, found, settings)
         if len({found.layout == "events" for found in parts}) > 1:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":

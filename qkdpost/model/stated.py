@@ -3,8 +3,10 @@
 A wrong setting lengthens the key unnoticed, so the input's own word on it must not go unheard.
 """
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -22,10 +24,12 @@ RELATIVE_TOLERANCE = 0.005
 ABSOLUTE_TOLERANCE = 1e-5
 _BRIGHTEST = 10
 """The most that [protocol] takes. A larger number is a count or a power, and no mean photon number."""
+_WORST_EFFICIENCY = {"surely": 10, "perhaps": 3}
+"""By how sure its name is. A larger number is something else, such as a frequency or a detector's percentage."""
 
 
-def as_floats(values: Any, decimal: str | None = None) -> Floats:
-    """Cells of any kind as numbers, with NaN for each that is none."""
+def as_floats(values: Any, decimal: str | None = None, *, small: bool = True) -> Floats:
+    """Cells of any kind as numbers, with NaN for each that is none. Unless they are `small`, they may be counts."""
 
     def number(value: Any) -> float:
         value = value.decode(errors="replace") if isinstance(value, bytes) else value
@@ -35,7 +39,7 @@ def as_floats(values: Any, decimal: str | None = None) -> Floats:
             text = value.strip().removesuffix("%")
             # A setting is below 10, so its one mark cannot separate thousands.
             mark = "," if "," in text else "." if "." in text else decimal
-            return parse_number(text, mark) / (100 if "%" in value else 1)
+            return parse_number(text, mark if small else decimal) / (100 if "%" in value else 1)
         return np.nan
 
     array = values if isinstance(values, np.ndarray) else np.array(values, object)
@@ -140,14 +144,26 @@ def _readings(
 def refuse_worse_efficiency(stated: Mapping[str, Any], configured: float) -> None:
     """Raise an InputError if a name such as f_EC shows that the estimate of the leakage would be too low."""
     for name, values in stated.items():
-        if names_efficiency(name):
-            given = as_floats(values)
-            if (worst := given[given < _BRIGHTEST].max(initial=0)) > configured * (1 + RELATIVE_TOLERANCE):
-                complaint = (
-                    f"{name} gives the efficiency {worst:g}, but [security] ec_efficiency is {configured:g}. Raise "
-                    f'that, or give leaked_bits. If it means something else, set [input] ignore = ["{name}"].'
-                )
-                raise InputError(Cause(complaint, Kind.OTHER_SETTINGS))
+        if configured == np.inf or not (sure := names_efficiency(name)):
+            continue
+        given = as_floats(values).ravel()
+        given = np.where(given > 100, given / 100, given) if sure == "surely" or "%" in name else given
+        remedy = f'If it means something else, set [input] ignore = ["{name}"].'
+        if (worst := given[given < _WORST_EFFICIENCY[sure]].max(initial=0)) > configured * (1 + RELATIVE_TOLERANCE):
+            complaint = (
+                f"{name} gives the efficiency {worst:g}, but [security] ec_efficiency is {configured:g}. Raise "
+                f"that, or give leaked_bits. {remedy}"
+            )
+            raise InputError(Cause(complaint, Kind.OTHER_SETTINGS))
+        # 0.95 may be 1 / f, or the share of the mutual information that is kept, for which f is far higher.
+        shares = given[((given > 0) & (given < 1)) | ((given > 50) & (given < 100))]
+        if sure == "surely" and shares.size:
+            complaint = (
+                f"{name} gives the efficiency {shares[0]:g}, which is not the leakage over the Shannon limit, so it "
+                f"cannot be checked. Give leaked_bits, or put that ratio in [security] ec_efficiency and set [input] "
+                f'ignore = ["{name}"].'
+            )
+            raise InputError(Cause(complaint, Kind.OTHER_SETTINGS))
 
 
 def refuse_other_fields(fields: Iterable[tuple[str, Any]], protocol: Protocol) -> None:
@@ -160,3 +176,55 @@ def refuse_other_fields(fields: Iterable[tuple[str, Any]], protocol: Protocol) -
             rows[name] = as_floats([c if isinstance(c, int | float | str) else None for c in cells]).reshape(1, -1)
     if rows:
         refuse_other_settings(rows, protocol)
+
+
+@lru_cache(maxsize=2**10)
+def setting_of(value: float | str | None) -> float | str | None:
+    """A cell as settings are compared, so that 25, "25,0" and "25 km" are one. None stands for a blank."""
+    number = float(as_floats(re.sub(r"(?<=\d) ?(k?m|dB)$", "", value) if isinstance(value, str) else value))
+    if np.isfinite(number):
+        return float(f"{number:.7g}")
+    return value if isinstance(value, str) and value.casefold() not in ("nan", "na", "n/a") else None
+
+
+class Steps:
+    """The values that a setting such as the distance takes in a table, and whether they are those of several runs."""
+
+    _MOST = 25
+    """With more values than this it is a reading, as of a satellite's range."""
+    _APART = 0.05
+    """Settings differ by more than this share of the largest. The digits of a monitor's reading do not."""
+
+    def __init__(self) -> None:
+        self._values: dict[float | str, None] = {}
+        self._latest: float | str | None = None
+        self._rows = self._stretches = 0
+
+    def see(self, value: float | str | None, rows: int) -> None:
+        """Take the next rows, which have one value as `setting_of` gives it."""
+        self._rows += rows
+        if value is not None and value != self._latest and len(self._values) <= self._MOST:
+            self._values[value], self._latest, self._stretches = None, value, self._stretches + 1
+
+    def _are_several_runs(self, rows_a_record: int) -> bool:
+        count, rows = len(self._values), self._rows / rows_a_record
+        if not 1 < count <= self._MOST or self._stretches > rows:  # it may also change with each intensity
+            return False
+        is_held = rows >= 2 * self._stretches or rows >= 3 * count
+        if any(isinstance(value, str) for value in self._values):
+            return is_held
+        numbers = np.sort(np.array(list(self._values), np.float64))
+        step = np.median(np.diff(numbers))
+        if step > self._APART * np.abs(numbers).max():
+            return is_held or all(value % 5 == 0 or float(f"{value:.2g}") == value for value in numbers)
+        return bool(step >= 1) and is_held and self._stretches == count <= self._MOST / 5  # 30, 31 and 32 dB in turn
+
+    def refuse_several(self, name: str, rows_a_record: int) -> None:
+        """Raise an InputError if they are."""
+        if self._are_several_runs(rows_a_record):
+            spelt = [f'"{value}"' if isinstance(value, str) else f"{value:g}" for value in self._values]
+            question = (
+                f"{name} is {', '.join(spelt)} in different rows, which would be summed as one run. Choose one with "
+                f'[input] select = {{ "{name}" = {spelt[0]} }}. If they are one run, set'
+            )
+            raise InputError(Cause(f"{question} [input] one_run = true.", Kind.SEVERAL_RUNS, question))

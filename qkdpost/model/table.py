@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qkdpost.model.batch import Integers, Invalid, split_around
-from qkdpost.support.errors import InputError, reworded
+from qkdpost.support.errors import InputError, reworded, shown
 from qkdpost.support.text import plain_name as plain_name
 
 log = logging.getLogger(__name__)
@@ -29,6 +29,7 @@ Join = Callable[[list[Any], Integers, float | None], Iterable[Made]]
 MOST_COLUMNS = 20_000
 MOST_MATCHED_CELLS = 2**22
 _WIDEST_ROW = 64
+_MOST_NAMED = 10
 
 
 class Axis(NamedTuple):
@@ -155,6 +156,10 @@ class Slab:
         faults = {row - start: cause for row, cause in self.faults.items() if start <= row < stop}
         return Slab({key: v[rows] for key, v in self.values.items()}, self.numbers[rows], self.progress, faults)
 
+    def taken(self, rows: Array) -> "Slab":
+        """The rows for which a mask is true, of a slab that has no faults."""
+        return Slab({key: v[rows] for key, v in self.values.items()}, self.number_array()[rows], self.progress)
+
     @classmethod
     def joined(cls, slabs: Sequence["Slab"]) -> "Slab":
         if len(slabs) == 1:
@@ -226,6 +231,28 @@ class Table(ABC):
     def note(self, remark: str, level: int = logging.WARNING) -> None:
         """Tell the user something about this table. A stream's tables say each thing once."""
         log.log(level, "%s: %s", self.name, remark)
+
+
+class NotedRows:
+    """Rows that a table treats unlike the others, as by leaving them out. One note counts them and names the first."""
+
+    def __init__(self, table: Table, treatment: str = "left out") -> None:
+        self._table, self._treatment = table, treatment
+        self._count = 0
+        self._named: list[str] = []
+
+    def add(self, number: int, text: str, count: int = 1) -> None:
+        """Take a row, or the first of several, with some words of it."""
+        self._count += count
+        if len(self._named) <= _MOST_NAMED:
+            more = f" and {count - 1:,} more" * (count > 1)
+            self._named.append(f"{number}{more} ({shown(text.strip(), 32)})")
+
+    def report(self) -> None:
+        if self._count:
+            unit = self._table.unit("row") + "s" * (self._count > 1)
+            named = ", ".join(self._named[:_MOST_NAMED] + ["…"] * (len(self._named) > _MOST_NAMED))
+            self._table.note(f"{self._count:,} {unit} {self._treatment}: {named}.")
 
 
 class Sheets(Table):

@@ -43,7 +43,16 @@ _MOST_LABELLED = 40
 """An object for each basis, outcome and intensity."""
 _LABEL_KEYS = frozenset("basis intensity state level name label type setting kind".split())
 _UNITS = re.compile(r"%|[(\[](a\.u\.|ph(otons?)?\W(per )?pulse)[)\]]")
-_EFFICIENCY = re.compile(rf"f{_CORRECTION}|{_CORRECTION}(f|(in)?eff(iciency)?)|(in)?eff(iciency)?{_CORRECTION}")
+_CODING = rf"{_CORRECTION}|fec|correction|reconcil\w*|rec|corr|shannon|sh|code|coding|decod\w+|polar|bch|turbo"
+_FACTOR = r"(in)?eff(ic(iency|iencies)?)?|f|factor|ratio|beta|effizienz|efficacité"
+_EFFICIENCY = re.compile(rf"\b(f|(in)?eff\w*?)({_CORRECTION})\b|\b({_CODING})(f|(in)?eff\w*)\b")
+_BARE_EFFICIENCY = re.compile(r"(in)?eff(ic(iency|iencies)?)?|f|fe|feff")
+_OF_OPTICS = re.compile(r"det\w*|spad|apd|snspd|quantum|coupling|optic\w*|channel|sift\w*|dead|rate|frames?|fail\w*")
+_BESIDE_EFFICIENCY = _QUALIFIERS | _FILLERS | {"e", "q", "qber", "factor", "max", "real", "achieved", "percent", "pct"}
+_VARIED = re.compile(r"dist(ances?)?|km|range|loss(es)?|att(n|en|enuation|enuator)?|voa|db|spool|settings?|setpoint")
+_BESIDE_VARIED = frozenset(
+    "channel ch link line path fibre fiber optical total added extra set nominal length len l d m in of slant".split()
+)
 _UNSIFTED = re.compile(r"\b(un|pre|before|not|no) ?sift\w*|\braw\b(?! key)")
 _SIFTED = re.compile(r"\b((after|post) ?)?sift\w*|\bkept\b|\b(same|matched|matching) bas[ei]s\b|\bbas[ei]s match\w*")
 _COUNTERS = {"correct": re.compile(r"\b(correct|right)\b"), "error_rate": re.compile(r"\bq?ber\b|\berror rate\b")}
@@ -82,14 +91,38 @@ def names_leakage(name: str) -> bool:
     return "/" in name and names_leakage(name[:_LONGEST_NAME].partition("/")[2])
 
 
-def names_efficiency(name: str) -> bool:
-    """Whether a name is that of the leakage over the Shannon limit, such as f_EC."""
-    return _EFFICIENCY.fullmatch("".join(words_of(re.split("[/,]", name)[-1]))) is not None
+@lru_cache(maxsize=2**12)
+def names_efficiency(name: str) -> Literal["surely", "perhaps"] | None:
+    """Whether a name is that of the leakage over the Shannon limit.
+
+    f_EC and "Shannon eff." surely are. A bare f or "efficiency" is only if its values suit that.
+    """
+    words = words_of(name)
+    phrase = " ".join(words)
+    if any(map(_OF_OPTICS.fullmatch, words_of(name.rpartition("/")[2]))):
+        return None
+    if _EFFICIENCY.search(phrase) or all(re.search(rf"\b({part})\b", phrase) for part in (_CODING, _FACTOR)):
+        return "surely"
+    own = ([w for w in words_of(part) if w not in _BESIDE_EFFICIENCY and not w.isdigit()] for part in name.split("/"))
+    is_bare = any(_BARE_EFFICIENCY.fullmatch("".join(part)) for part in own)
+    return "perhaps" if is_bare and not any(map(_OF_OPTICS.fullmatch, words)) else None
+
+
+@lru_cache(maxsize=2**12)
+def names_link_setting(name: str) -> bool:
+    """Whether a name is that of what an experiment varies from run to run, such as the distance or the attenuation."""
+    words = [word for word in words_of(name) if not word.isdigit()]
+    own = [word for word in words if word not in _BESIDE_VARIED]
+    if own and all(map(_VARIED.fullmatch, own)):
+        return True
+    if not own and {"fibre", "fiber", "link", "channel"} & set(words) and {"length", "len"} & set(words):
+        return True
+    return "/" in name and names_link_setting(name[:_LONGEST_NAME].partition("/")[2])
 
 
 def bears_on_length(name: str) -> bool:
     """Whether a figure of this name could shorten the key, and so must not be passed over unseen."""
-    return bool(statement_in(name)) or names_leakage(name) or names_efficiency(name)
+    return bool(statement_in(name) or names_leakage(name) or names_efficiency(name))
 
 
 @lru_cache(maxsize=2**12)

@@ -1,5 +1,6 @@
 """Accumulating batches of records into blocks."""
 
+import logging
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,6 +29,10 @@ from qkdpost.pipeline.rules.rulebook import Rulebook, Ruling
 from qkdpost.pipeline.sources import Sources
 from qkdpost.pipeline.tally import Tally, tallies
 from qkdpost.support.errors import ConfigError, InputError, Kind, cause_of
+
+log = logging.getLogger(__name__)
+
+_MOST_NAMED = 10
 
 
 class RefusedRecords(InputError):
@@ -96,6 +101,8 @@ class Accumulator:
         except RefusedRecords as refusal:
             kept[kept] = refusal.rows
             raise RefusedRecords(refusal.args[0], kept) from None
+        for row in np.flatnonzero(~kept)[: max(0, _MOST_NAMED - self.summaries)].tolist():
+            log.warning("%s", batch.blame(row, "left out, as the sum of the records above."))
         self.summaries += int((~kept).sum())
         return results
 

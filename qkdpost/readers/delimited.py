@@ -1,10 +1,11 @@
 """CSV, TSV and other text tables."""
 
-import csv
 import re
+from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, dropwhile, islice
+from statistics import median
 
 import numpy as np
 
@@ -13,19 +14,24 @@ from qkdpost.config.input import NAMES, STATES, SUMMARY_ADVICE, UNSIFTED, WINDOW
 from qkdpost.config.protocol import MOST_INTENSITIES
 from qkdpost.model.batch import Invalid
 from qkdpost.model.stated import as_floats
-from qkdpost.model.table import Array, Column, Pick, Slab, Table, plain_name
+from qkdpost.model.table import Array, Column, NotedRows, Pick, Slab, Table, plain_name
 from qkdpost.readers.arrays import are_events
 from qkdpost.readers.clean_rows import Cell, CleanRows
+from qkdpost.readers.documents import whole_text
 from qkdpost.readers.header import (
     HEAD_LINES,
+    LEAST_COUNTS,
     SEPARATORS,
     Header,
+    Line,
     find_header,
+    has_open_quote,
     is_comment,
     is_rule,
     listed_in,
     names_in,
     split,
+    whole_lines,
 )
 from qkdpost.readers.notes import noted_values
 from qkdpost.readers.open_file import Lines, OpenFile
@@ -33,16 +39,16 @@ from qkdpost.support.errors import Cause, InputError, Kind, reworded
 from qkdpost.support.numerals import decimal_mark, is_number
 
 _SAMPLE_CELLS = 2**15
-_MOST_LINES_A_CELL = 20
-_WIDE, _FEW_ROWS, _MANY, _CUT = 8, 3, 100, 5
-"""In a table of 8 columns, a count that was above 100 in at least 3 rows does not fall to a fifth by chance."""
+_RECENT_ROWS, _LIKE_ROWS, _CUT = 200, 7, 5
+"""A count that has lost a digit is a tenth of itself. It shows as under a fifth of what the last rows like it give."""
 LEAST_CLEAN_LINES = 32
 _CODES = ("basis", "intensity", "error", "sifted", *UNSIFTED, *STATES)
-_COUNTS = ("detections", "correct", "errors", "sent", "count", "leaked_bits", "seq", "record", *OUTCOMES)
+_AMOUNTS = ("detections", "correct", "errors", "sent", "count", "leaked_bits", *OUTCOMES)
 SECTION = "section"
 """The column that holds each row's title, where a file has the same header under several titles."""
+_NO_ROW = "a comment, a note or a summary"
 _PROSE = re.compile(r"[^\W\d]{2,}:?( [^\d\s,;|]+){2,}\s*")
-_SUMMARY = re.compile(r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|mean|average|mittelwert|max|min)\W*", re.I)
+_SUMMARY = re.compile(r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|max|min|(mean|average|mittelwert))\W*", re.I)
 
 
 class TextTable(Table):
@@ -53,28 +59,38 @@ class TextTable(Table):
         """The `sheet` of a workbook is a group, and comes with tabs between its cells."""
         self.name, self.live, self._source = source.name, source.live, source
         group, separators, self.row_name = ((), SEPARATORS, None) if sheet is None else ((sheet,), "\t", "row")
-        self._header, head, self._blocks = _opening(blocks, settings, source.live, separators)
-        self._plain_names = [plain_name(name) for name in self._header.names]
-        self._open_cell: list[tuple[int, str]] = []
-        self._comments: list[str] = []
+        wanted = {plain_name(name) for name in (*NAMES, *settings.their_names, *settings.row_labels)} - {""}
+        header, head, blocks = _opening(blocks, wanted, source.live, separators)
+        self.container, titles = f"a text table, separated by {SEPARATORS[header.separator]}", head[: header.titles]
+        first_column = {plain_name(line.partition(header.separator)[0]) for line in head[:HEAD_LINES]}
+        if settings.records_in_columns or (len(first_column & wanted) >= LEAST_COUNTS and not settings.row_labels):
+            self.row_name, (titles, columns) = "column", _transposed(source, blocks, header.separator)
+            header, head, blocks = _opening(iter([columns]), wanted, False, header.separator)
+        self._header, self._blocks, self._header_line = header, blocks, head[header.titles]
+        self._plain_names = [plain_name(name) for name in header.names]
         self._skip_summaries = settings.skip_summaries
         self._labels = {plain_name(name) for name in settings.row_labels}
-        self.container = f"a text table, separated by {SEPARATORS[self._header.separator]}"
-        noted = noted_values(head[: self._header.titles], self._header.separator)
-        self.attributes = [replace(column, path=(*group, *column.path)) for column in noted]
-        self._section = first_section = _first_section(head, self._header)
-        self._header_line = head[self._header.titles]
-        names = [*self._header.names, *([SECTION] if self._section else [])]
-        width = len(names)
-        first_lines = Lines(0, head[self._header.skip :][: max(2, _SAMPLE_CELLS // width)])
-        sample = [cells for _, cells in self._rows(first_lines) if isinstance(cells, list)]
-        self._open_cell, self._section, self._comments = [], first_section, []
+        self.attributes = [replace(c, path=(*group, *c.path)) for c in noted_values(titles, header.separator)]
+        self._first_section = _first_section(head, header)
+        names = [*header.names, *([SECTION] if self._first_section else [])]
+        lines = head[header.skip :][: max(2, _SAMPLE_CELLS // len(names))]
+        full = [row for line in lines[:HEAD_LINES] if len(row := split(line, header.separator)) >= len(header.names)]
+        self._usual_row = full[len(full) // 2] if full else []
+        self._first_cells = {_form_of(row[0]) for row in full if not is_comment(row[0])}
+        self._rewind()
+        sample = [cells for _, cells in self._rows(Lines(0, lines)) if isinstance(cells, list)]
+        self._rewind()
         self.decimal = settings.decimal or decimal_mark(set(chain.from_iterable(sample)))
-        cells = np.array(sample, object).reshape(-1, width)
+        cells = np.array(sample, object).reshape(-1, len(names))
         self.columns = [
             Column.of((*group, name), _spread(cells[:, n], _list_length(cells[:, n])), row_axis=0)
             for n, name in enumerate(names)
         ]
+
+    def _rewind(self) -> None:
+        self._section, self._comments, self._open_cell = self._first_section, list[str](), list[Line]()
+        self._recent: deque[list[str]] = deque(maxlen=_RECENT_ROWS)
+        self._left_out, self._kept = NotedRows(self), NotedRows(self, "read as data, and not as a comment or summary")
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
         places = {pick: self.columns.index(pick.column) for pick in picks}
@@ -95,16 +111,18 @@ class TextTable(Table):
                 continue
             skip = max(0, self._header.skip + 1 - block.first)
             block = Lines(block.first + skip, block.texts[skip:]) if skip else block
-            is_long = block.count >= LEAST_CLEAN_LINES and not self._open_cell
-            if clean and is_long and (columns := clean.read(block.text, block.count)) is not None:
-                lines = range(block.first, block.first + block.count)
+            lines = range(block.first, block.first + block.count)
+            is_plain = block.count >= LEAST_CLEAN_LINES and not self._open_cell and self._source.unended != lines[-1]
+            if clean and is_plain and (columns := clean.read(block.text, block.count)) is not None:
+                last = block.text.rsplit("\n", _RECENT_ROWS)[-_RECENT_ROWS:]
+                self._recent.extend(split(line, self._header.separator) for line in last)
                 yield Slab({pick: columns[place] for pick, place in places.items()}, lines, self._source.progress)
                 continue
             rows: list[list[str]] = []
             numbers: list[int] = []
             for number, cells in self._rows(block):
-                if number == self._source.unended and isinstance(cells, list) and self._seems_cut(cells):
-                    cells = "the file ends in this line's last number, which seems cut short. If not, end the line."
+                if number == self._source.unended and isinstance(cells, list) and self._seems_cut(cells, places):
+                    cells = "the file ends in this last number, which seems cut short. If it is whole, end the line."
                 if isinstance(cells, list):
                     rows.append(cells)
                     numbers.append(number)
@@ -116,6 +134,8 @@ class TextTable(Table):
         if self._open_cell:
             number = self._open_cell[0][0]
             yield Invalid(f"{self.origin('')} {number}: a quote is never closed", len(self._open_cell))
+        self._left_out.report()
+        self._kept.report()
 
     def _clean_rows(self, picks: Sequence[Pick], places: dict[Pick, int]) -> CleanRows | None:
         """The compiled path, unless this table is of a kind that has no clean stretches."""
@@ -133,81 +153,90 @@ class TextTable(Table):
         is_name = len(cell) > 1 and plain_name(cell) in self._plain_names
         return cell.lstrip(" ")[:1].isalnum() and not (is_name or _SUMMARY.fullmatch(cell) or _PROSE.fullmatch(cell))
 
-    def _seems_cut(self, cells: list[str]) -> bool:
-        """Whether a wide row's last count has lost digits: it alone is far below those in the first rows."""
-        if len(cells) < _WIDE or len(earlier := self.columns[-1].whole()[:-1]) < _FEW_ROWS or earlier.ndim > 1:
+    def _seems_cut(self, cells: list[str], places: dict[Pick, int]) -> bool:
+        """Whether the last cell of a line without an end has lost digits, going by the last rows of its kind."""
+        end, roles = len(self._plain_names) - 1, {place: pick.role for pick, place in places.items()}
+        counts = [
+            n for n, role in roles.items() if role.endswith((*_AMOUNTS, "error_rate")) and not are_events(list(places))
+        ]
+        if end not in counts or cells[end].endswith("]"):
             return False
-        least, before = (as_floats(column.whole()[:-1]).min() for column in (self.columns[-1], self.columns[-2]))
-        neighbour, last = as_floats(cells[-2:])
-        return bool(least >= _MANY and last < least / _CUT and not neighbour < before / _CUT)
+        labels = [
+            n
+            for n, column in enumerate(self.columns)
+            if roles.get(n) in _CODES or plain_name(column.path[-1]) in self._labels
+        ]
+        like = [row for row in list(self._recent)[:-1] if all(row[n] == cells[n] for n in labels)]
+        if not like:
+            self._source.note_unended()
+        if not like or not cells[end].strip() or roles[end].endswith("error_rate"):
+            return len(cells[end].strip()) < min((len(row[end].strip()) for row in like), default=0)
+        counts = [end, *(n for n in counts if n != end)]
+        values = np.nan_to_num(
+            as_floats([[row[n] for n in counts] for row in (*like, cells)], self.decimal, small=False)
+        )
+        # A share of the row's other counts stays the same in a short interval, and as a link fades.
+        *usual, share = values[:, 0] / (1 + values[:, 1:].sum(axis=1))
+        return bool(0 < _CUT * share < median([own for own in usual if own][-_LIKE_ROWS:] or [0]))
 
     def _rows(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
         """Each row's line number, with its cells or else what is wrong with it."""
-        if not self._section:
-            yield from self._split(block)
-            return
-        for number, line in enumerate(block.texts, block.first):
-            if line != self._header_line and (title := _title_in(line, self._header.separator)):
+        separator, width = self._header.separator, len(self._header.names)
+
+        def are_rows(first: str, later: str) -> bool:
+            return all(
+                len(split(line.replace('"', ""), separator)) >= width for line in (later, first)[: 1 + ('"' in later)]
+            )
+
+        lines: Iterator[Line] = enumerate(block.texts, block.first)
+        if self._open_cell or '"' in block.text:
+            lines = whole_lines(lines, self._open_cell, separator, are_rows)
+        for number, line in lines:
+            if self._section and line != self._header_line and (title := _title_in(line, separator)):
                 self._section = title
                 self._comments.append(line)
                 continue
-            for first, row in self._split(Lines(number, [line])):
-                yield first, [*row, self._section] if isinstance(row, list) else row
-
-    def _split(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
-        separator, width = self._header.separator, len(self._header.names)
-        for number, line in enumerate(block.texts, block.first):
-            if self._open_cell or ('"' in line and not is_comment(line)):
-                yield from self._quoted(number, line)
-                continue
             cells = split(line, separator)
-            if len(cells) == width and cells[0][:1].isdigit():  # the usual row, which needs no closer look
-                yield number, cells
-            elif (row := self._checked(line, cells)) is not None:
+            is_usual = len(cells) == width and cells[0][:1].isdigit() and '"' not in line
+            if isinstance(row := cells if is_usual else self._checked(number, line, cells), list):
+                self._recent.append(row := [*row, self._section] if self._section else row)
+            if row is _NO_ROW:
+                self._left_out.add(number, line)
+            elif row is not None:
                 yield number, row
 
-    def _quoted(self, number: int, line: str) -> Iterator[tuple[int, list[str] | str]]:
-        """A quoted cell may span lines, but a stray quote must not swallow the rows after it."""
-        separator, width, lines = self._header.separator, len(self._header.names), self._open_cell
-        if lines and (len(lines) == _MOST_LINES_A_CELL or ('"' not in line and len(split(line, separator)) == width)):
-            yield from ((earlier, "a quote is never closed") for earlier, _ in lines)
-            lines.clear()
-        lines.append((number, line))
-        number, text = lines[0][0], " ".join(part for _, part in lines)
-        try:
-            cells = split(text, separator, strict=True)
-        except csv.Error as error:
-            if "end of data" in str(error):
-                return
-            cells = split(text, separator) if len(lines) == 1 else [text]
-        lines.clear()
-        if (row := self._checked(text, cells)) is not None:
-            yield number, row
-
-    def _checked(self, line: str, cells: list[str]) -> list[str] | str | None:
-        """A row's cells, what is wrong with it, or None for a blank line, a comment or the header again."""
-        width = len(self._header.names)
+    def _checked(self, number: int, line: str, cells: list[str]) -> list[str] | str | None:
+        """A row's cells, what is wrong with it, `_NO_ROW`, or None for a blank line, a rule or the header again."""
+        width, above = len(self._header.names), self._recent[-1] if self._recent else self._usual_row
         first, *others = [cell for cell in cells if cell.strip()] or [""]
         if not first or (is_rule(line) and (not others or "--" in line or "==" in line)):
             return None
-        if is_comment(line) and not re.match(r"\W*#(N/A|[A-Z/0]+[!?]|\d+[,;\t])", line):
-            self._comments.append(line)
-            return None
+        if is_comment(line) and not re.match(r"\W*#(N/A|[A-Z/0]+[!?])", line):
+            alike = sum(is_number(own) == is_number(its) for own, its in zip(cells[1:], above[1:], strict=False))
+            # A row that has been commented out begins as the others do, once its mark is gone.
+            if any(cells[width:]) or 4 * alike <= 3 * (width - 1) or _form_of(cells[0]) in self._first_cells:
+                self._comments.append(line)
+                return _NO_ROW
+            self._kept.add(number, first)
+        if has_open_quote(line, self._header.separator):
+            return "a quote is never closed"
         if len(first) > 1 and (word := plain_name(first)) in self._plain_names:
             again = [plain_name(name) for name in names_in(line, self._header.separator) if name]
             if again == self._plain_names[-len(again) :] and len(again) >= width - 1:
                 return None
             if len(set(again) & set(self._plain_names)) > max(1, width // 2):
                 raise InputError(f"a second header, starting with {word!r}, has other columns. Save each table apart.")
-        if _SUMMARY.fullmatch(first) and not self._is_label(cells.index(first), cells):
-            if self._skip_summaries:
-                return None
-            complaint = f"this row is a summary ({first.strip()}), which would count the others again."
-            return Cause(f"{complaint} {SUMMARY_ADVICE}", Kind.SUMMARY)
-        if width > 2 and not others and len(cells) >= width and not cells[0].strip() and not is_number(first):
-            return None  # a note beside an empty row
-        if width > 2 and not others and _PROSE.fullmatch(first) and first == cells[0]:
-            return None
+        if (summary := _SUMMARY.fullmatch(first)) and not self._is_label(cells.index(first), cells):
+            if not summary[3] and _is_like_a_record(cells, above):  # an average would pass for one
+                self._kept.add(number, first)
+            elif self._skip_summaries:
+                return _NO_ROW
+            else:
+                complaint = f"this row is a summary ({first.strip()}), which would count the others again."
+                return Cause(f"{complaint} {SUMMARY_ADVICE}", Kind.SUMMARY)
+        is_beside = len(cells) >= width and not cells[0].strip() and not is_number(first)  # a note beside an empty row
+        if width > 2 and not others and (is_beside or (_PROSE.fullmatch(first) and first == cells[0])):
+            return _NO_ROW
         beyond = [cell.strip() for cell in islice(cells, width, None)]
         is_note = bool(beyond) and not beyond[0] and not any(map(is_number, beyond))  # beside the table, past a gap
         if len(cells) < width or (any(beyond) and not is_note):
@@ -219,10 +248,26 @@ class TextTable(Table):
         return place < len(self._plain_names) == len(cells) and self._plain_names[place] in self._labels
 
 
+def _form_of(cell: str) -> str:
+    """A cell less any mark of a comment, and with 0 for each number."""
+    return re.sub(r"\d[\d.,]*", "0", cell.strip("#%/ \t"))
+
+
+def _is_like_a_record(cells: list[str], above: list[str]) -> bool:
+    """Whether a row's counts scatter about those above it. A sum or a maximum has none lower, a minimum none higher."""
+    pairs = [(own.strip(), other.strip()) for own, other in zip(cells, above, strict=False)]
+    ratios = [
+        (int(own) + 1) / (int(other) + 1)
+        for own, other in pairs
+        if own.isdecimal() and other.isdecimal() and len(own + other) < 40
+    ]
+    return len(ratios) >= LEAST_COUNTS and min(ratios) < 1 < max(ratios) and 2 / 3 < median(ratios) < 3 / 2
+
+
 def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> Cell:
     if role in _CODES or (events and role in ("correct", "cross_clicks", "followed")):
         return "code"
-    if role.endswith(_COUNTS):
+    if role.endswith((*_AMOUNTS, "seq", "record")):
         return "count"
     # A long table may tell its records apart by the time, and quotes it as it was written.
     is_long = not events and any(pick.role in _CODES for pick in picks)
@@ -266,10 +311,9 @@ def _no_list(cell: str) -> str:
 
 
 def _opening(
-    blocks: Iterator[Lines], settings: Input, live: bool, separators: Collection[str]
+    blocks: Iterator[Lines], wanted: Collection[str], live: bool, separators: Collection[str]
 ) -> tuple[Header, list[str], Iterator[Lines]]:
     """The header, the first lines, and all the blocks again."""
-    wanted = {plain_name(name) for name in (*NAMES, *settings.their_names, *settings.row_labels)} - {""}
     seen: list[Lines] = []
     head: list[str] = []
     for block in blocks:
@@ -286,3 +330,26 @@ def _opening(
             raise InputError("it has only one line, and so no table of numbers. It may be a header without rows.")
         raise InputError(f"its first {HEAD_LINES} lines show no table of numbers, no named values and no JSON")
     return header, head, chain(seen, blocks)
+
+
+def _transposed(source: OpenFile, blocks: Iterator[Lines], separator: str) -> tuple[list[str], Lines]:
+    """The titles and comments of a table with a column for each record, and those columns as lines."""
+    if source.follow is not None:
+        raise InputError("a table with a column for each record cannot be followed. Leave out --follow.")
+    lines = whole_text(f"{block.text}\n" for block in blocks).split("\n")
+    rows = {
+        n: split(line, separator)
+        for n, line in enumerate(lines, 1)
+        if names_in(line, separator) and not is_comment(line)
+    }
+    width = max(map(len, rows.values()), default=0)
+    rows = dict(dropwhile(lambda row: len(row[1]) < width, rows.items()))
+    for number, cells in rows.items():
+        if len(cells) < width:
+            raise InputError(f"line {number}: {len(cells)} cells, but the table has {width} columns")
+    source.unended = width if source.unended in rows else None
+    columns = [
+        separator.join(f'"{cell}"' if separator in cell else cell for cell in own)
+        for own in zip(*rows.values(), strict=True)
+    ]
+    return [line for number, line in enumerate(lines, 1) if number not in rows], Lines(1, columns)

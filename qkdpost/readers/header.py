@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from itertools import accumulate, takewhile
 from typing import NamedTuple
 
@@ -13,22 +13,28 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": 
 COMMENT_MARKS = ("#", "%", "//", "```")
 HEAD_LINES = 200
 """The header must be among this many lines."""
+LEAST_COUNTS = 8
+"""A record has two counters for two intensities of two bases, or more."""
 
 _UNIT = re.compile(r"[\[(].*[\])]|s|counts?|cts|:?-*:?|%|[km]?hz|k?cps|(1|counts|cts)?/s", re.IGNORECASE)
 _CHANGES_MEANING = re.compile(r"%|hz|cps|/ ?s|s\^?-1|s⁻¹", re.IGNORECASE)
 """A column in such a unit holds no counts, so its name must keep it."""
 _RULE = re.compile(r"[-=+|_:~*─━═┼\s]{3,}|\s*\\(hline|(top|mid|bottom)rule|begin|end|centering|caption|label)\b[^&]*")
 _LIST = re.compile(r"\[\s*\d[\d\s.,;eE+-]*\]")
+_ROW = re.compile(r'([^",;\t|]*+[,;\t|]){3}[^"]*')
 _ALIGNED = re.compile(r"\s{2,}")
 _INTENSITY = re.compile(r"\d[.,]\d+|\d([.,]\d+)?[eE]-\d+|0")
 _LEAST_ROWS = 7
 """So many rows alike make a table, though they have one number each, or none."""
+_MOST_LINES_A_CELL = 20
 _MOST_TIERS = 3
 """A basis, a counter and an intensity."""
 _MOST_CELLS = 3 * MOST_COLUMNS
 """Bounds the work of the search, whatever the lines hold."""
 
 
+Line = tuple[int, str]
+"""A line's number and its text."""
 Row = tuple[int, list[str], int]
 """A line's place, its cells, and how many of those are numbers."""
 
@@ -44,18 +50,39 @@ class Header(NamedTuple):
     """Whether it has names that we know, and a row that fits it."""
 
 
-def split(line: str, separator: str, *, strict: bool = False) -> list[str]:
+def split(line: str, separator: str) -> list[str]:
     if separator == "&":  # LaTeX
         line = re.sub(r"\\\\.*|\\hline|\\(?=%)|\\,|\$", "", line)
     if '"' not in line:
         return line.split(None if separator == " " else separator)
     line = line.strip().replace("\t", " ") if separator == " " else line
     try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=strict))
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     except csv.Error:
-        if strict:
-            raise
         return [line]
+
+
+def has_open_quote(line: str, separators: str) -> bool:
+    """Whether a line ends inside a quoted cell, which then takes in even a further separator."""
+    return '"' in line and any(split(f"{line}{mark}x", mark)[-1].endswith(f"{mark}x") for mark in separators)
+
+
+def whole_lines(
+    lines: Iterable[Line], held: list[Line], separators: str, are_rows: Callable[[str, str], bool]
+) -> Iterator[Line]:
+    """Lines, with those that a quoted cell spans as one. `held` keeps those of a cell that is still open.
+
+    A stray quote must not swallow the rows after it, so `are_rows` is asked about its line and each later one.
+    """
+    for number, line in lines:
+        if held and (len(held) == _MOST_LINES_A_CELL or are_rows(held[0][1], line)):
+            yield from held
+            held.clear()
+        held.append((number, line))
+        text = " ".join(part for _, part in held)
+        if text.startswith(COMMENT_MARKS) or not has_open_quote(text, separators):
+            yield held[0][0], text
+            held.clear()
 
 
 def is_comment(line: str) -> bool:
@@ -84,13 +111,16 @@ def find_header(
     lines: Sequence[str], wanted: Collection[str], separators: Collection[str] = SEPARATORS
 ) -> Header | None:
     """The line that holds most of the `wanted` plain names, or else that looks most like a header."""
-    lines, best, bare = lines[:HEAD_LINES], None, None
+    held: list[Line] = []
+    whole = whole_lines(enumerate(lines[:HEAD_LINES]), held, ",;\t|", lambda _, later: bool(_ROW.fullmatch(later)))
+    starts, lines = zip(*list(whole), *held, (len(lines[:HEAD_LINES]), ""), strict=True)
+    best = bare = None
     in_latex = sum(line.count("&") > 1 and not is_comment(line) for line in lines) > 2
     for rank, separator in enumerate(separators):
         if separator == ("&" if not in_latex else " "):
             continue
         rows = _split_rows(lines, separator)
-        data = [row for row in rows if not is_comment(lines[row[0]])]
+        data = [row for row in rows if not is_comment(lines[row[0]]) or (row[2] >= LEAST_COUNTS and separator != " ")]
         for index, names, numbers in rows:
             known = len({plain_name(name) for name in names} & set(wanted))
             words = sum(map(bool, map(plain_name, names))) - numbers
@@ -120,7 +150,8 @@ def find_header(
         header = bare[1]
     else:
         return None
-    return header._replace(names=[name or f"column {place}" for place, name in enumerate(header.names, 1)])
+    names = [name or f"column {place}" for place, name in enumerate(header.names, 1)]
+    return header._replace(names=names, skip=starts[header.skip], titles=starts[header.titles])
 
 
 def _split_rows(lines: Sequence[str], separator: str) -> list[Row]:
@@ -191,8 +222,12 @@ def _distinct(names: Sequence[str]) -> bool:
 def _tiered(header: Header, rows: Sequence[Row]) -> Header | None:
     """A header of several rows, such as a basis above each three intensities, as names with slashes."""
     place = next(place for place, row in enumerate(rows) if row[0] == header.titles)
-    last = place
-    while last + 1 < len(rows) and last - place < _MOST_TIERS - 1 and _is_tier(rows[last + 1], rows[last][0] + 1):
+    last, index = place, None
+    while last + 1 < len(rows) and (below := rows[last + 1])[0] == rows[last][0] + 1:
+        if not below[2] and 2 * len(below[1]) <= len(rows[last][1]) and not any(rows[last][1][1 : len(below[1])]):
+            index = below  # pandas names the index in a row of its own, and may name each tier above that
+        if index or last - place == _MOST_TIERS - 1 or not _is_tier(below, below[0]):
+            break
         last += 1
     for first in range(last, max(last - _MOST_TIERS, -1), -1):
         tiers = [cells for _, cells, _ in rows[first : last + 1]]
@@ -203,8 +238,9 @@ def _tiered(header: Header, rows: Sequence[Row]) -> Header | None:
         # A merged cell is blank after its first.
         filled: list[Iterable[str]] = [accumulate(cells, lambda before, cell: cell or before) for cells in upper]
         names = ["/".join(filter(None, parts)) for parts in zip(*filled, lowest, strict=True)]
+        names = [*index[1], *names[len(index[1]) :]] if index else names
         if _distinct(names):
-            return Header(header.separator, names, rows[last][0] + 1, rows[first][0])
+            return Header(header.separator, names, (index or rows[last])[0] + 1, rows[first][0])
     return None
 
 

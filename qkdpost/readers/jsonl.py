@@ -13,7 +13,19 @@ from qkdpost.config.input import Input
 from qkdpost.model.batch import Integers, Invalid
 from qkdpost.model.rows import shape_of
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
-from qkdpost.model.table import MOST_COLUMNS, AlikeRows, Array, Column, DocumentTable, Join, Made, Pick, Slab, Where
+from qkdpost.model.table import (
+    MOST_COLUMNS,
+    AlikeRows,
+    Array,
+    Column,
+    DocumentTable,
+    Join,
+    Made,
+    NotedRows,
+    Pick,
+    Slab,
+    Where,
+)
 from qkdpost.model.vocabulary import by_label
 from qkdpost.readers.alike_lines import alike_lines
 from qkdpost.readers.mappings import columns_of
@@ -96,6 +108,7 @@ class JsonLines(DocumentTable):
     def parsed(
         self, parse: Callable[[bytes], list[Any]], join: Join[Made], at_once: Callable[[AlikeRows], Made | None]
     ) -> Iterator[Made | Invalid]:
+        comments = NotedRows(self)
         for block in self._blocks:
             made = None
             with suppress(InputError):  # line by line, the refusal gets its place
@@ -107,6 +120,8 @@ class JsonLines(DocumentTable):
             numbers: list[int] = []
             for number, line in enumerate(block.texts, block.first):
                 if not holds_json(line := line.strip()):
+                    if line.strip("`"):
+                        comments.add(number, line)
                     continue
                 try:
                     found = parse(line.encode())
@@ -123,6 +138,7 @@ class JsonLines(DocumentTable):
                     numbers += [number] * len(found)
             if items:
                 yield from join(items, np.array(numbers), self._source.progress)
+        comments.report()
 
 
 def _opens_with_settings(line: str, rows: Sequence[dict[Where, Any]]) -> bool:

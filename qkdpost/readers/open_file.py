@@ -134,6 +134,9 @@ class OpenFile:
     def note_unfinished(self, lines: Lines) -> None:
         log.warning("%s: leaving out line %d, which its writer has not finished.", self.name, lines.first)
 
+    def note_unended(self) -> None:
+        log.warning("%s: its last number has no line end after it. Check that it was not cut short.", self.name)
+
     def _next(self) -> bytes:
         """More bytes, or none once the input has ended."""
         if self._ended:

@@ -54,7 +54,10 @@ def text_table(source: OpenFile, settings: Input) -> Table:
             raise InputError("this JSON is spread over many lines. To follow it, write one record a line.")
         return document_table(source, everything(), settings)
     if not source.live and are_assignments(first.texts[:_LINES_TO_TELL_BY]):
-        return assignments_table(source.name, everything(), settings)
+        text = everything()
+        if source.unended and text[-2:-1].isdigit():
+            source.note_unended()
+        return assignments_table(source.name, text, settings)
     return TextTable(source, chain([first], blocks), settings)
 
 

@@ -15,7 +15,7 @@ from qkdpost.explain.records import sentence
 from qkdpost.intake import Memory
 from qkdpost.intake.guards.stated_settings import refuse_other_notes
 from qkdpost.model import Result
-from qkdpost.model.batch import Invalid, Item
+from qkdpost.model.batch import Batch, Invalid, Item
 from qkdpost.model.results import Results
 from qkdpost.pipeline.closing import ends_with_input
 from qkdpost.readers import embedded_config
@@ -105,6 +105,12 @@ def config_for(paths: Sequence[Path], given: ConfigLike | None) -> Config:
     return configs[0]
 
 
+def _lacks_leakage(item: Item, config: Config) -> bool:
+    if not isinstance(item, Batch):
+        return not isinstance(item, Invalid)
+    return any(figures is None or figures[1].any() for figures in map(item.leakage_of, config.protocol.key_bases))
+
+
 class FileRun:
     """Files taken in order as one run. A folder stands for its files, and one table in memory may stand for all."""
 
@@ -135,9 +141,14 @@ class FileRun:
         self._skip_invalid = skip_invalid
         self._skips_logged = 0
         self._refuse_repeated_files()
-        for folder in () if self._table else map(Path, paths):
+        self._notes = {} if self._table else {folder: noted_beside(folder) for folder in map(Path, paths)}
+        self._refuse_other_notes(measured=True)
+
+    def _refuse_other_notes(self, *, measured: bool) -> None:
+        """What a folder notes of the efficiency matters only once some leakage is not `measured`."""
+        for folder, notes in self._notes.items():
             with naming(folder):
-                refuse_other_notes(noted_beside(folder), self.config)
+                refuse_other_notes(notes, self.config, measured=measured)
 
     def results(self, *, follow: Event | None = None, on_progress: OnProgress | None = None) -> Iterator[Result]:
         """Each block's result as it closes. With `follow`, wait for more of the last file until that is set."""
@@ -162,6 +173,9 @@ class FileRun:
 
     def _results_of(self, items: Iterator[Item], path: Path, on_progress: OnProgress | None) -> Iterator[Result]:
         for item in items:
+            if any(self._notes.values()) and _lacks_leakage(item, self.config):
+                self._refuse_other_notes(measured=False)
+                self._notes = {}
             for results in feed(self.processor, item, self._reject):
                 self._refuse_fault(path)
                 yield from results

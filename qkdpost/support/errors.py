@@ -87,6 +87,8 @@ class Kind(Enum):
     """The detail is our name for the column that has too many or too few, and the file's."""
     FALLING_TOTAL = auto()
     """The detail is the total before it fell."""
+    SEVERAL_RUNS = auto()
+    """The detail is the complaint, up to the key that says that they are one."""
     NAMES_ITS_BLOCK = auto()
     OTHER_LENGTH = auto()
     """The detail is the complaint without its advice."""

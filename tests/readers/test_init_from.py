@@ -160,7 +160,6 @@ def test_a_file_of_ours_gives_the_settings_that_it_carries(tmp_path, init, cli):
         (more_shapes.totals_by_row(m="err_H").assign(err_V=7), "may each be a part of the errors"),
         (more_shapes.totals_by_row(m="sample errors"), "of a sample only"),
         (s.wide("{c}_{b}_{k}", letters=["n", "sample_errors"]), "of a sample only"),
-        (s.wide().T.add_prefix("block ").reset_index(), "a column for each record"),
     ],
 )
 def test_a_proposal_that_cannot_work_is_not_made(tmp_path, init, frame, cause):

@@ -60,6 +60,13 @@ def _complaint(counter: str, n_name: str, m_name: str, *values: Floats | None) -
     return None
 
 
+def measures_all_leakage(found: Found) -> bool:
+    """Whether no record's leakage is estimated, as far as the first rows show. A long table needs it in some only."""
+    used = [column for role, columns in found.columns.items() if role.endswith("leaked_bits") for column in columns]
+    enough = np.any if found.layout in ("long", "pairs") else np.all
+    return bool(used) and all(enough(~np.isnan(first_values(column, found.table.decimal))) for column in used)
+
+
 def adds_no_leakage(found: Found, others: Sequence[Column]) -> bool:
     """Whether some unused columns only give the leakage that is read again: whole, in parts, in bytes or as a share."""
     used = [column for role, columns in found.columns.items() if role.endswith("leaked_bits") for column in columns]

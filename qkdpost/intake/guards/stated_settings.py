@@ -46,6 +46,8 @@ class StatedSettings:
         """
         self._efficiency = math.inf if measured else config.security.ec_efficiency
         self._table, self._config, self._protocol = table, config, config.protocol
+        self.slabs_of = table.slabs
+        """Gives the rows that are to be checked."""
         stating = [column for column in unused if not column.problem and states_a_setting(column.name)]
         own = set(table.columns) if table.textual and stating else set()
         self._picks = [Pick("stated", column, 0) for column in stating if column in own]
@@ -100,7 +102,7 @@ class StatedSettings:
         for pick in picks if self._table.textual else ():
             if pick.axis != 0:
                 raise InputError(f"{pick.column.name} holds a list, but {pick.role} takes one value a row")
-        for slab in self._table.slabs([*picks, *self._picks]):
+        for slab in self.slabs_of([*picks, *self._picks]):
             if self._picks and isinstance(slab, Slab):
                 self._check_slab(slab)
             yield slab
@@ -136,13 +138,14 @@ class StatedSettings:
 
 
 def states_a_setting(name: str) -> bool:
-    return bool(statement_in(name)) or names_efficiency(name)
+    return bool(statement_in(name) or names_efficiency(name))
 
 
-def refuse_other_notes(notes: Sequence[Column], config: Config) -> None:
+def refuse_other_notes(notes: Sequence[Column], config: Config, *, measured: bool) -> None:
     """Raise an InputError if values that stand beside a run's files state other settings than the config."""
-    heeded = [note for note in notes if not config.input.ignores(note.name)]
-    refuse_other_fields(((note.name, note.whole()) for note in heeded), config.protocol)
+    heeded = {note.name: note.whole() for note in notes if not config.input.ignores(note.name)}
+    refuse_other_fields(heeded.items(), config.protocol)
+    refuse_worse_efficiency(heeded, math.inf if measured else config.security.ec_efficiency)
 
 
 def _is_small(column: Column) -> bool:

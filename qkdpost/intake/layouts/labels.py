@@ -20,7 +20,7 @@ from qkdpost.intake.layouts.found import KEYS, listed
 from qkdpost.intake.layouts.gatherer import Gathered, Gatherer
 from qkdpost.intake.layouts.record_keys import Key, identities
 from qkdpost.model.batch import Invalid
-from qkdpost.model.table import MOST_COLUMNS, Array, Column, Pick, Sheets, Slab, Table, Where, plain_name
+from qkdpost.model.table import MOST_COLUMNS, Array, Column, NotedRows, Pick, Sheets, Slab, Table, Where, plain_name
 from qkdpost.model.vocabulary import names_leakage, outcome_in, statement_in
 from qkdpost.support.errors import InputError, shown
 from qkdpost.support.numerals import parse_number
@@ -143,6 +143,7 @@ class LabelledRows(Table):
         sources = {source: pick.role for pairs in wanted.values() for pick, source in pairs}
         sources |= dict.fromkeys((*self._labels, *self._keys), "record")
         asked = {source: Pick(role, source.column, source.axis) for source, role in sources.items()}
+        unread = NotedRows(self, "left out, since [input.names] has no such label")
         for slab in self._table.slabs(list(asked.values())):
             if isinstance(slab, Invalid):
                 yield slab
@@ -157,10 +158,13 @@ class LabelledRows(Table):
                 if label in wanted:
                     pairs = (*wanted[label], *wanted.get(None, ()))
                     gatherer.add(key, label, number, {pick: values[source][row] for pick, source in pairs})
-                elif not left_out(label):
+                    continue
+                unread.add(number, label)
+                if not left_out(label):
                     gatherer.pass_by(key, label, number)
             yield from self._as_slabs(gatherer.finished(), picks, slab.progress)
         yield from self._as_slabs(gatherer.finished(everything=True), picks, None)
+        unread.report()
 
     def _keys_in(self, values: dict[Pick, Array]) -> list[Key]:
         records, *sources = (identities(values[pick]) for pick in self._keys)
