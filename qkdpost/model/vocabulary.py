@@ -51,7 +51,7 @@ _OF_OPTICS = re.compile(r"det\w*|spad|apd|snspd|quantum|coupling|optic\w*|channe
 _BESIDE_EFFICIENCY = _QUALIFIERS | _FILLERS | {"e", "q", "qber", "factor", "max", "real", "achieved", "percent", "pct"}
 _VARIED = re.compile(r"dist(ances?)?|km|range|loss(es)?|att(n|en|enuation|enuator)?|voa|db|spool|settings?|setpoint")
 _BESIDE_VARIED = frozenset(
-    "channel ch link line path fibre fiber optical total added extra set nominal length len l d m in of slant".split()
+    "channel ch link line path fibre fiber optical total added extra set nominal length len l d b m in of slant".split()
 )
 _UNSIFTED = re.compile(r"\b(un|pre|before|not|no) ?sift\w*|\braw\b(?! key)")
 _SIFTED = re.compile(r"\b((after|post) ?)?sift\w*|\bkept\b|\b(same|matched|matching) bas[ei]s\b|\bbas[ei]s match\w*")

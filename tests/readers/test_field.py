@@ -11,7 +11,7 @@ def broken_rule(cli, folder, entry, scratch):
     outcome = cli("init", scratch / "link.toml", "--from", data, "--config", config) if entry["init"] else None
     if outcome is None or outcome.status == 0:
         config = scratch / "link.toml" if outcome else config
-        outcome = cli("process", data, "--config", config, "--whole-run", "--out", scratch / "out.jsonl")
+        outcome = cli("process", data, "--config", config, "--whole-run", "--output", scratch / "out.jsonl")
     if outcome.status == 2 and entry["rule"] != "read":
         return None if data.name in outcome.err else f"the refusal does not name the file: {outcome.err}"
     if outcome.status:
