@@ -13,6 +13,8 @@ from qkdpost.support.text import plain_name
 from qkdpost.support.validation import BLANK, Section, Whole, nearest
 
 COUNTERS = ("detections", "correct", "errors", "error_rate", "sent", *(name for name in OUTCOMES if name not in SINGLE))
+OF_COUNTS = (*COUNTERS, *SINGLE, "count")
+"""The endings of our names for what is counted, as opposed to codes, numbers of records and times."""
 PER_BASIS = tuple(f"{basis}.{counter}" for basis in BASES for counter in COUNTERS)
 PER_RECORD = ("seq", "time", "leaked_bits", "source")
 WINDOW = (*TIMES[1:], "duration")
@@ -166,6 +168,11 @@ class Input(Section):
     def detectors_of(self, basis: Basis) -> list[Code]:
         """The codes of a basis's detectors, as far as any are given."""
         return getattr(self.detector_codes, basis, None) or getattr(self.state_codes, basis, [])
+
+    @property
+    def read_names(self) -> list[str]:
+        """Every name under which a layout may read a column."""
+        return [*NAMES, *self.their_names, *self.row_labels]
 
     def ignores(self, name: str) -> bool:
         """Whether `ignore` lists a name, or a path with slashes from any of its groups on."""

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from qkdpost.inspection.meanings import meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal
 from qkdpost.inspection.rivals import Undecided
-from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.inspection.samples import Samples, is_vector, spread_along, sums_along
 from qkdpost.intake.layouts.found import Found
 from qkdpost.model.table import Column, plain_name
 from qkdpost.support.errors import InputError
@@ -23,7 +24,6 @@ _ROW = {False: "a record", True: "an intensity"}
 _USUAL_LABELS = {"signal", "decoy", "vacuum"}
 CLEARLY_MORE = 1.5
 """A basis with this many times the other's detections is taken for the key basis."""
-_FEW_RECORDS = 256
 
 
 def weighed_codes(found: Found, role: str, samples: Samples) -> Counter[Any]:
@@ -76,9 +76,7 @@ def _propose_basis_places(found: Found, key: str, test: str, proposal: Proposal)
     """An array that does not say which of its two bases is which."""
     axes, counts = proposal.settings["axes"][0], (found.columns.get("detections") or found.columns["correct"])[0]
     with suppress(InputError, TypeError, ValueError):
-        records = axes.index("record") if "record" in axes else None
-        values = counts.read(records, 0, min(counts.shape[records or 0], _FEW_RECORDS)).astype(float)
-        first, second = np.nansum(np.moveaxis(values, axes.index("basis"), 0).reshape(2, -1), axis=1)
+        first, second = sums_along(counts, axes.index("basis"))
         codes = {key: int(second > first), test: int(second <= first)}
         if max(first, second) > CLEARLY_MORE * min(first, second):
             proposal.settings["basis_codes"] = codes, "guess: the commoner is taken for the key basis"
@@ -123,16 +121,22 @@ def _propose_levels(found: Found, samples: Samples, protocol: Protocol | None, p
     levels = weighed_codes(found, "intensity", samples)
     if not levels or len(levels) != size_of(found, samples, protocol) or stated_as_codes(found, samples):
         return
-    codes, spelt = list(levels), {str(code).casefold() for code in levels}
+    spelt = {str(code).casefold() for code in levels}
     labels = {label.casefold() for label in protocol.labels_of(BASES[0]) or []} if protocol else _USUAL_LABELS
     if spelt == labels or (protocol is None and spelt == labels - {"vacuum"}):
         return
     in_rows = found.layout in ("long", "events") or (found.parts and not found.parts["count"][0].axes)
-    counts = list(levels.values()) if in_rows else None
-    order = order_of(list(map(str, codes)), counts, protocol, sides_of(protocol)["key"])
-    if (codes := [codes[place] for place in order.places]) != list(range(len(codes))):
-        doubt = "" if order.settled else ", which the counts do not confirm"
-        proposal.settings["intensity_codes"] = codes, f"guess, {ORDER}{doubt}"
+    propose_order(levels, protocol, proposal, weighed=bool(in_rows))
+
+
+def propose_order(levels: Counter[Any], protocol: Protocol | None, proposal: Proposal, *, weighed: bool = True) -> None:
+    """Add intensity_codes to a proposal, unless they are the places in the protocol."""
+    codes, counts = list(levels), list(levels.values()) if weighed else None
+    if protocol is None or protocol.size == len(codes):
+        order = order_of(list(map(str, codes)), counts, protocol, sides_of(protocol)["key"])
+        if (codes := [codes[place] for place in order.places]) != list(range(len(codes))):
+            doubt = "" if order.settled else ", which the counts do not confirm"
+            proposal.settings["intensity_codes"] = codes, f"guess, {ORDER}{doubt}"
 
 
 def size_of(found: Found, samples: Samples, protocol: Protocol | None) -> int:
@@ -156,11 +160,11 @@ def size_of(found: Found, samples: Samples, protocol: Protocol | None) -> int:
 
 def _propose_transpose(found: Found, size: int, proposal: Proposal) -> None:
     for column in (column for role in PER_BASIS for column in found.columns.get(role, [])):
-        if column.shape == (size, size) and not (column.as_written or column.axes or column.row_axis is not None):
-            with np.errstate(all="ignore"), suppress(TypeError, ValueError):  # intensities differ more than records do
-                logs = np.log1p(column.whole().astype(float))
-                across = bool(logs.std(axis=0).sum() > logs.std(axis=1).sum())
-                proposal.settings.setdefault("transpose", (across, f"guess: each row is {_ROW[across]}"))
+        if column.shape == (size, size) and not (column.axes or column.row_axis is not None):
+            across = spread_along(column, 0) > spread_along(column, 1)
+            if across or not column.as_written:
+                proposal.settings["transpose"] = across, f"guess: each row is {_ROW[across]}"
+            return
 
 
 def axes_of(column: Column, protocol: Protocol | None) -> list[str] | None:
@@ -169,6 +173,8 @@ def axes_of(column: Column, protocol: Protocol | None) -> list[str] | None:
     if any(axis.name for axis in column.axes) or len(column.shape) not in (2, 3) or size == 2:
         return None
     names = ["basis" if length == 2 else "intensity" if length == size else "record" for length in column.shape]
-    if len(names) == 3 and len(set(names)) == 2 and "record" not in names and names[1] != names[2]:
-        names[0] = "record"  # two or k records, which nearly always come first
+    if names.count("intensity") == 2 and "basis" in names:  # k records
+        names[min(np.flatnonzero(np.array(column.shape) == size), key=partial(spread_along, column))] = "record"
+    elif len(names) == 3 and names[0] == "basis" and "record" not in names:
+        names[0] = "record"  # two records, which nearly always come first
     return names if len(set(names)) == len(names) and {"basis", "intensity"} <= set(names) else None

@@ -183,10 +183,7 @@ def _fit(
         needed = {ours: theirs for ours, theirs in proposal.names.items() if _is_renamed(ours, theirs)}
         if not (found := Scopes(table, Input.model_validate(proposal.values() | {"names": needed})).fits(scope)):
             continue
-        dimensions: tuple[str, ...] = ("record", "basis", "intensity") if found.layout == "labelled" else ()
-        dimensions += tuple(name for part in found.parts.get("count", ())[:1] for name in part.axes)
-        kept = {*found.columns, *reshaping.names, *dimensions}
-        proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in kept}
+        proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in {*found.roles, *reshaping.names}}
         proposal.names |= outcome_names(columns, found, protocol, proposal)
         proposal.by_pairs = found.layout == "pairs"
         propose_codes(found, samples, protocol, proposal)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from qkdpost.config import BASES
 from qkdpost.inspection.meanings import meaning_of
 from qkdpost.inspection.samples import Samples
-from qkdpost.model.table import Column, plain_name
+from qkdpost.model.table import NO_RESULT, Column, plain_name
 from qkdpost.model.vocabulary import names_leakage, words_of
 
 _NOT_BITS = frozenset("byte bytes kb mb kbit kbits fraction rate ratio per percent current voltage power".split())
@@ -26,7 +26,8 @@ def leakage_names(columns: Mapping[str, Column], samples: Samples) -> dict[str, 
 
 def _counts_leakage(name: str, column: Column, samples: Samples) -> bool:
     in_bits = names_leakage(name) and _NOT_BITS.isdisjoint(words_of(name))
-    return in_bits and samples.total(column) >= 1 and not samples.are_fractions(column)
+    has_bits = in_bits and (samples.total(column) >= 1 or NO_RESULT in samples.cells(column))
+    return has_bits and not samples.are_fractions(column)
 
 
 def is_side_cost(name: str) -> bool:

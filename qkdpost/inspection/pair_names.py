@@ -23,14 +23,13 @@ from qkdpost.inspection.clicks import (
     state_pairs,
     worded_kind,
 )
-from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of, roles_of, says_only, sides_of
-from qkdpost.inspection.ordering import order_of
-from qkdpost.inspection.proposal import ORDER, Proposal
+from qkdpost.inspection.codes import propose_order
+from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of, roles_of, says_only
+from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.row_names import record_columns
-from qkdpost.inspection.samples import Named, Samples, is_vector
-from qkdpost.model.record import MAX_COUNT
-from qkdpost.model.table import Array, Column, plain_name
+from qkdpost.inspection.samples import Named, Samples, first_counts, is_vector, spread_along
+from qkdpost.model.table import Column, plain_name
 from qkdpost.model.vocabulary import outcome_in, statement_in, words_of
 
 _TOKEN = re.compile(r"(\d+\.\d+|[^\s_/:()\[\]]+)")
@@ -41,7 +40,6 @@ _ONE_WORD = re.compile(f"{_STATE}|{_NUMBERED_DETECTOR.pattern}", re.IGNORECASE)
 _DETECTOR_WORDS = frozenset("detector det channel ch click outcome".split())
 _MOST_OUTCOMES = 20
 _MOST_NAMES = 1000
-_FEW_RECORDS = 256
 
 
 class _Family(NamedTuple):
@@ -82,7 +80,7 @@ def guess_pairs(columns: Named, samples: Samples, protocol: Protocol | None) -> 
                 levels[own["intensity"]] += count * (not worded_kind(sides[1]))
     propose_sides(pairs, {*coded, *lacking}, protocol, proposal)
     if "intensity" in lacking:
-        _propose_levels(levels, protocol, proposal)
+        propose_order(levels, protocol, proposal)
     free = {name: column for name, column in counts.items() if name not in family.members}
     if said >= {"intensity", "alice_state"}:
         for name in free:
@@ -209,21 +207,13 @@ def _completed(family: _Family, names: Sequence[str]) -> _Family | None:
     return _Family(family.template, members) if len(members) >= least else None
 
 
-def _propose_levels(levels: Counter[Any], protocol: Protocol | None, proposal: Proposal) -> None:
-    codes = list(levels)
-    if protocol is None or protocol.size == len(codes):
-        order = order_of(codes, list(levels.values()), protocol, sides_of(protocol)["key"])
-        doubt = "" if order.settled else ", which the counts do not confirm"
-        proposal.settings["intensity_codes"] = [codes[place] for place in order.places], f"guess, {ORDER}{doubt}"
-
-
 def _matrix_axes(column: Column, size: int) -> Iterator[list[str]]:
     """What the dimensions of an array of counts by state and detector may be, the likeliest first.
 
     `size` is the number of intensities, or 0 if it is not known.
     """
     shape = column.shape
-    if column.problem or column.kind == "text" or not 2 <= len(shape) <= 4:
+    if column.problem or not re.match("u?int|float|enum", column.kind) or 0 in shape or not 2 <= len(shape) <= 4:
         return
     if any(axis.name for axis in column.axes):
         names = [_dimension_called(axis.name) for axis in column.axes]
@@ -258,7 +248,12 @@ def _of_matrices(matrices: Named, columns: Named, samples: Samples, protocol: Pr
     orders = [
         axes for axes in _matrix_axes(first, protocol.size if protocol else 0) if ("intensity" in axes) != bool(others)
     ]
-    for axes in sorted(orders, key=lambda axes: _records_differ_more(first, axes)):
+    spreads = [spread_along(first, axis) for axis in range(len(first.shape))] if orders else []
+
+    def seem_swapped(axes: list[str]) -> bool:
+        return {"record", "intensity"} <= {*axes} and spreads[axes.index("record")] > spreads[axes.index("intensity")]
+
+    for axes in sorted(orders, key=seem_swapped):
         try:
             return _with_axes(family, axes, columns, samples, protocol)
         except Undecided as error:
@@ -266,15 +261,6 @@ def _of_matrices(matrices: Named, columns: Named, samples: Samples, protocol: Pr
     if doubt:
         raise doubt
     return Proposal()
-
-
-def _records_differ_more(column: Column, axes: list[str]) -> bool:
-    """Whether counts vary more along the axis of records than along that of intensities, so that they seem swapped."""
-    if not {"record", "intensity"} <= {*axes}:
-        return False
-    values = _first_records(column, axes)
-    sums = [np.moveaxis(values, axes.index(name), 0).sum(axis=(1, 2, 3)) for name in ("record", "intensity")]
-    return bool(np.log1p(sums[0]).std() > np.log1p(sums[1]).std())
 
 
 def _with_axes(
@@ -295,14 +281,16 @@ def _with_axes(
     pairs: Pairs = Counter()
     levels: Counter[Any] = Counter()
     for name, own in family.members.items():
-        values = np.moveaxis(_first_records(columns[name], axes), [axes.index(side) for side in STATES], [0, 1])
+        if len(columns[name].shape) != len(axes):
+            raise Undecided(f"{name} holds no counts")
+        values = np.moveaxis(first_counts(columns[name]), [axes.index(side) for side in STATES], [0, 1])
         for state, row in zip(codes["alice_state"], values, strict=False):
             for click, counts in zip(codes["bob_state"], row, strict=False):
                 pairs[state, click] += int(counts.sum())
         levels[own.get("intensity")] += int(values.sum())
     propose_clicks(pairs, protocol, proposal)
     if "intensity" not in axes:
-        _propose_levels(levels, protocol, proposal)
+        propose_order(levels, protocol, proposal)
     proposal.names["count"] = family.template
     return proposal
 
@@ -312,12 +300,3 @@ def _lists(role: str, name: str, column: Column) -> bool:
     if role == "intensity":
         return bool((said := statement_in(name)) and said.setting == "intensities")
     return column.kind == "text" and _dimension_called(name.removesuffix("s")) == role
-
-
-def _first_records(column: Column, axes: list[str]) -> Array:
-    """Their counts as floats, with 0 for all that is none."""
-    records = axes.index("record") if "record" in axes else None
-    values = column.read(records, 0, min(column.stored(records), _FEW_RECORDS))
-    if values.dtype.kind not in "iuf" or values.ndim != len(axes) or not values.size:
-        raise Undecided(f"{column.name} holds no counts")
-    return np.asarray(np.nan_to_num(values.astype(float)).clip(0, MAX_COUNT))

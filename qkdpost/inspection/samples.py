@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from qkdpost.intake.layouts.cells import cell
+from qkdpost.model.record import MAX_COUNT
 from qkdpost.model.table import Array, Column
 from qkdpost.support.errors import InputError
 from qkdpost.support.numerals import parse_number
@@ -15,6 +16,7 @@ from qkdpost.support.numerals import parse_number
 Named = Mapping[str, Column]
 """Columns by their names within a group."""
 SAMPLE_ROWS = 2**13
+_FEW_RECORDS = 256
 
 
 class Samples:
@@ -74,6 +76,24 @@ class Samples:
         own = self.numbers(column)
         comparable = len(parts) > 1 and all(part.shape == own.shape for part in parts) and self.total(column) > 0
         return comparable and np.allclose(np.nansum(parts, axis=0), own, 1e-9, equal_nan=True)
+
+
+def spread_along(column: Column, axis: int) -> float:
+    """How much an array's first counts differ along an axis, in log. Intensities differ more than records do."""
+    with suppress(InputError, TypeError, ValueError):
+        return float(np.log1p(sums_along(column, axis)).std())
+    return 0.0
+
+
+def sums_along(column: Column, axis: int) -> Array:
+    values = np.moveaxis(first_counts(column), axis, 0)
+    return np.asarray(values.reshape(len(values), -1).sum(axis=1))
+
+
+def first_counts(column: Column) -> Array:
+    """An array's first stretch along its longest axis as floats, with 0 for all that is no count."""
+    values = column.read(axis := column.longest_axis, 0, min(column.stored(axis), _FEW_RECORDS))
+    return np.asarray(np.nan_to_num(values.astype(float)).clip(0, MAX_COUNT))
 
 
 def is_vector(column: Column) -> bool:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from qkdpost.config.input import Input
@@ -23,7 +24,7 @@ from qkdpost.intake.layouts.cells import cell
 from qkdpost.intake.layouts.found import listed
 from qkdpost.model.table import Column, Table
 from qkdpost.readers import opening
-from qkdpost.readers.folders import data_files
+from qkdpost.readers.folders import data_files, partition_keys
 from qkdpost.readers.open_file import naming
 from qkdpost.support.errors import InputError
 
@@ -75,9 +76,13 @@ def survey(path: Path, protocol: Protocol | None = None, ignore: Sequence[str] =
         with naming(file), opening.open_table(file, settings) as table:
             yield table
 
-    files = data_files(path)
-    first, *later = (partial(open_file, file) for file in files)
-    result = survey_table(first, protocol, later=later, ignore=ignore, reopens=files[0].is_file())
+    apart = data_files(path)
+    # If a partition is no table by itself, join those of the deepest folders, and then of the next.
+    for files in chain([apart], (data_files(path, [key]) for key in reversed(partition_keys(apart[0])))):
+        first, *later = (partial(open_file, file) for file in files)
+        reopens = files[0].is_file() or files[0].is_dir()
+        if (result := survey_table(first, protocol, later=later, ignore=ignore, reopens=reopens)).proposal:
+            break
     if files != [path]:
         series = f"{len(files):,} files, from {files[0].name} to {files[-1].name}"
         result.container = f"{series}. The first is {result.container}"

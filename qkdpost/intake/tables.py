@@ -22,7 +22,7 @@ from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
 from qkdpost.model.batch import Batch, Batches, Invalid, Item, Remark
-from qkdpost.model.table import Column, DocumentTable, Table, stepwise
+from qkdpost.model.table import FROM_FOLDER, Column, DocumentTable, Table, stepwise
 from qkdpost.model.vocabulary import names_leakage, outcome_in
 from qkdpost.support.errors import InputError, reworded
 
@@ -93,11 +93,18 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":
             for found in parts:
+                _refuse_sorted_events(found, config)
                 yield from memory.events.refuse(read_events(found, config), _place(found))
             return
         batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
     for item in batches:
         yield replace(item, holds="unknown") if isinstance(item, Batch) and settings.cumulative is None else item
+
+
+def _refuse_sorted_events(found: Found, config: Config) -> None:
+    for role, (column, *_) in () if config.block.whole_run else found.columns.items():
+        if column.kind == FROM_FOLDER and role != "time":
+            raise InputError(f"its folders sort the events by {column.name}, which would bias blocks. Use --whole-run.")
 
 
 def _read_part(found: Found, config: Config, memory: Memory) -> Batches:

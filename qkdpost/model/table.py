@@ -29,6 +29,14 @@ Join = Callable[[list[Any], Integers, float | None], Iterable[Made]]
 MOST_COLUMNS = 20_000
 MOST_MATCHED_CELLS = 2**22
 _WIDEST_ROW = 64
+FROM_FOLDER = "folder name"
+"""The kind of a column that a folder such as basis=X gives."""
+NO_RESULT = "(a formula without a result)"
+"""The cell of a spreadsheet's formula that was never calculated. Unlike a blank, it may stand for any number."""
+RECALCULATE = (
+    "its formula has no stored result, or only the 0 that a script leaves in its place. Recalculate the workbook "
+    "and save it (in LibreOffice, with Data > Calculate > Recalculate Hard), or write the values themselves."
+)
 
 
 class Axis(NamedTuple):

@@ -1,7 +1,6 @@
 """One HDF5 dataset as columns, within limits, and never reaching into another file."""
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -27,7 +26,8 @@ _OTHER_FILE = "in another file, which qkdpost never follows. Process that file, 
 _MOST_STEPS = 64
 _GLANCE = 4
 """A look at so few rows keeps no whole chunk in memory."""
-_SECONDS = {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_SECONDS = {"nanosecond": 1e-9, "microsecond": 1e-6, "millisecond": 1e-3, "ns": 1e-9, "us": 1e-6, "ms": 1e-3}
+_SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
 _BARE_DIMENSION = "This is a netCDF dimension but not"
 
 
@@ -261,10 +261,12 @@ def _axes(dataset: Any) -> tuple[Axis, ...]:
 
 
 def _in_seconds(column: Column, units: str) -> Column:
-    """netCDF keeps times in units such as "minutes since 2026-01-01"."""
-    if match := re.fullmatch(rf"({'|'.join(_SECONDS)})\w* since (.+)", units):
-        with suppress(ValueError):
-            epoch = datetime.fromisoformat(match[2])
-            scale, offset = float(_SECONDS[match[1]]), epoch.replace(tzinfo=epoch.tzinfo or UTC).timestamp()
-            return column.converted(lambda values: values * scale + offset if values.dtype.kind in "iuf" else values)
-    return column
+    """netCDF keeps times in units such as "minutes since 2026-01-01", and durations in those such as "ms"."""
+    unit, _, since = units.partition(" since ")
+    if not (scale := _SECONDS.get(unit, _SECONDS.get(unit.removesuffix("s")))) or (scale == 1 and not since):
+        return column
+    offset = 0.0
+    with suppress(ValueError):
+        epoch = datetime.fromisoformat(since)
+        offset = epoch.replace(tzinfo=epoch.tzinfo or UTC).timestamp()
+    return column.converted(lambda values: values * float(scale) + offset if values.dtype.kind in "iuf" else values)

@@ -3,17 +3,21 @@
 import logging
 import re
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
+from urllib.parse import unquote
 
 from qkdpost.model.table import Column
 from qkdpost.readers.notes import LONGEST_NOTE, noted_in_text
 from qkdpost.support.errors import InputError
-from qkdpost.support.text import encoding_of, natural_key
+from qkdpost.support.text import encoding_of, natural_key, plain_name
 
 log = logging.getLogger(__name__)
 
 MOST_FILES = 100_000
+PARQUET = b"PAR1"
 PACKED = (".gz", ".bz2", ".xz", ".zip")
 _NOT_DATA = frozenset(
     ".toml .md .rst .html .pdf .png .jpg .jpeg .svg .fig .py .pyc .ipynb .m .r .sh .bat .docx .pptx .ini .db .bak .tmp "
@@ -27,11 +31,12 @@ _SETTINGS = re.compile(r"(settings|config|meta(data)?|param(eter)?s)\.(json|ya?m
 _MOST_NAMED = 8
 
 
-def data_files(path: Path) -> list[Path]:
+def data_files(path: Path, wanted: Iterable[str] = ()) -> list[Path]:
     """The data files in a folder and those below it, with run_2 before run_10. Any other path stands for itself.
 
     Files that are not of the run's series are left out with a warning. Raises an InputError if no file remains,
-    or if the folder holds several series, which may be copies of each other.
+    or if the folder holds several series, which may be copies of each other. A folder of Parquet whose partitions are
+    named by a `wanted` column, such as basis=X, stands for itself, since its records' rows may lie in several files.
     """
     if str(path) == "-" or not path.is_dir():
         return [path]
@@ -59,7 +64,23 @@ def data_files(path: Path) -> list[Path]:
     if left := sorted(str(file.relative_to(path)) for file in {*files} - {*data}):
         more = ", …" if len(left) > _MOST_NAMED else ""
         log.warning("%s: reading %d of its files, and not %s%s.", path, len(data), ", ".join(left[:_MOST_NAMED]), more)
+    with suppress(OSError), data[0].open("rb") as first:
+        names = set(map(plain_name, wanted if first.read(len(PARQUET)) == PARQUET else ()))
+        data = list(dict.fromkeys(_whole_table(file, path, names) for file in data))
     return data
+
+
+def _whole_table(file: Path, top: Path, names: set[str]) -> Path:
+    keys = zip(file.parents, reversed(partition_keys(file)), strict=False)
+    joined = [folder.parent for folder, key in keys if top in folder.parents and plain_name(key) in names]
+    return joined[-1] if joined else file
+
+
+def partition_keys(file: Path) -> dict[str, str]:
+    """What the folders just above a file, such as day=3/basis=X, say of all its rows."""
+    folders = takewhile(lambda name: "=" in name[1:], file.absolute().parts[-2::-1])
+    pairs = [map(unquote, name.split("=", 1)) for name in folders][::-1]
+    return {key: code.replace("__HIVE_DEFAULT_PARTITION__", "") for key, code in pairs}
 
 
 def noted_beside(path: Path) -> list[Column]:

@@ -13,8 +13,7 @@ from qkdpost.model.table import MOST_COLUMNS, Array, Column, Where, index_of
 from qkdpost.readers.datasets import Stored, child, raw_attribute, text_attribute
 from qkdpost.readers.pickles import load_plain
 from qkdpost.support.errors import InputError
-
-_TICKS = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+from qkdpost.support.times import in_seconds
 
 
 def frame_columns(group: Any, path: Where) -> Iterator[Column]:
@@ -42,10 +41,9 @@ def _name(label: Any) -> str:
 
 def _typed(column: Column, kind: str) -> Column:
     """Times are stored as integers."""
-    if not (match := re.match(r"(?:datetime|timedelta)64(?:\[(s|ms|us|ns))?", kind)) or column.kind != "int64":
+    if not (match := re.match(r"(datetime|timedelta)64(?:\[(s|ms|us|ns))?", kind)) or column.kind != "int64":
         return column
-    ticks = _TICKS[match[1] or "ns"]
-    return column.converted(lambda values: np.where(values == -(2**63), np.nan, values / ticks), kind="time")
+    return column.converted(lambda values: in_seconds(values.astype(f"m8[{match[2] or 'ns'}]")), kind="time")
 
 
 def _decoded(codes: Column, categories: Column) -> Column:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from datetime import date, time
+from decimal import Decimal
 from itertools import islice
 from operator import itemgetter
 from typing import Any
@@ -12,6 +14,7 @@ from qkdpost.model.table import MOST_COLUMNS, Array, Axis, Column, Table, Where
 from qkdpost.readers.arrays import ArrayTable
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import MAX_DEPTH
+from qkdpost.support.validation import plain
 
 HEADINGS = ("columns", "column_names", "colnames", "cols", "header", "headers", "names", "fields", "labels")
 """What people call the list that names a matrix's columns."""
@@ -61,15 +64,38 @@ def _columns(data: Any, above: Where) -> Iterator[Column]:
             yield Column.unreadable(path, f"is nested more than {MAX_DEPTH} deep")
         elif isinstance(value, Mapping) or _is_frame(value):
             yield from _columns(value, path)
-        elif (values := as_array(value)) is None:
-            yield Column.unreadable(path, "holds lists of unequal length")
-        elif values.dtype.names:
-            yield from _columns(Rows({field: values[field] for field in values.dtype.names}), path)
+        elif fields := getattr(getattr(value, "dtype", None), "names", None):
+            yield from _columns(Rows({field: value[field] for field in fields}), path)
         else:
-            column = Column.of(path, values, row_axis=0 if in_rows and values.ndim else None, axes=_axes(value))
+            column = column_of(path, value, in_rows)
             yield column
             if isinstance(data, Mapping) and not in_rows:
-                yield from named_members(column, (as_array(data[name]) for name in HEADINGS if name in data))
+                yield from named_members(column, (_as_array(data[name]) for name in HEADINGS if name in data))
+
+
+def column_of(path: Where, value: Any, in_rows: bool) -> Column:
+    """Any kind of array. Blanks turn integers into floats, so the most that their own type holds is kept."""
+    if (values := _as_array(value)) is None:
+        return Column.unreadable(path, "holds lists of unequal length")
+    own = _stored_type(value)
+    if own.kind in "iuf" and own.itemsize < 8:
+        values = values.astype(own if own.kind == "f" or values.dtype.kind in "iu" else float, copy=False)
+    ceiling = int(np.iinfo(own).max) if own.kind in "iu" else None
+    return Column.of(path, values, row_axis=0 if in_rows and values.ndim else None, axes=_axes(value), ceiling=ceiling)
+
+
+def _stored_type(value: Any) -> np.dtype[Any]:
+    """The type in which NumPy, pandas or Arrow holds an array's numbers, or all the items of a list."""
+    kind: Any = getattr(value, "dtype", getattr(value, "type", object))
+    with suppress(TypeError, LookupError, NotImplementedError):
+        if kind is object or kind is np.dtype(object):
+            kinds = {getattr(item, "dtype", object) for item in value if item is not None}
+            kind = kinds.pop() if len(kinds) == 1 else object
+        kind = getattr(kind, "pyarrow_dtype", kind)
+        while hasattr(kind, "value_type"):
+            kind = kind.value_type
+        kind = np.dtype(kind.to_pandas_dtype() if hasattr(kind, "num_fields") else getattr(kind, "numpy_dtype", kind))
+    return kind if isinstance(kind, np.dtype) else np.dtype(object)
 
 
 def named_members(matrix: Column, headings: Iterable[Array | None]) -> Iterator[Column]:
@@ -97,35 +123,34 @@ def _axes(value: Any) -> tuple[Axis, ...]:
     )
 
 
-def as_array(value: Any) -> Array | None:
+def _as_array(value: Any) -> Array | None:
     """Numbers as a numeric array, and all else as plain objects, with None or NaN for a blank. None if it is ragged."""
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        return np.array(value.tolist(), object)
-    if hasattr(value, "dtype") and (array := np.asarray(value)).dtype.kind != "O":
+    if hasattr(value, "__array__") and not np.ma.is_masked(value) and (array := np.asarray(value)).dtype.kind != "O":
         return array
     try:
         if hasattr(value, "isna"):  # pandas has several marks for a blank
             value = [None if blank else item for item, blank in zip(value, value.isna(), strict=True)]
-        elif isinstance(value, np.ndarray):
-            value = value.tolist()
+        value = value.to_pylist() if hasattr(value, "to_pylist") else plain(value)
         if isinstance(value, list | tuple) and (rows := [row for row in value if isinstance(row, list | np.ndarray)]):
             if len(set(map(len, rows))) > 1:
                 return None
-            if len(rows) < len(value) <= _MOST_PADDED // max(1, len(rows[0])):
-                value = [[None] * len(rows[0]) if row is None else row for row in value]
-            with suppress(ValueError):
-                if len({getattr(row, "dtype", None) for row in value} - {None}) == 1:
-                    return np.stack(value)  # in their own type, whose maximum may be a clamped number
+            padding = [None] * len(rows[0]) if len(value) * len(rows[0]) <= _MOST_PADDED else None
+            value = [padding if row is None else plain(row) for row in value]
         cells = np.array(value, object)
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, OverflowError):
         return None
-    kinds = set(map(type, cells.ravel().tolist()))
-    if any(issubclass(kind, list | tuple | np.ndarray) for kind in kinds):
-        return None
+    if not (kinds := set(map(type, cells.flat))) <= {int, float, str, type(None)}:
+        cells = np.fromiter(map(_plain_cell, cells.flat), object).reshape(cells.shape)
+        kinds = set(map(type, cells.flat))
     if kinds and kinds <= {int, float}:
         with suppress(OverflowError):
             return cells.astype(np.int64 if kinds == {int} else np.float64)
-    if any(hasattr(kind, "isoformat") for kind in kinds):
-        texts = [cell.isoformat() if hasattr(cell, "isoformat") else cell for cell in cells.ravel()]
-        return np.array(texts, object).reshape(cells.shape)
-    return cells
+    return None if any(issubclass(kind, list | tuple) for kind in kinds) else cells
+
+
+def _plain_cell(cell: Any) -> Any:
+    if isinstance(cell, Decimal):
+        return int(cell) if cell.is_finite() and abs(cell) < 2**64 and cell == int(cell) else float(cell)
+    if isinstance(cell, time):
+        return 3600 * cell.hour + 60 * cell.minute + cell.second + cell.microsecond / 1e6
+    return cell.isoformat() if isinstance(cell, date) else plain(cell)

@@ -4,6 +4,7 @@ import math
 import struct
 import warnings
 import zlib
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
@@ -98,16 +99,19 @@ def hdf5_variable(dataset: Any, path: Where) -> Column:
 
 
 def mat5_columns(path: Path) -> list[Column]:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     _refuse_enormous(path)
     try:
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             variables = loadmat(file, mat_dtype=True, chars_as_strings=False)
+            names = Counter(name for name, _, _ in whosmat(file))
     except Exception as error:  # SciPy has no one error for a damaged file
         raise InputError(f"this MAT file is damaged: {str(error) or 'it declares more than it holds'}") from None
     columns: list[Column] = []
     for name, value in variables.items():
+        if names[name] > 1 and name != "None":  # SciPy gives that name to each object
+            raise InputError(f"it holds {name} {names[name]} times, and all but one would be lost. Save them apart.")
         if not name.startswith("__"):
             columns += _variable((name,), [value], several=False)
         if len(columns) > MOST_COLUMNS:

@@ -24,19 +24,26 @@ _PICKLED = "holds Python objects, which only unpickling could read. Save plain a
 
 
 def _holds_objects(file: Any, size: int) -> bool:
-    """Read an array's header, and refuse one that declares more than the file holds."""
+    """Read an array's header, and refuse one that declares more or less than the file holds."""
     try:
         with warnings.catch_warnings(action="ignore"):
             reader = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
             shape, _, dtype = reader(file)
     except Exception as error:  # the header is a Python literal, and its parser has no one error
         raise InputError(f"this NumPy file is damaged: {str(error)[:200]}") from None
-    if not dtype.hasobject and (min(shape, default=0) < 0 or math.prod(filter(None, shape)) > 2**40):
+    if dtype.hasobject:
+        return True
+    if min(shape, default=0) < 0 or math.prod(filter(None, shape)) > 2**40:
         raise InputError(f"this NumPy file is damaged: it declares the shape {shape}")
-    if not dtype.hasobject and math.prod(shape) * max(1, dtype.itemsize) > size - file.tell():
+    if (rest := size - file.tell() - math.prod(shape) * max(1, dtype.itemsize)) < 0:
         raise InputError("this NumPy file is truncated. Copy or save it again.")
+    if rest:
+        raise InputError(
+            f"{rest:,} bytes follow its first array, as when np.save adds to an open file, and their records would be "
+            "lost. Join the arrays with np.concatenate, or give each its own file."
+        )
     file.seek(0)
-    return bool(dtype.hasobject)
+    return False
 
 
 def _checked(values: Array) -> Array:
@@ -76,5 +83,4 @@ def npz_table(path: Path, archive: zipfile.ZipFile) -> Table:
                 pickled.append(Column.unreadable(tuple(name.split("/")), _PICKLED))
             else:
                 arrays[name] = _checked(npy.read_array(file, allow_pickle=False))
-                file.read(1)  # the checksum is tested at the end
     return ArrayTable(str(path), "NumPy arrays", [*columns_of(arrays), *pickled])

@@ -1,5 +1,6 @@
 """Containers, told apart by content. Each gives a Table, and knows nothing of what its columns mean."""
 
+import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -10,6 +11,7 @@ from qkdpost.config.input import Input
 from qkdpost.model.table import Table
 from qkdpost.readers import numpy_files, parquet
 from qkdpost.readers.arrays import ArrayTable
+from qkdpost.readers.folders import PARQUET, data_files, partition_keys
 from qkdpost.readers.hdf5_state import SIGNATURE, load_hdf5, superblock
 from qkdpost.readers.matlab import mat5_columns
 from qkdpost.readers.open_file import OpenFile, open_file
@@ -17,12 +19,15 @@ from qkdpost.readers.packed import ZIP, is_compressed, members, undamaged
 from qkdpost.readers.plugins import plugin_table
 from qkdpost.support.errors import InputError
 
-_NEED_A_PATH = (SIGNATURE[:4], b"MATLAB 5.0", b"MATLAB 7.3", numpy_files.MAGIC, parquet.MAGIC)
+_NEED_A_PATH = (SIGNATURE[:4], b"MATLAB 5.0", b"MATLAB 7.3", numpy_files.MAGIC, PARQUET + b"\x15", parquet.FEATHER)
 _TAR = slice(257, 262)
 
 
 @contextmanager
 def open_table(path: Path, settings: Input, follow: Event | None = None) -> Iterator[Table]:
+    if follow is None and os.path.isdir(path) and partition_keys((files := data_files(path))[0]):
+        yield parquet.parquet_table(str(path), files)
+        return
     with open_file(path, follow) as source, ExitStack() as stack:
         table = _table_in(source, settings, stack)
         if follow is not None and not table.live:
@@ -46,8 +51,8 @@ def _table_in(source: OpenFile, settings: Input, stack: ExitStack) -> Table:
         return _archive(path, settings)
     if head.startswith(numpy_files.MAGIC):
         return numpy_files.npy_table(path)
-    if head.startswith(parquet.MAGIC):
-        return parquet.parquet_table(source.name, stack.enter_context(path.open("rb")), path.stat().st_size)
+    if head.startswith((PARQUET + b"\x15", parquet.FEATHER)):
+        return parquet.parquet_table(source.name, [path], "Parquet" if head.startswith(PARQUET) else "Feather")
     if superblock(path):
         load_hdf5()
         from qkdpost.readers.growing import Hdf5Table

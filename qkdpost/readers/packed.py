@@ -5,10 +5,11 @@ import gzip
 import lzma
 import zipfile
 import zlib
+from collections import Counter
 from contextlib import AbstractContextManager
 from typing import Any
 
-from qkdpost.support.errors import InputError, refusing
+from qkdpost.support.errors import InputError, refusing, shown
 
 ZIP = b"PK\x03\x04"
 ALWAYS_ALLOWED_BYTES = 2**26
@@ -43,6 +44,9 @@ def members(archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     found = [item for item in archive.infolist() if not item.is_dir() and not item.filename.startswith("__MACOSX")]
     if len(found) > MOST_MEMBERS:
         raise InputError(f"it holds more than the limit of {MOST_MEMBERS:,} files")
+    for name, times in Counter(item.filename for item in found).most_common(1):
+        if times > 1:
+            raise InputError(f"it holds {shown(name)} {times} times, and all but one would be lost. Save them apart.")
     # zipfile unpacks these in one step, however much that gives.
     if any(item.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for item in found):
         raise InputError("this zip archive uses another method than deflate. Unpack it first.")

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from qkdpost.model.table import Column, Table
+from qkdpost.readers.mappings import column_of
 from qkdpost.readers.pieces import PiecewiseTable
 from qkdpost.support.errors import refusing
 
@@ -57,5 +58,4 @@ def _blaming(reader: str) -> AbstractContextManager[None]:
 def _columns(reader: str, pieces: Iterable[Mapping[str, Any]]) -> Iterator[list[Column]]:
     with _blaming(reader):
         for piece in pieces:
-            arrays = {tuple(name.split("/")): np.asarray(values) for name, values in piece.items()}
-            yield [Column.of(path, v, row_axis=0 if v.ndim > 1 else None) for path, v in arrays.items()]
+            yield [column_of(tuple(name.split("/")), v, np.ndim(v) > 1) for name, v in piece.items()]

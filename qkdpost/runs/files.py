@@ -19,7 +19,7 @@ from qkdpost.model.batch import Invalid, Item
 from qkdpost.model.results import Results
 from qkdpost.pipeline.closing import ends_with_input
 from qkdpost.readers import embedded_config
-from qkdpost.readers.folders import data_files, noted_beside
+from qkdpost.readers.folders import data_files, noted_beside, partition_keys
 from qkdpost.readers.mappings import table_of
 from qkdpost.readers.open_file import naming
 from qkdpost.runs.feeding import feed
@@ -28,6 +28,7 @@ from qkdpost.runs.processor import Processor
 from qkdpost.runs.reading import read, read_in_memory
 from qkdpost.runs.rising_seq import seq_only_rises
 from qkdpost.support.errors import ConfigError, InputError
+from qkdpost.support.logs import quietly
 
 log = logging.getLogger(__name__)
 
@@ -125,6 +126,9 @@ class FileRun:
             )
         self.paths = [] if self._table else [file for path in paths for file in data_files(Path(path))]
         self.config = config_for(self.paths, config)
+        if any(map(partition_keys, self.paths)):
+            with quietly():  # the files that are left out have been named
+                self.paths = [part for path in paths for part in data_files(Path(path), self.config.input.read_names)]
         if whole_run:
             self.config = self.config.model_copy(update={"block": Block(whole_run=True)})
         self.processor = Processor(self.config)
@@ -190,7 +194,7 @@ class FileRun:
         """Rule 2 finds a copy of a file. The very same one is a slip, even where its records are too faint for that."""
         seen = set()
         for path in self.paths:
-            identity = ((status := path.stat()).st_dev, status.st_ino) if path.is_file() else path
+            identity = ((status := path.stat()).st_dev, status.st_ino) if path.is_file() or path.is_dir() else path
             if identity in seen:
                 raise InputError(f"{path}: the same file is given twice, which would count its records twice.")
             seen.add(identity)

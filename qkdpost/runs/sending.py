@@ -43,8 +43,8 @@ def file_records(path: Path, config: Config, source: str | None = None) -> Itera
     service's were empty. Running totals go as they are, so that the service can tell them from those it already has.
     """
     positions: Counter[str | None] = Counter()
-    files = data_files(path)
-    if all(file.is_file() for file in files):  # a service cannot give back what it has counted, so look first
+    files = data_files(path, config.input.read_names)
+    if all(file.is_file() or file.is_dir() for file in files):  # a service gives nothing back, so look first
         deque(FileRun(files, config, whole_run=True).results(), maxlen=0)
     for file in files:
         yield from _file_records(file, config, source, positions)

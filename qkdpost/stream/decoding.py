@@ -1,22 +1,31 @@
 """A message's bytes as data: JSON, MessagePack or packed rows."""
 
+import math
 import re
+import struct
 from contextlib import suppress
 from typing import Any
 
 import msgpack
 import numpy as np
 
+from qkdpost.config import BASES
 from qkdpost.config.stream import Stream
 from qkdpost.model.stamp import STAMP_KEY
+from qkdpost.model.vocabulary import fields_of, names_leakage
 from qkdpost.support.errors import InputError
 from qkdpost.support.strict_json import MAX_DEPTH, load_json, without_repeats
+from qkdpost.support.validation import Rounded
 
 _TOPIC = re.compile(rb"[^{\[]{1,256} (?=[{\[])")
 _MSGPACK_OPENINGS = bytes([*range(0x80, 0xA0), *range(0xDC, 0xE0)])
 """The first bytes of MessagePack's maps and arrays."""
 _OTHER_BYTES = bytes(set(range(256)) - set(_MSGPACK_OPENINGS))
 _SHORT_MESSAGE = 4096
+_LARGE_SINGLE = re.compile(rb"\xca(?=((?:[\x4b\xcb][\x80-\xff]|[\x4c-\x7f\xcc-\xff].)..))", re.DOTALL)
+"""The bytes of a MessagePack float32 of 2^24 or more, where not every whole number can be written."""
+_ROUTING = re.compile(rb"[ -~]*|\0....", re.DOTALL)
+"""A topic, or an identity that ZeroMQ made up."""
 _PICKLE = re.compile(rb"\x80[\x02-\x05].*\.", re.DOTALL)
 _ADVICE = {
     "json": 'It is JSON: set [stream] encoding = "json".',
@@ -49,6 +58,32 @@ class Decoder:
                 raise
             raise InputError(f"{error}. {_ADVICE[found]}") from None
 
+    def refuse_counts_in(self, earlier: list[bytes], last: bytes) -> None:
+        """Only the last frame is read. The others may be routing, a topic or a header, but must hold no counts."""
+        for frame in earlier:
+            if self._encoding == "binary":
+                has_counts = not (len(frame) % self._row.itemsize or _ROUTING.fullmatch(frame))
+            else:
+                has_counts = self._is_like(frame, last)
+            if has_counts:
+                raise InputError(
+                    "an earlier frame holds counts too, and only the last is read. Send each frame as a message of its "
+                    "own, or all their records in one frame."
+                )
+
+    def _is_like(self, frame: bytes, last: bytes) -> bool:
+        """Whether a frame has a basis, leakage, or most of the last one's fields. One that is damaged may have."""
+        try:
+            names = _names_in(self._decode(frame, False))
+        except InputError:
+            return len(frame) > 1 and frame[:2] == last[:2] and 2 * len(frame) > len(last)
+        if any(names_leakage(name) or name.partition("/")[0] in BASES for name in names):
+            return True
+        with suppress(InputError):
+            theirs = _names_in(self._decode(last, False)) if names else set()
+            return 2 * len(names & theirs) > len(theirs)
+        return False
+
     def recognise(self, payload: bytes, alone: bool) -> tuple[str | None, Any]:
         """The encoding that a frame seems to have, or None for other text, and its data if that can be had."""
         for name, decode in (("json", self._json), ("msgpack", self._msgpack)):
@@ -74,7 +109,9 @@ class Decoder:
             payload = payload.removeprefix(self._topic).removeprefix(b" ")
         if not payload or payload[0] not in _MSGPACK_OPENINGS:
             raise InputError("not a MessagePack map or array")
-        return _unpacked(payload)
+        data = _unpacked(payload)
+        singles = {struct.unpack(">f", found)[0] for found in _LARGE_SINGLE.findall(payload)}
+        return _with_rounded(data, singles) if singles else data
 
     def _binary(self, payload: bytes, alone: bool) -> Any:
         size, rows = self._row.itemsize, payload
@@ -92,6 +129,12 @@ class Decoder:
 
 def _is_our_own(data: dict[str, Any]) -> bool:
     return "results_after" in data or {STAMP_KEY, "records"} <= data.keys()
+
+
+def _names_in(data: Any) -> set[str]:
+    """The fields of an object, or of an array's first."""
+    first = data[0] if isinstance(data, list) and data else data
+    return {name for name, _ in fields_of(first)} if isinstance(first, dict) else set()
 
 
 def _unpacked(payload: bytes) -> Any:
@@ -119,6 +162,15 @@ def _unpacked(payload: bytes) -> Any:
                 return data
         raise InputError(f"the MessagePack is nested more than {MAX_DEPTH} deep")
     return data
+
+
+def _with_rounded(data: Any, singles: set[float]) -> Any:
+    """msgpack gives a float32 as any other float, so one that equals a float32 in the frame's bytes is marked."""
+    if type(data) is dict:
+        return {key: _with_rounded(value, singles) for key, value in data.items()}
+    if type(data) is list:
+        return [_with_rounded(item, singles) for item in data]
+    return Rounded(data) if type(data) is float and data in singles and math.isfinite(data) else data
 
 
 def _map(pairs: list[tuple[Any, Any]]) -> dict[str, Any]:

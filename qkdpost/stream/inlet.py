@@ -10,9 +10,11 @@ from zmq.utils.monitor import recv_monitor_message
 
 from qkdpost.config.stream import Stream
 from qkdpost.stream.curve import Context, Socket
+from qkdpost.stream.decoding import Decoder
 from qkdpost.stream.endpoints import attach
 from qkdpost.stream.messages import MAX_FRAMES, Message
 from qkdpost.stream.topics import Topics
+from qkdpost.support.errors import InputError
 
 FRAME_LIMIT_FACTOR = 4
 """libzmq drops a connection whose frame is this many times over the limit. Below that, the sender gets its reply."""
@@ -32,7 +34,7 @@ class Inlet:
     """Receives messages in groups, and keeps a connecting socket connected."""
 
     def __init__(self, context: Context, stream: Stream, secure: Callable[[Socket], None]) -> None:
-        self._stream = stream
+        self._stream, self._decoder = stream, Decoder(stream)
         self.socket = context.socket(_KINDS[stream.socket])
         self.socket.maxmsgsize = FRAME_LIMIT_FACTOR * stream.max_message_bytes
         self.socket.sndhwm = 20_000
@@ -76,10 +78,19 @@ class Inlet:
                     error = f"the message has {count:,} frames, over the limit of {MAX_FRAMES}"
                 elif size > limit:
                     error = f"the message has {size:,} bytes, over the limit of {limit:,} (max_message_bytes)"
+                elif count > 1:
+                    error = self._fault_of_earlier(frames[routed:-1], frames[-1])
                 if not self._topics or self._topics.wants(frames):
                     messages.append(Message(envelope, frames[-1], error, count == 1))
                 total += size
         return messages
+
+    def _fault_of_earlier(self, earlier: list[bytes], last: bytes) -> str | None:
+        try:
+            self._decoder.refuse_counts_in([frame for frame in earlier if frame], last)
+        except InputError as error:
+            return str(error)
+        return None
 
     def reply(self, messages: list[Message], answer: Callable[[Message], bytes]) -> None:
         """A router never blocks: it drops the replies of a client that has gone or does not read them."""

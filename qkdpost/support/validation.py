@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from datetime import timedelta
 from difflib import get_close_matches
 from typing import Annotated, Any
 
@@ -14,9 +15,31 @@ BLANK = "?"
 """What `init --from` writes for a setting that only the user knows."""
 
 
+class Rounded(float):
+    """A number from a float so narrow that its last whole digits were lost. It may be a time, but is no count."""
+
+
 def plain(value: Any) -> Any:
-    """NumPy arrays and scalars as their Python equivalents."""
-    return value.tolist() if hasattr(value, "tolist") else value
+    """NumPy arrays and scalars as their Python equivalents, with times and durations in seconds."""
+    if not hasattr(value, "tolist"):
+        return value.total_seconds() if isinstance(value, timedelta) else value
+    import numpy as np
+
+    from qkdpost.support.times import in_seconds
+
+    kind = getattr(value, "dtype", None)
+    if isinstance(kind, np.dtype) and kind.kind in "mM":
+        seconds = in_seconds(np.asarray(value))
+        return np.ma.array(seconds, mask=np.isnan(seconds) | np.ma.getmask(value)).tolist()
+    if isinstance(kind, np.dtype) and kind.kind == "f" and kind.itemsize < 8:
+        return _marked(value.tolist(), 2 ** (np.finfo(kind).nmant + 1))
+    return value.tolist()
+
+
+def _marked(value: Any, inexact_from: int) -> Any:
+    if isinstance(value, list):
+        return [_marked(item, inexact_from) for item in value]
+    return Rounded(value) if value is not None and inexact_from <= abs(value) < math.inf else value
 
 
 def whole(value: Any) -> int:
@@ -24,6 +47,8 @@ def whole(value: Any) -> int:
     value = plain(value)
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError(f"{shown(value)} is not a number")
+    if isinstance(value, Rounded):
+        raise ValueError(f"{value:.0f} overflows the digits of float32 or float16. Give it as an integer")
     if isinstance(value, float) and not value.is_integer():
         if not math.isfinite(value):
             raise ValueError(f"{'NaN' if math.isnan(value) else 'infinity'} is not a count")

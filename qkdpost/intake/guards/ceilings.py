@@ -29,7 +29,7 @@ class Ceilings:
     def mark(self, slab: Slab, pick: Pick) -> None:
         """Give a fault to each row of a numeric column that may have been clamped."""
         values = slab.values[pick]
-        ceiling = pick.column.ceiling or (int(np.iinfo(values.dtype).max) if values.dtype.kind in "iu" else None)
+        ceiling = int(np.iinfo(values.dtype).max) if values.dtype.kind in "iu" else pick.column.ceiling
         if ceiling is None or pick.role == "seq":
             return
         if ceiling > MAX_COUNT and not (self._cumulative or pick.role.endswith("sent")):

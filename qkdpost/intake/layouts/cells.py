@@ -14,9 +14,11 @@ from qkdpost.config.input import SINGLES, WHOLE_RECORD, WINDOW, Input
 from qkdpost.intake.guards.ceilings import Ceilings
 from qkdpost.model.batch import ABSENT
 from qkdpost.model.record import MAX_SENT, MAX_SOURCE_LENGTH, NOT_RATES, checked_count
-from qkdpost.model.table import Array, Column, Pick, Slab, Table
+from qkdpost.model.table import NO_RESULT, RECALCULATE, Array, Column, Pick, Slab, Table
 from qkdpost.support.errors import Cause, InputError, Kind, reworded, shown
 from qkdpost.support.numerals import parse_number
+from qkdpost.support.times import in_seconds
+from qkdpost.support.validation import plain
 
 _BLANKS = ("", "na", "nan", "n/a", "null", "none")
 _OPTIONAL = ("seq", *OPTIONAL)
@@ -33,7 +35,7 @@ def vector(role: str, column: Column) -> Pick:
 
 def cell(value: Any) -> Any:
     """One value as plain Python: text is stripped, and None if it is blank."""
-    value = value.item() if isinstance(value, np.generic) else value
+    value = plain(value) if isinstance(value, np.generic) else value
     if isinstance(value, bytes):
         value = value.decode("utf-8", "replace")
     if isinstance(value, str):
@@ -56,8 +58,8 @@ class Cells:
         """Numbers as they are, for `screen` to judge, and text as int64. A blank may be ABSENT."""
         values, name = slab.values[pick], pick.column.name
         optional = self.absences and pick.role.endswith(_OPTIONAL)
-        plain = values.dtype == np.int64 and optional and not (self._bits or pick.column.ceiling)
-        if plain and values.view(np.uint64).max(initial=0) < MAX_SENT:
+        is_plain = values.dtype == np.int64 and optional and not self._bits
+        if is_plain and values.view(np.uint64).max(initial=0) < MAX_SENT:
             return values  # none is clamped, or negative, which as unsigned is huge
         if values.dtype.kind in "iuf":
             self._ceilings.mark(slab, pick)
@@ -93,6 +95,8 @@ class Cells:
             if optional:
                 return ABSENT
             raise ValueError("the cell is empty")
+        if value == NO_RESULT:
+            raise ValueError(RECALCULATE)
         number = parse_number(value, self._table.decimal) if isinstance(value, str) else value
         if self._expected and role != "seq" and isinstance(number, float) and 0 <= number < MAX_SENT:
             return number
@@ -109,8 +113,8 @@ class Cells:
         values = slab.values[pick]
         if values.dtype.kind in "iuf":
             return values.astype(np.float64, copy=False)
-        if values.dtype.kind == "M":
-            return np.asarray((values - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+        if values.dtype.kind in "mM":
+            return in_seconds(values)
         return self._each(slab, pick, lambda value: self._time(value, pick), np.float64)
 
     def _time(self, value: Any, pick: Pick) -> float:

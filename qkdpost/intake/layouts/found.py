@@ -66,6 +66,12 @@ class Found:
     def has_leakage(self) -> bool:
         return any(role.endswith("leaked_bits") for role in self.columns)
 
+    @property
+    def roles(self) -> set[str]:
+        """Our names that it has a use for: those of its columns, and of their dimensions."""
+        axes = ("record", "basis", "intensity") if self.layout == "labelled" else ()
+        return {*self.columns, *axes, *(name for part in self.parts.get("count", ())[:1] for name in part.axes)}
+
     def name_of(self, column: Column) -> str:
         """A column's name as [input] would give it: from the group of the counts, or else from the root."""
         inside = column.path[: len(self.scope)] == self.scope

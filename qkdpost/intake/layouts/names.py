@@ -12,7 +12,8 @@ from qkdpost.intake.guards.leftovers import note_leftovers
 from qkdpost.intake.layouts.found import KEYS, LAYOUTS, Found, listed
 from qkdpost.intake.layouts.singles import name_totals
 from qkdpost.intake.layouts.spread import Part, codes_in, columns_saying, parts_of, pattern_of
-from qkdpost.model.table import Column, Table, Where, plain_name
+from qkdpost.model.table import NO_RESULT, RECALCULATE, Column, Table, Where, plain_name
+from qkdpost.model.vocabulary import bears_on_length
 from qkdpost.support.errors import InputError, shown
 from qkdpost.support.text import natural_key
 from qkdpost.support.validation import nearest
@@ -181,6 +182,9 @@ class Scopes:
             self._complete(found)
             name_totals(found)
         note_leftovers(self._table, fitting, self._unused(fitting), self._settings)
+        for column in (column for found in fitting for column in found.unused if self._table.textual):
+            if bears_on_length(column.name) and not column.problem and NO_RESULT in column.whole().ravel().tolist():
+                raise InputError(f"{column.name}, on which the length may depend: {RECALCULATE}")
         return fitting
 
     def _unused(self, fitting: list[Found]) -> list[Column]:
@@ -226,9 +230,7 @@ class Scopes:
             for column in self._lookup(found.scope[:depth], "source"):
                 if len(column.path) == depth + 1 and column.shape in ((), (1,)):
                     found.columns.setdefault("source", [column])
-        dimensions: tuple[str, ...] = ("record", "basis", "intensity") if found.layout == "labelled" else ()
-        dimensions += tuple(name for part in found.parts.get("count", ())[:1] for name in part.axes)
-        unused = [ours for ours in self._settings.names if ours not in found.columns and ours not in dimensions]
+        unused = [ours for ours in self._settings.names if ours not in found.roles]
         for error in self._missing(found.scope, unused):
             raise error
         if unused := [ours for ours in unused if ours not in ("time", "record", *WINDOW)]:

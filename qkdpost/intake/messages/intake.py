@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qkdpost.config import BASES, Config
-from qkdpost.config.fields import in_each_basis
-from qkdpost.config.input import Input
+from qkdpost.config.fields import OPTIONAL, in_each_basis
+from qkdpost.config.input import COUNTERS, Input
 from qkdpost.intake.layouts.cells import Cells, PerRecord
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.found import Found
@@ -24,7 +24,7 @@ from qkdpost.intake.tables import recognise
 from qkdpost.intake.totals.steps import as_totals
 from qkdpost.model.batch import ABSENT, Batch, Events, Holds, Integers, Invalid
 from qkdpost.model.record import MAX_SEQ
-from qkdpost.model.table import Column, plain_name
+from qkdpost.model.table import Column, Pick, plain_name
 from qkdpost.support.errors import InputError, reworded
 
 SEQ_MISSING = "seq is missing. On a router every record needs one, so that a resend counts once."
@@ -122,6 +122,8 @@ class MessageIntake:
         if events:
             joined = Events.joined(_sound(read_events(found, unnumbered)))
             return Taken(_stretches(joined, identities, ends, config), joined, last, waiting)
+        if not table.textual:  # packed rows wait as plain data, which no longer shows a clamped or a rounded count
+            _refuse_inexact(table, found, config.input)
         rows, waiting, abandoned = gather(list(map(as_objects, messages)), waiting, found, config)
         if not rows:
             return Taken(None, None, last, waiting, abandoned)
@@ -136,6 +138,16 @@ def _sound(items: Iterable[_Item | Invalid]) -> list[_Item]:
             raise InputError(item.message)
         sound.append(item)
     return sound
+
+
+def _refuse_inexact(table: MessageTable, found: Found, settings: Input) -> None:
+    counted = (
+        role for role in found.columns if role.endswith((*COUNTERS, *OPTIONAL, "count")) and role != "error_rate"
+    )
+    slab = next(table.slabs([Pick(role, column, 0) for role in counted for column in found.columns[role]]))
+    for pick in slab.values:
+        Cells(table, settings).counts(slab, pick)
+    _sound(slab.sound_parts("row"))
 
 
 def _records(table: MessageTable, found: Found, config: Config, holds: Holds) -> Batch:
