@@ -37,16 +37,10 @@ def parquet_table(name: str, files: Sequence[Path], container: str = "Parquet") 
     noted: dict[bytes, bytes] = {}
     table = PiecewiseTable(name, container, chain.from_iterable(_pieces(file, noted, len(files) > 1) for file in files))
     if len(files) > 1:  # only some rows of each file together show all the codes
-        heads = [
-            {
-                column.path: column.first(_SAMPLED_ROWS, 0)
-                for column in next(_pieces(f, noted, True), ())
-                if column.shape
-            }
-            for f in files[:_SAMPLED_FILES]
-        ]
+        firsts = filter(None, (next(_pieces(file, noted, True), None) for file in files[:_SAMPLED_FILES]))
+        heads = [{c.path: c.first(_SAMPLED_ROWS, 0).copy() for c in piece if c.shape} for piece in firsts]
         with refusing(lambda _: "its files must all have the same columns", KeyError, ValueError, TypeError):
-            joined = {c: np.concatenate([head[c.path] for head in heads if head]) for c in table.columns if c.shape}
+            joined = {c: np.concatenate([head[c.path] for head in heads]) for c in table.columns if c.shape}
         samples = {c: replace(c, shape=v.shape, read=Column.of(c.path, v).read) for c, v in joined.items()}
         table.columns = [samples.get(column, column) for column in table.columns]
     table.attributes = list(_noted(noted))

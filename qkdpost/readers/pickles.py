@@ -1,14 +1,19 @@
 """Plain data and arrays out of the pickles in which pandas keeps names and strings.
 
-The opcodes are interpreted here, and `pickle` never sees them: nothing that a pickle names is imported or called.
+Only the opcodes of plain data are allowed, and each name in a pickle gets an inert stand-in: nothing that a pickle
+names is imported or called.
 """
 
+import io
 import math
+import pickle
 import pickletools
 import re
 import warnings
+from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from itertools import filterfalse, islice
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -16,10 +21,13 @@ from qkdpost.support.errors import InputError, refusing, shown
 
 MAX_PICKLE_BYTES = 2**25
 _MOST_OBJECTS = 2**21
-_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, EOFError, pickle.UnpicklingError)
 _PLAIN = (str, bytes, int, float, type(None))
-_LITERALS = re.compile(r"(SHORT_)?(BIN)?(INT|LONG|FLOAT|STRING|UNICODE|BYTES|BYTEARRAY)[1248]?")
-_CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False, "EMPTY_TUPLE": ()}
+_ALLOWED = re.compile(
+    r"(SHORT_|LONG_|EMPTY_)?(BIN)?(INT|LONG|FLOAT|STRING|UNICODE|BYTES|BYTEARRAY|GET|PUT|LIST|TUPLE|DICT)\d?|NONE|MARK"
+    r"|NEW(TRUE|FALSE|OBJ)|MEMOIZE|APPENDS?|SETITEMS?|(STACK_)?GLOBAL|REDUCE|BUILD|PROTO|FRAME|STOP"
+)
+_TOO_MANY = 'holds a pickle of too many objects. Save it with format="table".'
 _NUMPY = re.compile(r"numpy(?:\._?core\.(?:multiarray|numeric))? (_reconstruct|_frombuffer|ndarray|dtype|scalar)")
 
 
@@ -36,80 +44,51 @@ def load_plain(raw: bytes, *, lenient: bool = False) -> Any:
     if len(raw) > MAX_PICKLE_BYTES:
         raise InputError(f'holds a pickle of over {MAX_PICKLE_BYTES:,} bytes. Save it with format="table".')
     with refusing(lambda _: "holds a damaged pickle", *_DAMAGE), warnings.catch_warnings(action="ignore"):
-        value = _Machine(lenient).run(raw)  # it warns of bad escapes in strings
+        # This pass also finds a length that the bytes do not bear out. It warns of bad escapes in strings.
+        codes = Counter(opcode.name for opcode, _, _ in islice(pickletools.genops(raw), 4 * _MOST_OBJECTS))
+        for code in filterfalse(_ALLOWED.fullmatch, codes):
+            raise InputError(f"holds a pickle that is more than plain data ({code}), which qkdpost never runs")
+        if not codes["STOP"] or sum(codes[code] for code in ("MEMOIZE", "PUT", "LONG_BINPUT", "MARK")) > _MOST_OBJECTS:
+            raise InputError(_TOO_MANY)
+        value = _Machine(raw, lenient).load()
     return value.value if isinstance(value, _Named) else value
 
 
-class _Machine:
-    def __init__(self, lenient: bool) -> None:
-        self._lenient = lenient
-        self._stack: list[Any] = []
-        self._outer: list[list[Any]] = []
-        self._memo: dict[int, Any] = {}
-        self._elements = 0
+class _Machine(pickle._Unpickler):
+    """Python's own parser, with ours in the place of each opcode that would call, change or hash an object."""
 
-    def run(self, raw: bytes) -> Any:
-        for count, (opcode, argument, _) in enumerate(pickletools.genops(raw)):
-            if count > 4 * _MOST_OBJECTS or max(len(self._stack), len(self._memo), len(self._outer)) > _MOST_OBJECTS:
-                raise InputError('holds a pickle of too many objects. Save it with format="table".')
-            self._step(opcode.name, argument)
-        return self._stack.pop()
+    stack: list[Any]
+    pop_mark: Any
 
-    def _marked(self) -> list[Any]:
-        items, self._stack = self._stack, self._outer.pop()
-        return items
+    def __init__(self, raw: bytes, lenient: bool) -> None:
+        super().__init__(io.BytesIO(raw), encoding="latin-1")
+        self._lenient, self._elements = lenient, 0
 
-    def _popped(self, count: int) -> list[Any]:
-        return [self._stack.pop() for _ in range(count)][::-1]
+    def _reduce(self) -> None:
+        arguments = self.stack.pop()
+        self.stack[-1] = self._call(self.stack[-1], arguments)
 
-    def _step(self, code: str, argument: Any) -> None:
-        value: Any
-        if code.endswith("GET"):
-            value = self._memo[argument]
-        elif code.endswith("PUT") or code == "MEMOIZE":
-            self._memo[len(self._memo) if argument is None else argument] = self._stack[-1]
-            return
-        elif _LITERALS.fullmatch(code):
-            value = bytes(argument) if isinstance(argument, bytearray) else argument
-        elif code in _CONSTANTS:
-            value = _CONSTANTS[code]
-        elif code in ("EMPTY_LIST", "LIST"):
-            value = self._marked() if code == "LIST" else []
-        elif code.startswith("TUPLE"):
-            value = tuple(self._marked() if code == "TUPLE" else self._popped(int(code[-1])))
-        elif code in ("EMPTY_DICT", "DICT"):
-            value = _entries(self._marked() if code == "DICT" else [])
-        elif code in ("GLOBAL", "STACK_GLOBAL"):
-            value = self._named(argument or " ".join(self._popped(2)))
-        elif code in ("REDUCE", "NEWOBJ"):
-            value = self._call(*self._popped(2))
-        else:
-            self._change(code)
-            return
-        self._stack.append(value)
+    def _build(self) -> None:
+        state, target = self.stack.pop(), self.stack[-1]
+        if target.name == "dtype":
+            target.value = target.value.newbyteorder(state[1] if state[1] in ("<", ">") else "=")
+        elif target.name == "_reconstruct":
+            target.value = self._array(state[-1], state[-3], state[-4], "F" if state[-2] is True else "C")
 
-    def _change(self, code: str) -> None:
-        """The opcodes that push nothing."""
-        if code == "MARK":
-            self._outer.append(self._stack)
-            self._stack = []
-        elif code in ("APPEND", "APPENDS"):
-            items = self._marked() if code == "APPENDS" else self._popped(1)
-            list.extend(self._stack[-1], items)
-        elif code in ("SETITEM", "SETITEMS"):
-            entries = _entries(self._marked() if code == "SETITEMS" else self._popped(2))
-            dict.update(self._stack[-1], entries)
-        elif code == "BUILD":
-            state, target = self._stack.pop(), self._stack[-1]
-            if target.name == "dtype":
-                target.value = target.value.newbyteorder(state[1] if state[1] in ("<", ">") else "=")
-            elif target.name == "_reconstruct":
-                target.value = self._array(state[-1], state[-3], state[-4], "F" if state[-2] is True else "C")
-        elif code not in ("PROTO", "FRAME", "STOP", "READONLY_BUFFER"):
-            raise InputError(f"holds a pickle that is more than plain data ({code}), which qkdpost never runs")
+    def _update(self, items: list[Any]) -> None:
+        dict.update(self.stack[-1], _entries(items))
 
-    def _named(self, name: str) -> _Named:
-        if match := _NUMPY.fullmatch(name):
+    dispatch: ClassVar[dict[int, Any]] = pickle._Unpickler.dispatch | {
+        pickle.REDUCE[0]: _reduce,
+        pickle.NEWOBJ[0]: _reduce,
+        pickle.BUILD[0]: _build,
+        pickle.DICT[0]: lambda self: (entries := _entries(self.pop_mark()), self.stack.append(entries)),
+        pickle.SETITEM[0]: lambda self: self._update([self.stack.pop(-2), self.stack.pop()]),
+        pickle.SETITEMS[0]: lambda self: self._update(self.pop_mark()),
+    }
+
+    def find_class(self, module: str, member: str) -> _Named:
+        if match := _NUMPY.fullmatch(name := f"{module} {member}"):
             return _Named(match[1])
         if self._lenient or name == "_codecs encode":
             return _Named("encode" if name == "_codecs encode" else "other")
@@ -134,7 +113,7 @@ class _Machine:
         """A pickle can use one long list again and again."""
         self._elements += elements
         if self._elements > 4 * _MOST_OBJECTS:
-            raise InputError('holds a pickle of too many objects. Save it with format="table".')
+            raise InputError(_TOO_MANY)
 
     def _array(self, data: Any, kind: _Named, shape: Any, order: Any) -> Any:
         if kind.name != "dtype" or len(shape) > 2 or not all(type(n) is int and 0 <= n < 2**31 for n in shape):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from qkdpost.config import BASES, Config
-from qkdpost.config.fields import OPTIONAL, in_each_basis
-from qkdpost.config.input import COUNTERS, Input
+from qkdpost.config.fields import in_each_basis
+from qkdpost.config.input import OF_COUNTS, Input
 from qkdpost.intake.layouts.cells import Cells, PerRecord
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.found import Found
@@ -141,10 +141,8 @@ def _sound(items: Iterable[_Item | Invalid]) -> list[_Item]:
 
 
 def _refuse_inexact(table: MessageTable, found: Found, settings: Input) -> None:
-    counted = (
-        role for role in found.columns if role.endswith((*COUNTERS, *OPTIONAL, "count")) and role != "error_rate"
-    )
-    slab = next(table.slabs([Pick(role, column, 0) for role in counted for column in found.columns[role]]))
+    roles = [role for role in found.columns if role.endswith(OF_COUNTS) and role != "error_rate"]
+    slab = next(table.slabs([Pick(role, column, 0) for role in roles for column in found.columns[role]]))
     for pick in slab.values:
         Cells(table, settings).counts(slab, pick)
     _sound(slab.sound_parts("row"))
