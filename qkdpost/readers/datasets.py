@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cached_property
 from typing import Any
 
 import h5py
@@ -150,27 +149,11 @@ class Stored:
                 raise InputError(f"{name} would have to be read in pieces over the limit of {MAX_READ_BYTES:,} bytes")
             self._kept = kept = None
             with refusing(self._damaged, *HDF5_ERRORS):
-                block = self._block(axis, first, last)
+                block = np.asarray(self.dataset[index_of(axis, first, last)])
             if self._missing and (missing := np.isin(block, self._missing)).any():
                 block = np.where(missing, np.nan, block)
             self._kept = kept = axis, first, last, block
         return np.asarray(kept[3][index_of(axis, start - kept[1], stop - kept[1])])
-
-    def _block(self, axis: int | None, start: int, stop: int) -> Array:
-        """Rows of numbers are read in place. Only a dataset that was not all written needs that place cleared."""
-        dtype = self.dataset.dtype
-        if axis is None or start >= min(stop, self.shape[axis]) or 0 in self.shape or dtype.kind not in "iuf":
-            return np.asarray(self.dataset[index_of(axis, start, stop)])
-        shape = (*self.shape[:axis], min(stop, self.shape[axis]) - start, *self.shape[axis + 1 :])
-        block = (np.empty if self._all_written else np.zeros)(shape, dtype)
-        rows = self.dataset.id.get_space()
-        rows.select_hyperslab(tuple(start * (each == axis) for each in range(block.ndim)), block.shape)
-        self.dataset.id.read(h5py.h5s.create_simple(block.shape), rows, block)
-        return block
-
-    @cached_property
-    def _all_written(self) -> bool:
-        return self.written(0) == self.shape[0]
 
     def column(self, path: Where | None = None) -> Column:
         path, dataset = path or self.path, self.dataset

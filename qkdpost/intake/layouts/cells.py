@@ -58,9 +58,6 @@ class Cells:
         """Numbers as they are, for `screen` to judge, and text as int64. A blank may be ABSENT."""
         values, name = slab.values[pick], pick.column.name
         optional = self.absences and pick.role.endswith(_OPTIONAL)
-        is_plain = values.dtype == np.int64 and optional and not self._bits
-        if is_plain and values.view(np.uint64).max(initial=0) < MAX_SENT:
-            return values  # none is clamped, or negative, which as unsigned is huge
         if values.dtype.kind in "iuf":
             self._ceilings.mark(slab, pick)
             never_wraps = pick.role == "seq" or (optional and not self._bits)

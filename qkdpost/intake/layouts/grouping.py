@@ -1,7 +1,8 @@
 """Tables with several rows for each record. A record with a row amiss is never counted in part."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from qkdpost.config import Config
 from qkdpost.config.fields import TIMES
 from qkdpost.intake.layouts.cells import PerRecord, vector
-from qkdpost.intake.layouts.codes import BAD
+from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
 from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.record_keys import SeenRecords, identities
 from qkdpost.model.batch import ABSENT, Invalid
-from qkdpost.model.table import Array, Pick, Slab
+from qkdpost.model.table import Array, Pick, Slab, stepwise
 from qkdpost.support.errors import Cause, InputError, Kind, shown
 
 MOST_SCATTERED_ROWS = 2**19
@@ -39,6 +40,11 @@ class Grid(NamedTuple):
 class GroupedRows(ABC):
     """Sorts rows into records. Each row has a place in an array of bases, intensities and outcomes."""
 
+    _codes: Codes
+    _coded: list[Pick]
+    """The columns that say a row's place."""
+    _counted: list[Pick]
+
     def __init__(self, found: Found, config: Config, extras: PerRecord, needed: Array) -> None:
         """`needed` is that array, and true for each place at which a record must have a row."""
         self._table, self._config, self._extras = found.table, config, extras
@@ -52,8 +58,12 @@ class GroupedRows(ABC):
         self._seen = SeenRecords(self._key or "record")
 
     @abstractmethod
-    def _rows_of_file(self) -> Iterator[Slab | Invalid]:
-        """The rows, each as `_keyed` gives them."""
+    def _place(self, **codes: Value) -> int:
+        """The place of a row with these codes."""
+
+    @abstractmethod
+    def _counts_in(self, slab: Slab, places: Array) -> dict[Any, Array]:
+        """What some rows count, by our names."""
 
     @abstractmethod
     def _counters(self, rows: Slab, grid: Grid) -> dict[str, Array]:
@@ -63,12 +73,22 @@ class GroupedRows(ABC):
     def _describe(self, place: int) -> str:
         """What the row at a place counts."""
 
-    def _slabs_of(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
-        return self._stated.slabs([*picks, *self._record_picks, *self._extras.picks])
+    def _rows_of_file(self) -> Iterator[Slab | Invalid]:
+        classify = Classifier(self._coded, self._codes, self._place, self._table.unit("row"))
+        picks = [*self._coded, *self._counted, *self._record_picks, *self._extras.picks]
+        return stepwise(self._stated.slabs(picks), lambda slab: [self._keyed(slab, classify)])
 
-    def _keyed(self, slab: Slab, places: Array, values: dict[Any, Array]) -> Slab:
+    def _keyed(self, slab: Slab, classify: Classifier) -> Slab:
         """Some rows with their counts, their places, and the records that they belong to."""
-        values |= self._extras.values(slab)
+        places = np.zeros(len(slab), np.uint8)
+        if self._coded:
+            places, fault = classify(slab)
+            slab.faults.update({row: fault(row) for row in np.flatnonzero(places == BAD).tolist()})
+        if min(self._needed.shape[:2]) > 1:
+            self._stated.check_places(slab, places // self._needed.shape[2])
+        values = self._counts_in(slab, places) | self._extras.values(slab)
+        if not self._coded:  # each row is a record
+            return replace(slab, values=values)
         key = next((pick for pick in (*self._record_picks, *self._extras.picks) if pick.role == self._key), None)
         records = [0] * len(slab) if key is None else identities(slab.values[key])
         if self._zero and None in records:

@@ -1,18 +1,16 @@
 """A row for each basis and intensity of each record."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from qkdpost.config import BASES, Basis, Config
 from qkdpost.config.input import COUNTERS, OWN_LEAKAGE, SINGLES, WHOLE_RECORD
 from qkdpost.config.protocol import basis_of
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
-from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
+from qkdpost.intake.layouts.codes import Codes, Value
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.grouping import Grid, GroupedRows, leakage_figure, sum_of_rows
 from qkdpost.intake.layouts.rates import read_rates
-from qkdpost.model.batch import ABSENT, Invalid
+from qkdpost.model.batch import ABSENT
 from qkdpost.model.table import Array, Slab
 
 _COUNTS = ("count", *(label for label in COUNTERS if label != "error_rate"))
@@ -29,29 +27,22 @@ class LongTable(GroupedRows):
         super().__init__(found, config, extras, np.ones((2, self._size, self._outcomes), bool))
         self._leaking: set[Basis] = set()
         """The bases whose rows have had leakage."""
+        self._codes = Codes(config, found.table)
+        self._coded = [pick for role, pick in self._picks.items() if role in roles[:3]]
+        self._counted = [pick for pick in self._picks.values() if pick not in self._coded]
 
-    def _rows_of_file(self) -> Iterator[Slab | Invalid]:
-        codes, picks = Codes(self._config, self._table), self._picks
+    def _place(self, **row: Value) -> int:
+        index = self._codes.basis(row["basis"])
+        outcome = self._codes.bit(row["error"], "error") if "error" in row else 0
+        return (index * self._size + self._codes.intensity(row["intensity"], index)) * self._outcomes + outcome
 
-        def place(basis: Value, intensity: Value, error: Value | None = None) -> int:
-            index = codes.basis(basis)
-            outcome = 0 if error is None else codes.bit(error, "error")
-            return (index * self._size + codes.intensity(intensity, index)) * self._outcomes + outcome
-
-        coded = [picks[role] for role in ("basis", "intensity", "error") if role in picks]
-        classify = Classifier(coded, codes, place, self._table.unit("row"))
-        for slab in self._slabs_of(list(picks.values())):
-            if isinstance(slab, Invalid):
-                yield slab
-                continue
-            places, fault = classify(slab)
-            self._stated.check_places(slab, places // self._outcomes)
-            slab.faults.update({row: fault(row) for row in np.flatnonzero(places == BAD).tolist()})
-            values = {role: widened(self._cells.counts(slab, picks[role])).ravel() for role in _COUNTS if role in picks}
-            if "error_rate" in picks:
-                rates = read_rates(slab, picks["error_rate"], self._config.input.error_rate_unit)
-                values["error_rate"], values["half_step"] = (part.ravel() for part in rates)
-            yield self._keyed(slab, places, values)
+    def _counts_in(self, slab: Slab, places: Array) -> dict[str, Array]:
+        picks = self._picks
+        values = {role: widened(self._cells.counts(slab, picks[role])).ravel() for role in _COUNTS if role in picks}
+        if "error_rate" in picks:
+            rates = read_rates(slab, picks["error_rate"], self._config.input.error_rate_unit)
+            values["error_rate"], values["half_step"] = (part.ravel() for part in rates)
+        return values
 
     def _counters(self, rows: Slab, grid: Grid) -> dict[str, Array]:
         values = {}

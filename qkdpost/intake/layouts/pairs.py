@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from qkdpost.config import BASES, Config
 from qkdpost.config.fields import TIMES
 from qkdpost.config.input import DIMENSIONS, OWN_LEAKAGE, SINGLES, STATES, WHOLE_RECORD, OtherClick
 from qkdpost.intake.layouts.cells import Cells, PerRecord, vector, widened
-from qkdpost.intake.layouts.codes import BAD, Classifier, Codes, Value
+from qkdpost.intake.layouts.codes import BAD, Codes, Value
 from qkdpost.intake.layouts.found import Found
 from qkdpost.intake.layouts.grouping import Grid, GroupedRows, leakage_figure, sum_of_rows
 from qkdpost.intake.layouts.sides import DETECTORS, Sides
@@ -19,7 +19,7 @@ from qkdpost.intake.layouts.spread import Part, columns_saying
 from qkdpost.model.batch import ABSENT, Invalid
 from qkdpost.model.pairs import counters_of
 from qkdpost.model.record import MAX_COUNT, MAX_SENT, NOT_RATES
-from qkdpost.model.table import Array, Column, Pick, Slab
+from qkdpost.model.table import Array, Column, Pick, Slab, stepwise
 from qkdpost.support.errors import Cause, InputError, Kind, reworded, shown
 
 _WORDS = {"intensity": "intensity", "alice_state": "sent state", "bob_state": "detector"}
@@ -92,20 +92,17 @@ class PairTable(GroupedRows):
         self._sifted = False
         """Whether it lacks the pairs whose bases differ."""
         self._spread = {role: self._locate(role, parts) for role, parts in found.parts.items()}
+        self._counted = [pick for own in self._spread.values() for pick in own.picks]
         if "cross_clicks" in self._spread and self._sides.clicks_of("cross"):
             raise InputError("[input] gives cross clicks both in names and in detector_codes. Keep one.")
 
     def slabs(self) -> Iterator[Slab | Invalid]:
-        if self._shape.in_rows:
-            yield from super().slabs()
-            return
-        for rows in self._rows_of_file():  # each row is a record
-            if isinstance(rows, Invalid):
-                yield rows
-                continue
-            values = {role: rows.values[role] for role in ("seq", *TIMES, "source") if role in rows.values}
-            values |= self._counters(rows, Grid((len(rows), 1, 1, 1), np.ones(len(rows), bool), np.arange(len(rows))))
-            yield from replace(rows, values=values).sound_parts(self._table.origin(self.unit))
+        return super().slabs() if self._shape.in_rows else stepwise(self._rows_of_file(), self._a_record_each)
+
+    def _a_record_each(self, rows: Slab) -> Iterator[Slab | Invalid]:
+        values = {role: rows.values[role] for role in ("seq", *TIMES, "source") if role in rows.values}
+        values |= self._counters(rows, Grid((len(rows), 1, 1, 1), np.ones(len(rows), bool), np.arange(len(rows))))
+        return replace(rows, values=values).sound_parts(self._table.origin(self.unit))
 
     def _level(self, value: Value, state: int | None) -> int:
         """Where the bases have their own intensities, a code may stand for another place in each."""
@@ -191,29 +188,13 @@ class PairTable(GroupedRows):
             return self._codes.coordinates(scale, size)
         return [Value(None, place) for place in range(size)]
 
-    def _rows_of_file(self) -> Iterator[Slab | Invalid]:
-        def place(**row: Value) -> int:
-            return self._shape.place(*self._meaning(row))
+    def _place(self, **row: Value) -> int:
+        return self._shape.place(*self._meaning(row))
 
-        classify = Classifier(self._coded, self._codes, place, self._table.unit("row"))
-        for slab in self._slabs_of([*self._coded, *(pick for own in self._spread.values() for pick in own.picks)]):
-            if isinstance(slab, Invalid):
-                yield slab
-                continue
-            places = np.zeros(len(slab), np.uint8)
-            if self._coded:
-                places, fault = classify(slab)
-                slab.faults.update({row: fault(row) for row in np.flatnonzero(places == BAD).tolist()})
-            if {"intensity", "alice_state"} <= {*self._shape.in_rows}:
-                self._stated.check_places(slab, places // self._needed.shape[2])
-            values = {
-                role: np.hstack([self._counts(slab, pick) for pick in own.picks]) for role, own in self._spread.items()
-            }
-            self._refuse_contradictions(slab, places, values)
-            if self._shape.in_rows:
-                yield self._keyed(slab, places, values)
-            else:
-                yield replace(slab, values=values | self._extras.values(slab))
+    def _counts_in(self, slab: Slab, places: Array) -> dict[str, Array]:
+        values = {role: np.hstack([self._counts(slab, p) for p in own.picks]) for role, own in self._spread.items()}
+        self._refuse_contradictions(slab, places, values)
+        return values
 
     def _counts(self, slab: Slab, pick: Pick) -> Array:
         """A column's counts, shaped (rows, cells). Each is checked here, since a sum would hide what is wrong."""
@@ -274,14 +255,11 @@ class PairTable(GroupedRows):
 
     def _pulses(self, rows: Slab, grid: Grid, counts: Array) -> Array | None:
         """The pulses sent as (records, states, intensities), with ABSENT where they are not known."""
-        pulses: Any = None
         if "sent" in self._spread:  # each detector's row may repeat them
-            pulses = self._arranged("sent", rows, grid, ABSENT).max(axis=3)
-        elif clicks := self._sides.clicks_of("sent"):
-            pulses = counts[..., clicks].sum(axis=3)
-        elif self._sides.clicks_of("no_click") and not self._sifted:
-            pulses = counts.sum(axis=3)
-        return None if pulses is None else np.asarray(pulses)
+            return np.asarray(self._arranged("sent", rows, grid, ABSENT).max(axis=3))
+        if clicks := self._sides.clicks_of("sent"):
+            return np.asarray(counts[..., clicks].sum(axis=3))
+        return np.asarray(counts.sum(axis=3)) if self._sides.clicks_of("no_click") and not self._sifted else None
 
     def _by_basis(self, label: str, counts: Array) -> dict[str, Array]:
         """The sums over each basis's states. A record that leaves one blank has none."""
