@@ -1,12 +1,10 @@
 """One HDF5 dataset as columns, within limits, and never reaching into another file."""
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cached_property
 from typing import Any
 
 import h5py
@@ -27,7 +25,8 @@ _OTHER_FILE = "in another file, which qkdpost never follows. Process that file, 
 _MOST_STEPS = 64
 _GLANCE = 4
 """A look at so few rows keeps no whole chunk in memory."""
-_SECONDS = {"nano": 1e-9, "micro": 1e-6, "milli": 1e-3, "second": 1, "minute": 60, "hour": 3600, "day": 86400}
+_SECONDS = {"nanosecond": 1e-9, "microsecond": 1e-6, "millisecond": 1e-3, "ns": 1e-9, "us": 1e-6, "ms": 1e-3}
+_SECONDS |= {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
 _BARE_DIMENSION = "This is a netCDF dimension but not"
 
 
@@ -150,27 +149,11 @@ class Stored:
                 raise InputError(f"{name} would have to be read in pieces over the limit of {MAX_READ_BYTES:,} bytes")
             self._kept = kept = None
             with refusing(self._damaged, *HDF5_ERRORS):
-                block = self._block(axis, first, last)
+                block = np.asarray(self.dataset[index_of(axis, first, last)])
             if self._missing and (missing := np.isin(block, self._missing)).any():
                 block = np.where(missing, np.nan, block)
             self._kept = kept = axis, first, last, block
         return np.asarray(kept[3][index_of(axis, start - kept[1], stop - kept[1])])
-
-    def _block(self, axis: int | None, start: int, stop: int) -> Array:
-        """Rows of numbers are read in place. Only a dataset that was not all written needs that place cleared."""
-        dtype = self.dataset.dtype
-        if axis is None or start >= min(stop, self.shape[axis]) or 0 in self.shape or dtype.kind not in "iuf":
-            return np.asarray(self.dataset[index_of(axis, start, stop)])
-        shape = (*self.shape[:axis], min(stop, self.shape[axis]) - start, *self.shape[axis + 1 :])
-        block = (np.empty if self._all_written else np.zeros)(shape, dtype)
-        rows = self.dataset.id.get_space()
-        rows.select_hyperslab(tuple(start * (each == axis) for each in range(block.ndim)), block.shape)
-        self.dataset.id.read(h5py.h5s.create_simple(block.shape), rows, block)
-        return block
-
-    @cached_property
-    def _all_written(self) -> bool:
-        return self.written(0) == self.shape[0]
 
     def column(self, path: Where | None = None) -> Column:
         path, dataset = path or self.path, self.dataset
@@ -261,10 +244,12 @@ def _axes(dataset: Any) -> tuple[Axis, ...]:
 
 
 def _in_seconds(column: Column, units: str) -> Column:
-    """netCDF keeps times in units such as "minutes since 2026-01-01"."""
-    if match := re.fullmatch(rf"({'|'.join(_SECONDS)})\w* since (.+)", units):
-        with suppress(ValueError):
-            epoch = datetime.fromisoformat(match[2])
-            scale, offset = float(_SECONDS[match[1]]), epoch.replace(tzinfo=epoch.tzinfo or UTC).timestamp()
-            return column.converted(lambda values: values * scale + offset if values.dtype.kind in "iuf" else values)
-    return column
+    """netCDF keeps times in units such as "minutes since 2026-01-01", and durations in those such as "ms"."""
+    unit, _, since = units.partition(" since ")
+    if not (scale := _SECONDS.get(unit, _SECONDS.get(unit.removesuffix("s")))) or (scale == 1 and not since):
+        return column
+    offset = 0.0
+    with suppress(ValueError):
+        epoch = datetime.fromisoformat(since)
+        offset = epoch.replace(tzinfo=epoch.tzinfo or UTC).timestamp()
+    return column.converted(lambda values: values * float(scale) + offset if values.dtype.kind in "iuf" else values)
