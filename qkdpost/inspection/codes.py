@@ -15,7 +15,8 @@ from qkdpost.inspection.meanings import meaning_of, sides_of
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import ORDER, Proposal
 from qkdpost.inspection.rivals import Undecided
-from qkdpost.inspection.samples import Samples, is_vector, spread_along, sums_along
+from qkdpost.inspection.samples import Samples, spread_along, sums_along
+from qkdpost.intake.layouts.cells import is_vector
 from qkdpost.intake.layouts.found import Found
 from qkdpost.model.table import Column, plain_name
 from qkdpost.support.errors import InputError

@@ -20,9 +20,10 @@ from qkdpost.inspection.pair_names import guess_pairs
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
-from qkdpost.inspection.samples import Named, Samples, is_vector
+from qkdpost.inspection.samples import Named, Samples
 from qkdpost.inspection.serials import serial_column, window_names
 from qkdpost.inspection.wide_names import guess_wide
+from qkdpost.intake.layouts.cells import is_vector
 from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes

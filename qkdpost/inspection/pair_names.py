@@ -28,7 +28,8 @@ from qkdpost.inspection.meanings import UNNAMED_DOUBT, meaning_of, roles_of, say
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.row_names import record_columns
-from qkdpost.inspection.samples import Named, Samples, first_counts, is_vector, spread_along
+from qkdpost.inspection.samples import Named, Samples, first_counts, spread_along
+from qkdpost.intake.layouts.cells import is_vector
 from qkdpost.model.table import Column, plain_name
 from qkdpost.model.vocabulary import outcome_in, statement_in, words_of
 

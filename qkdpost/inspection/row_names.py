@@ -12,8 +12,9 @@ from qkdpost.inspection.clicks import single_detectors, state_pairs
 from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, meaning_of, roles_of, says_only
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Candidate, most_errors, question_of_detections, refuse_parts, refuse_sampled
-from qkdpost.inspection.samples import Named, Samples, is_vector
+from qkdpost.inspection.samples import Named, Samples
 from qkdpost.inspection.wide_names import settled_meanings
+from qkdpost.intake.layouts.cells import is_vector
 from qkdpost.intake.layouts.found import KEYS
 from qkdpost.intake.layouts.labels import MOST_LABELS
 from qkdpost.model.table import Column, plain_name

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qkdpost.intake.layouts.cells import cell
+from qkdpost.intake.layouts.cells import cell, is_vector
 from qkdpost.model.record import MAX_COUNT
 from qkdpost.model.table import Array, Column
 from qkdpost.support.errors import InputError
@@ -94,7 +94,3 @@ def first_counts(column: Column) -> Array:
     """An array's first stretch along its longest axis as floats, with 0 for all that is no count."""
     values = column.read(axis := column.longest_axis, 0, min(column.stored(axis), _FEW_RECORDS))
     return np.asarray(np.nan_to_num(values.astype(float)).clip(0, MAX_COUNT))
-
-
-def is_vector(column: Column) -> bool:
-    return not column.problem and sum(size != 1 for size in column.shape) <= 1

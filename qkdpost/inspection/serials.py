@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from qkdpost.inspection.meanings import roles_of
-from qkdpost.inspection.samples import Samples, is_vector
+from qkdpost.inspection.samples import Samples
+from qkdpost.intake.layouts.cells import is_vector
 from qkdpost.model.table import Column, plain_name
 from qkdpost.model.vocabulary import names_leakage, statement_in, words_of
 

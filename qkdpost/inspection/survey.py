@@ -5,7 +5,7 @@ import re
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -104,7 +104,7 @@ def survey_table(
     """
     with ExitStack() as stack:
         table = stack.enter_context(open_table(Input()))
-        if turned := reopens and _has_records_in_columns(table):
+        if headings := _headings_of_records(table, protocol) if reopens else set():
             table = stack.enter_context(open_table(Input(records_in_columns=True)))
         deadline = time.monotonic() + _SAMPLING_SECONDS
         rows = [_described(column, table, time.monotonic() < deadline) for column in table.columns[:MOST_LISTED]]
@@ -119,8 +119,11 @@ def survey_table(
             result.notes.append(f"No section is proposed: {error}")
             return result
     for reading in (*readings, *(reading.instead for reading in readings if reading.instead)):
-        if turned:
+        if len(headings) == 1:
             reading.proposal.settings["records_in_columns"] = True, "guess: its columns are the records of one run"
+        elif headings:
+            reading.proposal.choices["records_in_columns"] = True, "only if its columns are one run's records, set:"
+            reading.proposal.unenforced.add("records_in_columns")
         for name in ignore:
             reading.proposal.ignore(name, "as in the given config")
         if len(readings) > 1 or reading.groups > 1 or reading.needs_path:
@@ -170,13 +173,16 @@ def _guess(table: Table, result: Survey) -> tuple[list[Reading], Protocol, list[
     return readings, stated.protocol(size), unchecked + ([] if stated.intensities else ["intensities"])
 
 
-def _has_records_in_columns(table: Table) -> bool:
-    """Whether the rows of its first column name all of a record's counts, and several columns stand beside it."""
+def _headings_of_records(table: Table, protocol: Protocol | None) -> set[str]:
+    """The columns' names less their digits, if only the first column names a record's counts, and several follow it."""
     samples = Samples(table.decimal)
-    wide = table.textual and len(table.columns) > 2 and sum(samples.total(c) > 0 for c in table.columns[1:3]) > 1
-    names = samples.distinct(table.columns[0]) if wide else ()
+    names = samples.distinct(table.columns[0]) if table.textual and len(table.columns) > 2 else ()
     meanings = [meaning_of(name) for name in names if isinstance(name, str)]
-    return sum(bool(m.basis and m.level and m.doubt < UNNAMED_DOUBT) for m in meanings) >= LEAST_COUNTS
+    with suppress(InputError):
+        named = sum(bool(m.basis and m.level and m.doubt < UNNAMED_DOUBT) for m in meanings)
+        if named < LEAST_COUNTS or readings_of(table, samples, protocol):
+            return set()
+    return {re.sub(r"\d+", "", column.name) for column in table.columns[1:]}
 
 
 def _what_is_missing(table: Table) -> str:

@@ -11,7 +11,8 @@ from qkdpost.inspection.meanings import UNNAMED_DOUBT, UNSIFTED_DOUBT, Meaning, 
 from qkdpost.inspection.ordering import order_of
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Candidate, Undecided, most_errors, question_of_detections, refuse_sampled
-from qkdpost.inspection.samples import Named, Samples, is_vector
+from qkdpost.inspection.samples import Named, Samples
+from qkdpost.intake.layouts.cells import is_vector
 from qkdpost.intake.layouts.found import listed
 from qkdpost.model.table import Column
 from qkdpost.model.vocabulary import words_of

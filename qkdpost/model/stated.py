@@ -179,8 +179,10 @@ def refuse_other_fields(fields: Iterable[tuple[str, Any]], protocol: Protocol) -
 
 
 @lru_cache(maxsize=2**10)
-def setting_of(value: float | str | None) -> float | str | None:
+def setting_of(value: Any) -> float | str | None:
     """A cell as settings are compared, so that 25, "25,0" and "25 km" are one. None stands for a blank."""
+    value = value.decode(errors="replace") if isinstance(value, bytes) else value
+    value = value.strip() or None if isinstance(value, str) else value
     number = float(as_floats(re.sub(r"(?<=\d) ?(k?m|dB)$", "", value) if isinstance(value, str) else value))
     if np.isfinite(number):
         return float(f"{number:.7g}")
@@ -200,11 +202,17 @@ class Steps:
         self._latest: float | str | None = None
         self._rows = self._stretches = 0
 
-    def see(self, value: float | str | None, rows: int) -> None:
-        """Take the next rows, which have one value as `setting_of` gives it."""
-        self._rows += rows
-        if value is not None and value != self._latest and len(self._values) <= self._MOST:
-            self._values[value], self._latest, self._stretches = None, value, self._stretches + 1
+    def see(self, cells: NDArray[Any]) -> None:
+        """Take the next rows' cells."""
+        if len(self._values) > self._MOST or not len(cells):
+            return
+        firsts = cells[np.append(True, cells[1:] != cells[:-1])]
+        self._rows += len(cells)
+        for value in map(setting_of, firsts.tolist()):
+            if value is not None and value != self._latest:
+                self._values[value], self._latest, self._stretches = None, value, self._stretches + 1
+            if len(self._values) > self._MOST:
+                break
 
     def _are_several_runs(self, rows_a_record: int) -> bool:
         count, rows = len(self._values), self._rows / rows_a_record

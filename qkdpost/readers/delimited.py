@@ -48,7 +48,9 @@ SECTION = "section"
 """The column that holds each row's title, where a file has the same header under several titles."""
 _NO_ROW = "a comment, a note or a summary"
 _PROSE = re.compile(r"[^\W\d]{2,}:?( [^\d\s,;|]+){2,}\s*")
-_SUMMARY = re.compile(r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|max|min|(mean|average|mittelwert))\W*", re.I)
+_SUMMARY = re.compile(
+    r"\W*((grand |sub)?totals?|sum|summe|gesamt|somme|max|min|(?P<average>mean|average|mittelwert))\W*", re.I
+)
 
 
 class TextTable(Table):
@@ -75,11 +77,15 @@ class TextTable(Table):
         names = [*header.names, *([SECTION] if self._first_section else [])]
         lines = head[header.skip :][: max(2, _SAMPLE_CELLS // len(names))]
         full = [row for line in lines[:HEAD_LINES] if len(row := split(line, header.separator)) >= len(header.names)]
-        self._usual_row = full[len(full) // 2] if full else []
-        self._first_cells = {_form_of(row[0]) for row in full if not is_comment(row[0])}
+        self._usual_row = full[len(full) // 2 :][:1]
+        plain = [row[:3] for row in full if not is_comment(header.separator.join(row))]
+        self._first_cells = {(place, _form_of(cell)) for row in plain for place, cell in enumerate(row)}
         self._rewind()
         sample = [cells for _, cells in self._rows(Lines(0, lines)) if isinstance(cells, list)]
         self._rewind()
+        for number, line in enumerate(head[: header.titles], 1):
+            if sum(map(is_number, split(line, header.separator))) > max(2, len(names) / 2):  # a row above the header
+                self._left_out.add(number, line)
         self.decimal = settings.decimal or decimal_mark(set(chain.from_iterable(sample)))
         cells = np.array(sample, object).reshape(-1, len(names))
         self.columns = [
@@ -156,27 +162,18 @@ class TextTable(Table):
     def _seems_cut(self, cells: list[str], places: dict[Pick, int]) -> bool:
         """Whether the last cell of a line without an end has lost digits, going by the last rows of its kind."""
         end, roles = len(self._plain_names) - 1, {place: pick.role for pick, place in places.items()}
-        counts = [
-            n for n, role in roles.items() if role.endswith((*_AMOUNTS, "error_rate")) and not are_events(list(places))
-        ]
-        if end not in counts or cells[end].endswith("]"):
+        counts = [n for n, role in roles.items() if role.endswith((*_AMOUNTS, "error_rate"))]
+        if end not in counts or cells[end].endswith("]") or are_events(list(places)):
             return False
-        labels = [
-            n
-            for n, column in enumerate(self.columns)
-            if roles.get(n) in _CODES or plain_name(column.path[-1]) in self._labels
-        ]
+        labels = [n for n, name in enumerate(self._plain_names) if roles.get(n) in _CODES or name in self._labels]
         like = [row for row in list(self._recent)[:-1] if all(row[n] == cells[n] for n in labels)]
         if not like:
             self._source.note_unended()
         if not like or not cells[end].strip() or roles[end].endswith("error_rate"):
             return len(cells[end].strip()) < min((len(row[end].strip()) for row in like), default=0)
-        counts = [end, *(n for n in counts if n != end)]
-        values = np.nan_to_num(
-            as_floats([[row[n] for n in counts] for row in (*like, cells)], self.decimal, small=False)
-        )
+        values = np.nan_to_num(as_floats([*like, cells], self.decimal, small=False))
         # A share of the row's other counts stays the same in a short interval, and as a link fades.
-        *usual, share = values[:, 0] / (1 + values[:, 1:].sum(axis=1))
+        *usual, share = values[:, end] / (1 + values[:, counts].sum(axis=1) - values[:, end])
         return bool(0 < _CUT * share < median([own for own in usual if own][-_LIKE_ROWS:] or [0]))
 
     def _rows(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
@@ -184,9 +181,8 @@ class TextTable(Table):
         separator, width = self._header.separator, len(self._header.names)
 
         def are_rows(first: str, later: str) -> bool:
-            return all(
-                len(split(line.replace('"', ""), separator)) >= width for line in (later, first)[: 1 + ('"' in later)]
-            )
+            is_full = [len(split(line.replace('"', ""), separator)) >= width for line in (first, later)]
+            return is_full[1] and (is_full[0] or '"' not in later)
 
         lines: Iterator[Line] = enumerate(block.texts, block.first)
         if self._open_cell or '"' in block.text:
@@ -207,14 +203,18 @@ class TextTable(Table):
 
     def _checked(self, number: int, line: str, cells: list[str]) -> list[str] | str | None:
         """A row's cells, what is wrong with it, `_NO_ROW`, or None for a blank line, a rule or the header again."""
-        width, above = len(self._header.names), self._recent[-1] if self._recent else self._usual_row
+        width, earlier = len(self._header.names), [*islice(reversed(self._recent), 2)] or self._usual_row or [[]]
         first, *others = [cell for cell in cells if cell.strip()] or [""]
         if not first or (is_rule(line) and (not others or "--" in line or "==" in line)):
             return None
+        place, above, summary = cells.index(first), earlier[0], _SUMMARY.fullmatch(first)
+        # A note or a name may begin in any way, but does not stand in a column of numbers.
+        may_be_text = place < len(above) and not is_number(above[place])
         if is_comment(line) and not re.match(r"\W*#(N/A|[A-Z/0]+[!?])", line):
             alike = sum(is_number(own) == is_number(its) for own, its in zip(cells[1:], above[1:], strict=False))
+            is_row = may_be_text and not summary and not any(cells[width:]) and 4 * alike > 3 * (width - 1)
             # A row that has been commented out begins as the others do, once its mark is gone.
-            if any(cells[width:]) or 4 * alike <= 3 * (width - 1) or _form_of(cells[0]) in self._first_cells:
+            if not is_row or (place, _form_of(first)) in self._first_cells:
                 self._comments.append(line)
                 return _NO_ROW
             self._kept.add(number, first)
@@ -226,8 +226,9 @@ class TextTable(Table):
                 return None
             if len(set(again) & set(self._plain_names)) > max(1, width // 2):
                 raise InputError(f"a second header, starting with {word!r}, has other columns. Save each table apart.")
-        if (summary := _SUMMARY.fullmatch(first)) and not self._is_label(cells.index(first), cells):
-            if not summary[3] and _is_like_a_record(cells, above):  # an average would pass for one
+        if summary and not (place < width == len(cells) and self._plain_names[place] in self._labels):
+            # An average would pass for a record, so it is never taken for one.
+            if may_be_text and not summary["average"] and any(_scatters_about(cells, row) for row in earlier):
                 self._kept.add(number, first)
             elif self._skip_summaries:
                 return _NO_ROW
@@ -243,25 +244,17 @@ class TextTable(Table):
             return f"{len(cells)} cell{'s' * (len(cells) != 1)}, but the table has {width} columns"
         return cells[:width]
 
-    def _is_label(self, place: int, cells: list[str]) -> bool:
-        """Whether a cell names its row, which is then read only if [input.names] asks for it."""
-        return place < len(self._plain_names) == len(cells) and self._plain_names[place] in self._labels
-
 
 def _form_of(cell: str) -> str:
     """A cell less any mark of a comment, and with 0 for each number."""
     return re.sub(r"\d[\d.,]*", "0", cell.strip("#%/ \t"))
 
 
-def _is_like_a_record(cells: list[str], above: list[str]) -> bool:
-    """Whether a row's counts scatter about those above it. A sum or a maximum has none lower, a minimum none higher."""
-    pairs = [(own.strip(), other.strip()) for own, other in zip(cells, above, strict=False)]
-    ratios = [
-        (int(own) + 1) / (int(other) + 1)
-        for own, other in pairs
-        if own.isdecimal() and other.isdecimal() and len(own + other) < 40
-    ]
-    return len(ratios) >= LEAST_COUNTS and min(ratios) < 1 < max(ratios) and 2 / 3 < median(ratios) < 3 / 2
+def _scatters_about(cells: list[str], row: list[str]) -> bool:
+    """Whether counts are like an earlier row's. A sum or a maximum has none lower, and a minimum none higher."""
+    own, other = as_floats([*zip(cells, row, strict=False)], ".", small=False).T
+    ratios = ((own + 1) / (np.abs(other) + 1))[(own % 1 == 0) & (other % 1 == 0) & (other >= 0)]
+    return len(ratios) >= LEAST_COUNTS and ratios.min() < 1 < ratios.max() and 2 / 3 < median(ratios) < 3 / 2
 
 
 def _kind_of(role: str, events: bool, picks: Sequence[Pick], decimal: str | None) -> Cell:

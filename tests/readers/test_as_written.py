@@ -12,6 +12,7 @@ from qkdpost import InputError, Processor, process_file
 from qkdpost.inspection.survey import survey
 from qkdpost.intake.messages import MessageIntake
 from qkdpost.model.vocabulary import names_efficiency, names_link_setting
+from qkdpost.pipeline import FileRun
 from tests.readers import shapes as s
 from tests.readers import writers as w
 from tests.readers.writers import result_of, totals_of
@@ -188,6 +189,21 @@ class TestOddFirstCells:
         assert totals_of(path, names=NAMES, skip_summaries=True) == TOTALS
         assert f"1 line left out: 50 ('{word}," in caplog.text
 
+    @pytest.mark.parametrize(("first", "label"), [(range(48), "# expected"), (["ok"] * 48, "# Max")])
+    def test_a_comment_with_counts_is_no_record(self, path, first, label):
+        other = ",".join(map(str, w.wide_frame(w.arrays(1, seed=9)).iloc[0]))
+        path.write_text(with_first(first).to_csv(index=False) + f"{label},{other}\n")
+        assert totals_of(path, names=NAMES) == TOTALS
+
+    def test_a_note_beside_a_sheet_s_blank_first_column(self, path):
+        s.workbook(path, Data=[[None, *row] for row in s.rows_of(with_first([None, "#3"] * 24))])
+        assert totals_of(path, names=NAMES) == TOTALS
+
+    def test_rows_above_the_header_are_named(self, path, caplog):
+        path.write_text(WIDE[:2].to_csv(index=False, header=False) + WIDE[2:].to_csv(index=False))
+        assert totals_of(path, names=NAMES) == sums_of(slice(2, None))
+        assert "2 lines left out: 1 (" in caplog.text
+
     def test_a_data_frame_s_sum_and_a_commented_json_line_are_named(self, path, caplog):
         frame = pd.concat([WIDE, WIDE.agg(["sum"])], ignore_index=True)
         assert totals_of([frame], names=NAMES, skip_summaries=True) == TOTALS
@@ -263,6 +279,14 @@ class TestSeveralRuns:
         frame = w.long_frame(RUN).assign(attenuation=[0, 5, 27] * 96)
         assert totals_of(w.write_csv(path, frame)) == TOTALS
 
+    def test_a_short_file_gives_no_result_before_the_question(self, path):
+        run = FileRun(
+            [w.write_csv(path, WIDE.assign(km=self.STEPS))],
+            make_config(input={"names": NAMES}, block={"sifted_bits": 10**5}),
+        )
+        with pytest.raises(InputError, match="summed as one run"):
+            next(run.results())
+
     def test_select_needs_its_column(self, path):
         with pytest.raises(InputError, match="select gives 'km'"):
             totals_of(w.write_records(path, RUN), select={"km": 25})
@@ -316,6 +340,10 @@ class TestHeaders:
         for settings in ({"names": NAMES}, guessed(path)):
             assert totals_of(path, **settings) == TOTALS
             assert result_of(path, **settings).leakage.reported_bits == LEAKY.leaked_bits.sum()
+
+    def test_init_asks_whether_unlike_columns_are_records(self, path):
+        WIDE[:2].set_axis(["measured", "expected"]).T.to_csv(path)
+        assert guessed(path)["records_in_columns"] == "?"
 
     def test_such_columns_are_checked_as_rows_are(self, path):
         WIDE.T.assign(Total=WIDE.sum()).to_csv(path)

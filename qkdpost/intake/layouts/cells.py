@@ -25,6 +25,10 @@ _OPTIONAL = ("seq", *OPTIONAL)
 _SECONDS = (*TIMES, "duration")
 
 
+def is_vector(column: Column) -> bool:
+    return not column.problem and sum(size != 1 for size in column.shape) <= 1
+
+
 def vector(role: str, column: Column) -> Pick:
     """A column with one value a row. MATLAB gives such a one two dimensions."""
     long_axes = [axis for axis, size in enumerate(column.shape) if size != 1]
