@@ -177,7 +177,9 @@ def _headings_of_records(table: Table, protocol: Protocol | None) -> set[str]:
     """The columns' names less their digits, if only the first column names a record's counts, and several follow it."""
     samples = Samples(table.decimal)
     names = samples.distinct(table.columns[0]) if table.textual and len(table.columns) > 2 else ()
-    meanings = [meaning_of(name) for name in names if isinstance(name, str)]
+    meanings = [
+        meaning_of(name) for name in (*names, *(c.name for c in table.attributes if names)) if isinstance(name, str)
+    ]
     with suppress(InputError):
         named = sum(bool(m.basis and m.level and m.doubt < UNNAMED_DOUBT) for m in meanings)
         if named < LEAST_COUNTS or readings_of(table, samples, protocol):

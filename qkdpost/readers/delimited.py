@@ -234,7 +234,7 @@ class TextTable(Table):
                 return _NO_ROW
             else:
                 complaint = f"this row is a summary ({first.strip()}), which would count the others again."
-                return Cause(f"{complaint} {SUMMARY_ADVICE}", Kind.SUMMARY)
+                return Cause(f"{complaint} {SUMMARY_ADVICE} If it is a record, reword that cell.", Kind.SUMMARY)
         is_beside = len(cells) >= width and not cells[0].strip() and not is_number(first)  # a note beside an empty row
         if width > 2 and not others and (is_beside or (_PROSE.fullmatch(first) and first == cells[0])):
             return _NO_ROW

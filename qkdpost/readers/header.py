@@ -26,7 +26,7 @@ _ALIGNED = re.compile(r"\s{2,}")
 _INTENSITY = re.compile(r"\d[.,]\d+|\d([.,]\d+)?[eE]-\d+|0")
 _LEAST_ROWS = 7
 """So many rows alike make a table, though they have one number each, or none."""
-_MOST_LINES_A_CELL = 20
+_MOST_LINES_A_ROW = 100
 _MOST_TIERS = 3
 """A basis, a counter and an intensity."""
 _MOST_CELLS = 3 * MOST_COLUMNS
@@ -75,7 +75,7 @@ def whole_lines(
     A stray quote must not swallow the rows after it, so `are_rows` is asked about its line and each later one.
     """
     for number, line in lines:
-        if held and (len(held) == _MOST_LINES_A_CELL or are_rows(held[0][1], line)):
+        if held and (len(held) == _MOST_LINES_A_ROW or are_rows(held[0][1], line)):
             yield from held
             held.clear()
         held.append((number, line))
@@ -224,7 +224,8 @@ def _tiered(header: Header, rows: Sequence[Row]) -> Header | None:
     place = next(place for place, row in enumerate(rows) if row[0] == header.titles)
     last, index = place, None
     while last + 1 < len(rows) and (below := rows[last + 1])[0] == rows[last][0] + 1:
-        if not below[2] and 2 * len(below[1]) <= len(rows[last][1]) and not any(rows[last][1][1 : len(below[1])]):
+        named = len(below[1])
+        if not below[2] and 2 * named <= len(rows[last][1]) and sum(map(bool, rows[last][1][:named])) <= 1:
             index = below  # pandas names the index in a row of its own, and may name each tier above that
         if index or last - place == _MOST_TIERS - 1 or not _is_tier(below, below[0]):
             break

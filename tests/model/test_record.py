@@ -98,10 +98,10 @@ EDITS = st.tuples(st.integers(0, len(TEXT)), st.integers(0, 12), st.sampled_from
 
 
 @pytest.mark.slow
-@given(st.lists(st.lists(EDITS, max_size=2), min_size=50, max_size=50))
-def test_the_quick_parser_accepts_nothing_that_the_general_one_reads_otherwise(cases):
-    parser = RecordParser(make_config())
-    assert parser.usual(TEXT) == json.loads(TEXT)
+@given(st.lists(st.lists(EDITS, max_size=2), min_size=50, max_size=50), st.sampled_from([[], ["start"], ["X/sent"]]))
+def test_the_quick_parser_accepts_nothing_that_the_general_one_reads_otherwise(cases, ignore):
+    parser = RecordParser(make_config(input={"ignore": ignore}))
+    assert ignore or parser.usual(TEXT) == json.loads(TEXT)
     for edits in cases:
         text = TEXT
         for place, removed, inserted in edits:

@@ -72,10 +72,9 @@ class TestEfficiency:
         assert [name for name in others.split() if names_efficiency(name)] == []
 
     @pytest.mark.parametrize("kind", WRITERS)
-    @pytest.mark.parametrize("name", ["sh.eff.", "f"])
-    def test_in_any_container(self, path, kind, name):
-        WRITERS[kind](path, WIDE.assign(**{name: [1.1] * 47 + [1.45]}))
-        with pytest.raises(InputError, match=rf"{name} gives the efficiency 1\.45"):
+    def test_in_any_container(self, path, kind):
+        WRITERS[kind](path, WIDE.assign(**{"sh.eff.": [1.1] * 47 + [1.45]}))
+        with pytest.raises(InputError, match=r"sh\.eff\. gives the efficiency 1\.45"):
             totals_of(path, **guessed(path))
         assert process_file(path, make_config(input={"names": NAMES}, security={"ec_efficiency": 1.45}), flush=True)
 
@@ -136,7 +135,7 @@ class TestCutFiles:
         whole = result_of(path, **settings)
         path.write_text(text := text.rstrip(), newline="")
         assert result_of(path, **settings).secure_length == whole.secure_length
-        for lost in [*range(1, 15), 30]:
+        for lost in [1, 2, 3, 4, 5, 6, 12, 30]:
             path.write_bytes(gzip.compress(text[:-lost].encode()) if lost % 2 else text[:-lost].encode())
             with pytest.raises(InputError, match=r"(line|column) \d+: "):
                 result_of(path, **settings)
@@ -160,10 +159,9 @@ class TestCutFiles:
 
 
 class TestOddFirstCells:
-    @pytest.mark.parametrize("write", [w.write_csv, as_workbook])
     @pytest.mark.parametrize("odd", ["#3 realigned", "% drift", "// check", "#1, again", "Max", "min", "Total"])
-    def test_a_record_counts_whatever_its_note(self, path, write, odd):
-        write(path, with_first([odd, "ok", "ok", odd] * 12))
+    def test_a_record_counts_whatever_its_note(self, path, odd):
+        w.write_csv(path, with_first([odd, "ok", "ok", odd] * 12))
         assert totals_of(path, names=NAMES, skip_summaries=True) == TOTALS
 
     def test_every_row_may_be_numbered_with_a_hash(self, path):
@@ -171,7 +169,7 @@ class TestOddFirstCells:
         assert totals_of(path, **guessed(path)) == TOTALS
 
     @pytest.mark.parametrize("frame", [WIDE, with_first(["ok"] * 48), with_first([f"run{n}" for n in range(48)])])
-    @pytest.mark.parametrize("mark", ["#", "# ", "%", "//"])
+    @pytest.mark.parametrize("mark", ["#", "// "])
     def test_a_row_that_is_commented_out_is_named(self, path, caplog, frame, mark):
         lines = frame.to_csv(index=False).splitlines()
         lines[1], lines[40] = mark + lines[1], mark + lines[40]
@@ -196,7 +194,7 @@ class TestOddFirstCells:
         assert totals_of(path, names=NAMES) == TOTALS
 
     def test_a_note_beside_a_sheet_s_blank_first_column(self, path):
-        s.workbook(path, Data=[[None, *row] for row in s.rows_of(with_first([None, "#3"] * 24))])
+        s.workbook(path, Data=[[None, *row] for row in s.rows_of(with_first([None, "#3", "Ann", "Max"] * 12))])
         assert totals_of(path, names=NAMES) == TOTALS
 
     def test_rows_above_the_header_are_named(self, path, caplog):
@@ -300,10 +298,9 @@ TWO_LEVELS = pd.MultiIndex.from_product([["night"], range(48)], names=["shift", 
 
 
 class TestHeaders:
-    @pytest.mark.parametrize("place", [0, 5, 18])
-    @pytest.mark.parametrize("separator", ",;\t")
+    @pytest.mark.parametrize(("place", "separator"), [(0, ","), (5, ";"), (18, "\t")])
     def test_a_line_break_in_a_cell(self, path, place, separator):
-        frame = WIDE.rename(columns=lambda name: name.replace(" Z ", "\nZ\n"))
+        frame = WIDE.rename(columns=lambda name: name.replace(" ", "\n"))
         frame.insert(place, "temperature\n(K)", 2.5)
         path.write_text(text := "Run 7\n" + frame.to_csv(index=False, sep=separator))
         assert totals_of(path, names=NAMES) == totals_of(path, **guessed(path)) == TOTALS

@@ -28,6 +28,10 @@ TABLES = {
     "states": (EVENTS[["intensity"]].assign(alice_state="H", bob_state=list("HV+-") * 15), {"state_codes": STATES}),
     "long": (w.long_frame(w.arrays(10), [0.5, 0.15, 0.001]).assign(source="a", mu1=0.5), {}),
     "long by time": (w.flag_frame(w.arrays(5)).rename(columns={"record": "time"}).iloc[:, ::-1], {}),
+    "noted": (
+        w.wide_frame(RUN).assign(leaked_bits=9000, note="ok").iloc[:, [-1, *range(19)]],
+        {"names": w.WIDE_NAMES, "skip_summaries": True},
+    ),
     "wide": (
         w.wide_frame(RUN).assign(seq=range(40), time=np.arange(40) / 2, leaked_bits=9000),
         {"names": w.WIDE_NAMES},
@@ -38,6 +42,7 @@ ODD_CELLS = [
     *"nan inf NA true x Z µ ٣ total Sum max basis # % // ---".split(),
     *("", " ", " 4", "4 ", "\t", "\0", "\x0c", "\x1c", "\xa0", '"', '"1"', "a note in words", "signals", "signal" * 9),
     *("9" * 15, "9" * 16, "9" * 19, "9" * 25, "[1]", "# mu = 0.4", "1\n", "1\n\n1"),
+    *("#3 realigned", "#7", "Max", "ok"),
 ]
 ODD_JSON = [*'0 7 007 -1 -0 2.5 2.0 1. 1e3 1e999 NaN null true "1" [] {} 1,1 ٣'.split(), "", " 4", "9" * 15, "9" * 16]
 
@@ -59,8 +64,13 @@ def outcome(path, config):
     return found
 
 
+def ended(rng, text):
+    """The text whole, without its last line end, or cut short."""
+    return rng.choice([text + "\n", text, text[:-1], text[: -rng.randint(2, 30)]])
+
+
 @pytest.fixture
-def compare(tmp_path, monkeypatch):
+def compare(tmp_path, monkeypatch, caplog):
     """Reads a text both ways, in stretches of a few lines, and counts what the compiled parser took and declined."""
     taken = Counter()
     for kind in (clean_rows.CleanRows, alike_lines.AlikeLines):
@@ -79,9 +89,10 @@ def compare(tmp_path, monkeypatch):
         for least in (2, math.inf):
             monkeypatch.setattr(delimited, "LEAST_CLEAN_LINES", least)
             monkeypatch.setattr(alike_lines, "LEAST_LINES", least)
-            outcomes.append(outcome(path, config))
+            caplog.clear()
+            outcomes.append((outcome(path, config), [line for line in caplog.messages if str(path) in line]))
         assert outcomes[0] == outcomes[1], text
-        return outcomes[0]
+        return outcomes[0][0]
 
     yield run
     assert taken[True] > taken[False] > 0
@@ -95,7 +106,7 @@ def test_tables(compare, name):
     assert len(compare(frame.to_csv(index=False, lineterminator="\n"), config)) > 4
     for _ in range(6 * SCALE):
         rows = [list(frame), *frame.astype(str).to_numpy().tolist()]
-        if (separator := rng.choice([",", ",", ";", "\t", " ", ", "])) == " " and name == "wide":
+        if (separator := rng.choice([",", ",", ";", "\t", " ", ", "])) == " " and name in ("wide", "noted"):
             separator = "|"
         for _ in range(rng.choice([1, 2, 3])):
             row = rows[place := rng.randrange(9, len(rows))]
@@ -103,7 +114,22 @@ def test_tables(compare, name):
             odd = [rng.choice(ODD_CELLS)]
             changed = [*row[:column], *rng.choice([odd] * 6 + [[], odd * 2]), *row[column + 1 :]]
             rows[place] = rng.choice([changed] * 8 + [rows[0], [""]]) or [""]
-        compare("\n".join(map(separator.join, rows)) + rng.choice(["\n", ""]), config)
+        compare(ended(rng, "\n".join(map(separator.join, rows))), config)
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_a_row_that_starts_with_a_digit_needs_no_closer_look(tmp_path, name):
+    """Quotes send every row the long way, and a no-break space sends every count through the full parser."""
+    rng, (frame, settings) = random.Random(name), TABLES[name]
+    config, path = make_config(input=settings), tmp_path / "r"
+    for _ in range(2 * SCALE):
+        header, rows = ",".join(frame), frame.astype(str).to_numpy().tolist()[:24]
+        rng.choice(rows[9:])[rng.randrange(frame.shape[1])] = rng.choice(ODD_CELLS[:15]).replace(",", ".")
+        outcomes = []
+        for form in ("{}", '"{}"', "{}\xa0"):
+            path.write_text("\n".join([header, *(",".join(map(form.format, row)) for row in rows), ""]), "utf-8")
+            outcomes.append(outcome(path, config))
+        assert outcomes[0] == outcomes[1] == outcomes[2], rows
 
 
 RECORDS = make_records(ROWS)
@@ -135,4 +161,4 @@ def test_json_lines(compare, name):
             lines[place] = f"{line[: found.start()]}{odd}{line[found.end() :]}" if found else line
             if rng.random() < 0.1:  # the same change in every line from here on
                 lines[place:] = [lines[place]] * (len(lines) - place)
-        compare("\n".join(lines) + "\n", config)
+        compare(ended(rng, "\n".join(lines)), config)
