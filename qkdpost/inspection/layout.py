@@ -56,8 +56,9 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
     """A reading for each group, or series of numbered groups, that holds counts. May raise Undecided."""
     doubts: list[Undecided] = []
     readings = list(_readings(table, Proposal(), samples, protocol, doubts))
-    # A long table with totals or crossed bases among its rows may still be read by their labels.
-    long = {reading.found.scope: reading for reading in readings if reading.found.layout == "long"}
+    # A long table with totals or crossed bases among its rows may still be read by their labels, and so may a table
+    # with our own names and a row for each intensity.
+    long = {r.found.scope: r for r in readings if r.found.layout == "long" or _has_one_value_a_row(r.found)}
     taken = {reading.found.scope for reading in readings} - long.keys()
     for reshaping in _reshapings(table, samples, taken):
         try:
@@ -79,6 +80,10 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
     if doubts and not readings:
         raise doubts[0]
     return readings
+
+
+def _has_one_value_a_row(found: Found) -> bool:
+    return [len(column.shape) for column in found.columns.get("X.errors", ())] == [1]
 
 
 def _structures(table: Table) -> list[tuple[list[Where], dict[str, Column]]]:

@@ -5,6 +5,7 @@ import io
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,8 @@ class _SheetTable(TextTable):
         self._only_formulas = [n for n, row in enumerate(sheet.rows, 1) if {*row} == {"", STAND_IN}]
 
     def slabs(self, picks: Sequence[Pick]) -> Iterator[Slab | Invalid]:
+        if self._merged and self.row_name == "column":
+            raise InputError("it has a column for each record, and cells that are merged across rows. Unmerge them.")
         return stepwise(super().slabs(picks), self._mended)
 
     def _mended(self, slab: Slab) -> Iterator[Slab]:
@@ -75,4 +78,4 @@ class _SheetTable(TextTable):
             values[pick] = _with(NO_RESULT, cells, cells == STAND_IN)
             unused &= (cells == "").reshape(len(rows), -1).all(axis=1)
         if not unused.all():
-            yield Slab({pick: cells[~unused] for pick, cells in values.items()}, rows[~unused], slab.progress)
+            yield replace(slab, values=values).taken(~unused)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from datetime import date, time, timedelta
 from decimal import Decimal
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from openpyxl.utils import range_boundaries
 from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
 from openpyxl.xml.functions import fromstring
 
+from qkdpost.readers.header import HEAD_LINES
 from qkdpost.readers.packed import refuse_larger
 from qkdpost.support.errors import InputError, refusing
 
@@ -101,6 +102,11 @@ class Worksheet(WorkSheetParser):  # type: ignore[misc]
         height, width = (max((place[axis] for place in cells), default=0) for axis in (0, 1))
         self._spend(height * width, 0)
         self.rows = [[cells.pop((row + 1, column + 1), "") for column in range(width)] for row in range(height)]
+        # Above a row with the names of its index, pandas names the header's last tier. That is no column's name.
+        for number, (tier, names) in enumerate(pairwise(self.rows[:HEAD_LINES]), 1):
+            last = sum(map(bool, names)) - 1
+            if last > 0 and of_data.isdisjoint((number, number + 1)) and not any(tier[:last] + names[last + 1 :]):
+                tier[last] = "" if any(tier[last + 1 :]) else tier[last]
 
     def _area(self, name: str) -> Iterator[tuple[int, int]]:
         left, top, right, bottom = range_boundaries(name)
