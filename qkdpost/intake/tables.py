@@ -17,7 +17,7 @@ from qkdpost.intake.guards.several_runs import rows_of_one_run, tells_runs_apart
 from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.expected import Remainders
-from qkdpost.intake.layouts.found import Found
+from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
@@ -93,12 +93,12 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
     else:
         parts = recognise_parts(table, config)
         for found in parts:
+            _refuse_sorted_rows(found, config)
             found.stated.slabs_of = partial(rows_of_one_run, found, settings)
         if len({found.layout == "events" for found in parts}) > 1:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":
             for found in parts:
-                _refuse_sorted_events(found, config)
                 yield from memory.events.refuse(read_events(found, config), _place(found))
             return
         batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
@@ -106,10 +106,13 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
         yield replace(item, holds="unknown") if isinstance(item, Batch) and settings.cumulative is None else item
 
 
-def _refuse_sorted_events(found: Found, config: Config) -> None:
+def _refuse_sorted_rows(found: Found, config: Config) -> None:
+    """Folders such as error=0 put like rows together. Unless records bring those back together, blocks are biased."""
     for role, (column, *_) in () if config.block.whole_run else found.columns.items():
-        if column.kind == FROM_FOLDER and role != "time":
-            raise InputError(f"its folders sort the events by {column.name}, which would bias blocks. Use --whole-run.")
+        if column.kind == FROM_FOLDER and role not in (*KEYS, "source"):
+            is_a_part = config.input.missing_rows == "zero" and len(set(column.whole().tolist())) == 1
+            if found.layout == "events" or is_a_part:
+                raise InputError(f"its folders sort the rows by {column.name}, which biases blocks. Use --whole-run.")
 
 
 def _read_part(found: Found, config: Config, memory: Memory) -> Batches:

@@ -91,6 +91,7 @@ def _stored_type(value: Any) -> np.dtype[Any]:
         if kind is object or kind is np.dtype(object):
             kinds = {getattr(item, "dtype", object) for item in value if item is not None}
             kind = kinds.pop() if len(kinds) == 1 else object
+        kind = kind.categories.dtype if hasattr(kind, "categories") else kind
         kind = getattr(kind, "pyarrow_dtype", kind)
         while hasattr(kind, "value_type"):
             kind = kind.value_type
@@ -125,9 +126,9 @@ def _axes(value: Any) -> tuple[Axis, ...]:
 
 def _as_array(value: Any) -> Array | None:
     """Numbers as a numeric array, and all else as plain objects, with None or NaN for a blank. None if it is ragged."""
-    if hasattr(value, "__array__") and not np.ma.is_masked(value) and (array := np.asarray(value)).dtype.kind != "O":
-        return array
     try:
+        if hasattr(value, "__array__") and not np.ma.is_masked(value) and (array := np.asarray(value)).dtype != object:
+            return array
         if hasattr(value, "isna"):  # pandas has several marks for a blank
             value = [None if blank else item for item, blank in zip(value, value.isna(), strict=True)]
         value = value.to_pylist() if hasattr(value, "to_pylist") else plain(value)

@@ -149,7 +149,10 @@ def _columns(path: Where, values: Any) -> Iterator[Column]:
             yield from _columns((*path, field.name), member)
     elif _longest_text(values) > LONGEST_TEXT:
         yield Column.unreadable(path, f"holds a text over the limit of {LONGEST_TEXT} bytes")
+    elif types.is_dictionary(values.type) and not types.is_primitive(values.type.value_type):
+        labels = np.array([*values.dictionary.to_pylist(), None], object)
+        yield Column.of(path, labels[values.indices.cast("int64").fill_null(len(labels) - 1).to_numpy()], row_axis=0)
     elif types.is_time(values.type):  # Python's times of day have no nanoseconds
         yield column_of(path, values.cast("time64[ns]").view("duration[ns]"), True)
     else:
-        yield column_of(path, values, True)
+        yield column_of(path, values.dictionary_decode() if types.is_dictionary(values.type) else values, True)

@@ -4,6 +4,7 @@ import math
 import re
 import struct
 from contextlib import suppress
+from itertools import filterfalse
 from typing import Any
 
 import msgpack
@@ -24,8 +25,8 @@ _OTHER_BYTES = bytes(set(range(256)) - set(_MSGPACK_OPENINGS))
 _SHORT_MESSAGE = 4096
 _LARGE_SINGLE = re.compile(rb"\xca(?=((?:[\x4b\xcb][\x80-\xff]|[\x4c-\x7f\xcc-\xff].)..))", re.DOTALL)
 """The bytes of a MessagePack float32 of 2^24 or more, where not every whole number can be written."""
-_ROUTING = re.compile(rb"[ -~]*|\0....", re.DOTALL)
-"""A topic, or an identity that ZeroMQ made up."""
+_ROUTING = re.compile(rb"[ -z]*|\0....", re.DOTALL)
+"""A topic, which has no braces, or an identity that ZeroMQ made up."""
 _PICKLE = re.compile(rb"\x80[\x02-\x05].*\.", re.DOTALL)
 _ADVICE = {
     "json": 'It is JSON: set [stream] encoding = "json".',
@@ -60,12 +61,8 @@ class Decoder:
 
     def refuse_counts_in(self, earlier: list[bytes], last: bytes) -> None:
         """Only the last frame is read. The others may be routing, a topic or a header, but must hold no counts."""
-        for frame in earlier:
-            if self._encoding == "binary":
-                has_counts = not (len(frame) % self._row.itemsize or _ROUTING.fullmatch(frame))
-            else:
-                has_counts = self._is_like(frame, last)
-            if has_counts:
+        for frame in filterfalse(_ROUTING.fullmatch, earlier):
+            if self._is_like(frame, last):
                 raise InputError(
                     "an earlier frame holds counts too, and only the last is read. Send each frame as a message of its "
                     "own, or all their records in one frame."
@@ -73,6 +70,8 @@ class Decoder:
 
     def _is_like(self, frame: bytes, last: bytes) -> bool:
         """Whether a frame has a basis, leakage, or most of the last one's fields. One that is damaged may have."""
+        if self._encoding == "binary":
+            return not len(frame) % self._row.itemsize
         try:
             names = _names_in(self._decode(frame, False))
         except InputError:

@@ -79,7 +79,7 @@ class Inlet:
                 elif size > limit:
                     error = f"the message has {size:,} bytes, over the limit of {limit:,} (max_message_bytes)"
                 elif count > 1:
-                    error = self._fault_of_earlier(frames[routed:-1], frames[-1])
+                    error = self._fault_of_earlier(frames[len(envelope) if routed else 0 : -1], frames[-1])
                 if not self._topics or self._topics.wants(frames):
                     messages.append(Message(envelope, frames[-1], error, count == 1))
                 total += size
@@ -87,7 +87,7 @@ class Inlet:
 
     def _fault_of_earlier(self, earlier: list[bytes], last: bytes) -> str | None:
         try:
-            self._decoder.refuse_counts_in([frame for frame in earlier if frame], last)
+            self._decoder.refuse_counts_in(earlier, last)
         except InputError as error:
             return str(error)
         return None

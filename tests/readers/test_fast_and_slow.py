@@ -31,7 +31,8 @@ from tests.support import make_config, make_records, write_jsonl
 
 CONFIG = make_config()
 RECORDS = make_records(6)
-WHOLE = [0, 1, 7, 10**6, 10**15, 10**15 + 1, 2**62, 2**63 - 1, -2, -(2**63)]
+WHOLE = [0, 1, 7, 10**6, 10**15, 10**15 + 1, 2**62, 2**63 - 2, -2, -(2**63)]
+"""Not the maximum of int64, which a table alone takes for a clamped number."""
 FRACTIONS = [0.5, -0.5, 1e15, 1e19, 1e308, math.inf, -math.inf]
 
 

@@ -50,6 +50,7 @@ CLAMPED = [7000, None, 65535, *range(7001, 7010)]
 NULLABLE = {
     "pandas": pd.array(CLAMPED, "UInt16"),
     "pandas on Arrow": pd.Series(CLAMPED, dtype="uint16[pyarrow]"),
+    "categories": pd.Series(pd.array(CLAMPED, "UInt16"), dtype="category"),
     "Arrow": pa.array(CLAMPED, pa.uint16()),
     "Arrow in chunks": pa.chunked_array([CLAMPED[:2], CLAMPED[2:]], pa.uint16()),
     "masked": np.ma.masked_equal(np.array([value or 1 for value in CLAMPED], np.uint16), 1),
@@ -258,10 +259,17 @@ def test_a_partition_that_is_missing_repeated_or_of_other_settings(tmp_path):
 
 def test_events_that_folders_have_sorted_make_only_one_block(tmp_path):
     w.event_frame().to_parquet(tmp_path / "run", partition_cols=["error"])
-    with pytest.raises(InputError, match="sort the events by error"):
+    with pytest.raises(InputError, match="sort the rows by error"):
         totals_of(tmp_path / "run")
     (result,) = process_file(tmp_path / "run", make_config(), whole_run=True)
     assert list(result.observed["X"].errors) == w.sums(w.SHORT)["X/errors"]
+
+
+def test_partitions_that_are_given_apart_are_not_filled_up_with_zeros(tmp_path):
+    w.flag_frame().to_parquet(tmp_path / "run", partition_cols=["error"], index=False)
+    assert totals_of(tmp_path / "run", missing_rows="zero") == TOTALS
+    with pytest.raises(InputError, match="sort the rows by error"):
+        totals_of(sorted(tmp_path.glob("run/*")), missing_rows="zero")
 
 
 THREE = w.arrays(3)

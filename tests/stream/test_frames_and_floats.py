@@ -45,7 +45,7 @@ def errors_of(messages, socket, stream, folder):
 def test_counts_in_an_earlier_frame_are_refused(tmp_path_factory, socket, name):
     encode, stream = ENCODERS[name]
     first, second = encode(FIRST), encode(SECOND)
-    lossy = [[first, second], [b"topic", first, second], [first, b"", second]]
+    lossy = [[first, second], [b"topic", first, second], [b"", first, second]]
     sound = [[second], [b"", second], [b"topic", second], [b'{"frame": 1, "format": "counts"}', second]]
     errors = errors_of(lossy + sound, socket, stream, tmp_path_factory.mktemp("s"))
     assert errors == ["an earlier frame holds counts too"] * 3 + [None] * 4
