@@ -131,10 +131,12 @@ def _as_array(value: Any) -> Array | None:
             return array
         if hasattr(value, "isna"):  # pandas has several marks for a blank
             value = [None if blank else item for item, blank in zip(value, value.isna(), strict=True)]
-        value = value.to_pylist() if hasattr(value, "to_pylist") else plain(value)
+        value = plain(np.asarray(value) if hasattr(value, "to_pylist") else value)
         if isinstance(value, list | tuple) and (rows := [row for row in value if isinstance(row, list | np.ndarray)]):
             if len(set(map(len, rows))) > 1:
                 return None
+            if set(map(type, value)) == {np.ndarray} and len({row.dtype for row in rows}) == 1:
+                return _as_array(np.stack(rows))
             padding = [None] * len(rows[0]) if len(value) * len(rows[0]) <= _MOST_PADDED else None
             value = [padding if row is None else plain(row) for row in value]
         cells = np.array(value, object)
