@@ -147,7 +147,7 @@ def refuse_worse_efficiency(stated: Mapping[str, Any], configured: float) -> Non
         if configured == np.inf or not (sure := names_efficiency(name)):
             continue
         given = as_floats(values).ravel()
-        given = np.where(given > 100, given / 100, given) if sure == "surely" or "%" in name else given
+        given = np.where(given > 100, given / 100, given) if sure == "surely" or "eff" in name.casefold() else given
         remedy = f'If it means something else, set [input] ignore = ["{name}"].'
         if (worst := given[given < _WORST_EFFICIENCY[sure]].max(initial=0)) > configured * (1 + RELATIVE_TOLERANCE):
             complaint = (

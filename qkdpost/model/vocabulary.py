@@ -43,12 +43,12 @@ _MOST_LABELLED = 40
 """An object for each basis, outcome and intensity."""
 _LABEL_KEYS = frozenset("basis intensity state level name label type setting kind".split())
 _UNITS = re.compile(r"%|[(\[](a\.u\.|ph(otons?)?\W(per )?pulse)[)\]]")
-_CODING = rf"{_CORRECTION}|fec|correction|reconcil\w*|rec|corr|shannon|sh|code|coding|decod\w+|polar|bch|turbo"
-_FACTOR = r"(in)?eff(ic(iency|iencies)?)?|f|factor|ratio|beta|effizienz|efficacité"
-_EFFICIENCY = re.compile(rf"\b(f|(in)?eff\w*?)({_CORRECTION})\b|\b({_CODING})(f|(in)?eff\w*)\b")
-_BARE_EFFICIENCY = re.compile(r"(in)?eff(ic(iency|iencies)?)?|f|fe|feff")
-_OF_OPTICS = re.compile(r"det\w*|spad|apd|snspd|quantum|coupling|optic\w*|channel|sift\w*|dead|rate|frames?|fail\w*")
-_BESIDE_EFFICIENCY = _QUALIFIERS | _FILLERS | {"e", "q", "qber", "factor", "max", "real", "achieved", "percent", "pct"}
+_CODING = rf"{_CORRECTION}|fec|reconcil\w*|error correction|shannon|sh|decod\w+|polar|bch|turbo"
+_EFF = r"(in)?eff(ic(iency|iencies)?)?|effizienz|efficacité"
+_FACTOR = rf"{_EFF}|f|factor|ratio|beta|β|eta|η|xi|ξ"
+_RUN_TOGETHER_EFFICIENCY = re.compile(rf"\b((f|{_EFF})({_CORRECTION})|({_CODING})(f|{_EFF}))\b")
+_OF_OPTICS = re.compile(r"det\w*|spad|apd|snspd|quantum|coupling|optic\w*|channel|sift\w*|dead|mismatch|n|index|area")
+_BESIDE_F = _QUALIFIERS | _FILLERS | set("e q qber factor max real achieved rec corr code".split())
 _VARIED = re.compile(r"dist(ances?)?|km|range|loss(es)?|att(n|en|enuation|enuator)?|voa|db|spool|settings?|setpoint")
 _BESIDE_VARIED = frozenset(
     "channel ch link line path fibre fiber optical total added extra set nominal length len l d b m in of slant".split()
@@ -97,14 +97,17 @@ def names_efficiency(name: str) -> Literal["surely", "perhaps"] | None:
 
     f_EC and "Shannon eff." surely are. A bare f or "efficiency" is only if its values suit that.
     """
-    words = words_of(name)
+    words, last = words_of(name), words_of(name.rpartition("/")[2])
     phrase = " ".join(words)
-    if any(map(_OF_OPTICS.fullmatch, words_of(name.rpartition("/")[2]))):
+    is_counted = not {"frames", "failures", "rate"}.isdisjoint(last) and not re.search(_EFF, phrase)
+    if is_counted or any(map(_OF_OPTICS.fullmatch, last)):
         return None
-    if _EFFICIENCY.search(phrase) or all(re.search(rf"\b({part})\b", phrase) for part in (_CODING, _FACTOR)):
+    if _RUN_TOGETHER_EFFICIENCY.search(phrase) or all(
+        re.search(rf"\b({part})\b", phrase) for part in (_CODING, _FACTOR)
+    ):
         return "surely"
-    own = ([w for w in words_of(part) if w not in _BESIDE_EFFICIENCY and not w.isdigit()] for part in name.split("/"))
-    is_bare = any(_BARE_EFFICIENCY.fullmatch("".join(part)) for part in own)
+    parts = ("".join(w for w in words_of(part) if w not in _BESIDE_F and not w.isdigit()) for part in name.split("/"))
+    is_bare = re.search(rf"\b({_EFF})\b", phrase) or not {"f", "fe", "feff"}.isdisjoint(parts)
     return "perhaps" if is_bare and not any(map(_OF_OPTICS.fullmatch, words)) else None
 
 

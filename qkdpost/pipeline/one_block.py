@@ -7,6 +7,8 @@ from qkdpost.config import BASES, Basis, Config, ConfigLike
 from qkdpost.model import Record, Result
 from qkdpost.model.batch import Batch
 from qkdpost.model.record import refuse_unread_outcomes
+from qkdpost.model.stated import refuse_worse_efficiency
+from qkdpost.model.vocabulary import fields_of
 from qkdpost.pipeline.block import OpenBlock, first_seq
 from qkdpost.pipeline.builder import ResultBuilder
 from qkdpost.pipeline.coverage import Coverage
@@ -39,14 +41,19 @@ def secure_length(record: Record | Mapping[str, Any], config: ConfigLike, basis:
         ('key', 285028)
     """
     config = Config.of(config)
-    if config.receiver and isinstance(record, Mapping):
-        refuse_unread_outcomes({key: value for key, value in record.items() if not config.input.ignores(str(key))})
+    given = record if isinstance(record, Mapping) else {}
+    heeded = {key: value for key, value in given.items() if not config.input.ignores(str(key))}
+    if config.receiver:
+        refuse_unread_outcomes(heeded)
     record, bases = Record.parse(record, config.protocol), config.protocol.key_bases
     if (key := basis or bases[0]) not in bases or (basis is None and len(bases) > 1):
         choices = " or ".join(f'basis="{name}"' for name in bases)
         raise ConfigError(f'key_basis is "{config.protocol.key_basis}", so give secure_length {choices}')
     if any(getattr(record, name).leaked_bits is not None for name in BASES):
         refuse_for_key_basis(Batch.of([record.model_dump(exclude_none=True)]), config.protocol)
+    elif record.leaked_bits is None:
+        fields = {name: value for name, value in fields_of(heeded) if not config.input.ignores(name)}
+        refuse_worse_efficiency(fields, config.security.ec_efficiency)
     builder, tally = ResultBuilder.of(config, key), Tally.of_record(record, key)
     if objection := builder.judge.kappa_objection(sum(tally.detections[key])):
         raise ConfigError(objection)

@@ -39,8 +39,8 @@ from qkdpost.support.errors import Cause, InputError, Kind, reworded
 from qkdpost.support.numerals import decimal_mark, is_number
 
 _SAMPLE_CELLS = 2**15
-_RECENT_ROWS, _LIKE_ROWS, _CUT = 200, 7, 5
-"""A count that has lost a digit is a tenth of itself. It shows as under a fifth of what the last rows like it give."""
+_RECENT_ROWS, _LIKE_ROWS, _CUT = 200, 15, 5
+"""A count may have lost a digit if it is under a fifth of the usual one, or if a recent one was ten times as large."""
 LEAST_CLEAN_LINES = 32
 _CODES = ("basis", "intensity", "error", "sifted", *UNSIFTED, *STATES)
 _AMOUNTS = ("detections", "correct", "errors", "sent", "count", "leaked_bits", *OUTCOMES)
@@ -174,7 +174,8 @@ class TextTable(Table):
         values = np.nan_to_num(as_floats([*like, cells], self.decimal, small=False))
         # A share of the row's other counts stays the same in a short interval, and as a link fades.
         *usual, share = values[:, end] / (1 + values[:, counts].sum(axis=1) - values[:, end])
-        return bool(0 < _CUT * share < median([own for own in usual if own][-_LIKE_ROWS:] or [0]))
+        usual = [own for own in usual if own][-_LIKE_ROWS:] or [0]
+        return bool(share and (_CUT * share < median(usual) or 10 * share <= max(usual)))
 
     def _rows(self, block: Lines) -> Iterator[tuple[int, list[str] | str]]:
         """Each row's line number, with its cells or else what is wrong with it."""

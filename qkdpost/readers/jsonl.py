@@ -28,6 +28,7 @@ from qkdpost.model.table import (
 )
 from qkdpost.model.vocabulary import by_label
 from qkdpost.readers.alike_lines import alike_lines
+from qkdpost.readers.header import LEAST_COUNTS
 from qkdpost.readers.mappings import columns_of
 from qkdpost.readers.open_file import Lines, OpenFile
 from qkdpost.support.errors import InputError, shown
@@ -35,7 +36,6 @@ from qkdpost.support.strict_json import load_json
 from qkdpost.support.text import plain_name
 
 _OPENING = re.compile(r'\s*(\[\s*)?\{\s*(["\'}]|$)|\s*\[\s*(\]?\s*$|\[\s*")')
-_LEAST_COUNTS = 8
 _SAMPLE_LINES = 1000
 _SAMPLE_CELLS = 2**18
 
@@ -149,7 +149,7 @@ def _opens_with_settings(line: str, rows: Sequence[dict[Where, Any]]) -> bool:
     with suppress(InputError):
         is_first = isinstance(data := load_json(line.encode()), dict) and dict(_flattened(data)) == rows[0]
         ours = any(plain_name(path[0]).upper() in BASES for row in rows[:2] for path in row)
-        return is_first and not ours and sum(type(value) is int for value in values) < _LEAST_COUNTS
+        return is_first and not ours and sum(type(value) is int for value in values) < LEAST_COUNTS
     return False
 
 

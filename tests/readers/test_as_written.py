@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qkdpost import InputError, Processor, process_file
+from qkdpost import InputError, Processor, process_file, secure_length
 from qkdpost.inspection.survey import survey
 from qkdpost.intake.messages import MessageIntake
 from qkdpost.model.vocabulary import names_efficiency, names_link_setting
@@ -63,12 +63,13 @@ class TestEfficiency:
     USUAL = (
         "f,f_EC,fEC,fec,f_e,f(E),f_IR,feff,eff,efficiency,sh.eff.,Shannon efficiency,shannon_ratio,EC eff,ecEfficiency,"
         "eceff,reconciliation_efficiency,rec_eff,inefficiency,ldpc_f,cascade_efficiency_mean,f_EC_Z,ec/efficiency,"
-        "Error correction efficiency (f),error_correction_factor,code_efficiency,f_rec,efficiency_x,f_EC/value"
+        "Error correction efficiency (f),error_correction_factor,code_efficiency,f_rec,efficiency_x,f_EC/value,"
+        "frame_efficiency,eta_EC"
     )
 
     def test_names(self):
         assert [name for name in self.USUAL.split(",") if not names_efficiency(name)] == []
-        others = "det_eff detector/efficiency eta f_rep sifting_efficiency code_rate ec_time_ms coeff ref fec_frames"
+        others = "det_eff detector/efficiency eta f_rep sifting_efficiency code_rate ec_time_ms n_eff ref fec_frames"
         assert [name for name in others.split() if names_efficiency(name)] == []
 
     @pytest.mark.parametrize("kind", WRITERS)
@@ -83,6 +84,7 @@ class TestEfficiency:
         rows = WIDE.assign(efficiency=1.45).to_dict("records")
         for attempt in (
             lambda: totals_of(write_jsonl(path, records)),
+            lambda: secure_length(records[0], make_config()),
             lambda: Processor(make_config()).push(records[0]),
             lambda: MessageIntake(make_config(input={"names": NAMES})).take([rows], [], None, numbered=False),
         ):
@@ -104,6 +106,12 @@ class TestEfficiency:
     @pytest.mark.parametrize("column", [{"efficiency": 0.2}, {"efficiency": 8.5}, {"f": 1.45, "leaked_bits": 9000}])
     def test_a_detector_s_or_one_beside_all_leakage_is_harmless(self, path, column):
         assert totals_of(w.write_csv(path, WIDE.assign(**column)), names=NAMES) == TOTALS
+
+    @pytest.mark.parametrize("form", ["# sh.eff. = 1.45\n{}", "# sh.eff. 1.45\n{}", "{}# f: 1.45\n"])
+    def test_in_a_comment(self, path, form):
+        path.write_text(form.format(WIDE.to_csv(index=False)))
+        with pytest.raises(InputError, match=r"efficiency 1\.45"):
+            totals_of(path, names=NAMES)
 
     def test_in_a_folder_s_settings(self, path):
         path.mkdir()
@@ -139,6 +147,15 @@ class TestCutFiles:
             path.write_bytes(gzip.compress(text[:-lost].encode()) if lost % 2 else text[:-lost].encode())
             with pytest.raises(InputError, match=r"(line|column) \d+: "):
                 result_of(path, **settings)
+
+    def test_a_number_that_may_have_been_one_of_the_large_ones(self, path):
+        path.write_text(
+            WIDE.assign(leaked_bits=[6000, 6000, 6000, 70_000] * 10 + [90_000] + [6000] * 6 + [70_000])
+            .to_csv(index=False)
+            .rstrip()[:-1]
+        )
+        with pytest.raises(InputError, match=r"line 49: .*cut short"):
+            totals_of(path, names=NAMES)
 
     def test_a_short_last_interval_is_whole(self, path):
         last = w.arrays(1, pulses=1_000_000, seed=5)

@@ -21,7 +21,7 @@ from qkdpost.intake.layouts.gatherer import Gathered, Gatherer
 from qkdpost.intake.layouts.record_keys import Key, identities
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import MOST_COLUMNS, Array, Column, NotedRows, Pick, Sheets, Slab, Table, Where, plain_name
-from qkdpost.model.vocabulary import names_leakage, outcome_in, statement_in
+from qkdpost.model.vocabulary import bears_on_length, outcome_in, statement_in
 from qkdpost.support.errors import InputError, shown
 from qkdpost.support.numerals import parse_number
 
@@ -138,7 +138,8 @@ class LabelledRows(Table):
             wanted.setdefault(label, []).append((pick, source))
         key_name = self._keys[0].column.name if self._keys else None
         gatherer = Gatherer([label for label in self._known if label in wanted], key_name)
-        left_out = lru_cache(lambda label: not label or bool(_SUMMARY.search(label)) or self._settings.ignores(label))
+        ignores = self._settings.ignores
+        left_out = lru_cache(lambda label: not label or bool(_SUMMARY.search(label)) or ignores(label))
         # The container needs to know what the columns count, to tell whole rows from room that is not yet filled.
         sources = {source: pick.role for pairs in wanted.values() for pick, source in pairs}
         sources |= dict.fromkeys((*self._labels, *self._keys), "record")
@@ -152,7 +153,7 @@ class LabelledRows(Table):
             keys = self._keys_in(values) if self._keys else [(None, None)] * len(slab)
             for row, (label, key) in enumerate(zip(self._texts(values), keys, strict=True)):
                 number = int(slab.numbers[row])
-                if label not in self._known and self._matters(label):
+                if label not in self._known and (bears_on_length(label) or outcome_in(label)) and not ignores(label):
                     complaint = f"{shown(label)} is not in the first rows. Give it in all records."
                     raise InputError(f"{self.row_name} {number}: {complaint}")
                 if label in wanted:
@@ -169,11 +170,6 @@ class LabelledRows(Table):
     def _keys_in(self, values: dict[Pick, Array]) -> list[Key]:
         records, *sources = (identities(values[pick]) for pick in self._keys)
         return list(zip(sources[0] if sources else [None] * len(records), records, strict=True))
-
-    def _matters(self, label: str) -> bool:
-        return bool(names_leakage(label) or statement_in(label) or outcome_in(label)) and not self._settings.ignores(
-            label
-        )
 
     def _as_slabs(
         self, records: list[Gathered], picks: Sequence[Pick], progress: float | None
