@@ -17,7 +17,7 @@ from qkdpost.support.strict_json import load_json
 _LONGEST_TITLE = 2000
 LONGEST_NOTE = 2**16
 _NAME = re.compile(r"([^\W\d](?:[\w ()]|(?<=[^\W\d])/){0,50}?)\.? *[=:]")
-_NAME_THEN_FRACTION = re.compile(r"(?<![\w.])([^\W\d]\w{0,40})\.? +(\d\.\d+)(?![\w.])")
+_NAME_THEN_FRACTION = re.compile(r"(?<![\w.])([^\W\d][\w.]{0,40}) +(\d\.\d+)(?![\w.])")
 _WORDS_THEN_COUNT = re.compile(r"(?<!\w)((?:[^\W\d]{1,30} ){1,4}) *(\d[\d,]{2,20})(?![\w.:-])")
 _LIST_NAME = re.compile(r".* (?=(intensities|probabilities)\b)", re.IGNORECASE)
 
