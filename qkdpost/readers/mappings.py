@@ -135,7 +135,7 @@ def _as_array(value: Any) -> Array | None:
         if isinstance(value, list | tuple) and (rows := [row for row in value if isinstance(row, list | np.ndarray)]):
             if len(set(map(len, rows))) > 1:
                 return None
-            if set(map(type, value)) == {np.ndarray} and len({row.dtype for row in rows}) == 1:
+            if set(map(type, value)) == {np.ndarray} and len({row.dtype for row in value}) == 1:
                 return _as_array(np.stack(rows))
             padding = [None] * len(rows[0]) if len(value) * len(rows[0]) <= _MOST_PADDED else None
             value = [padding if row is None else plain(row) for row in value]

@@ -21,7 +21,16 @@ from qkdpost.support.errors import InputError, refusing, shown
 
 MAX_PICKLE_BYTES = 2**25
 _MOST_OBJECTS = 2**21
-_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, OverflowError, EOFError, pickle.UnpicklingError)
+_DAMAGE = (
+    ValueError,
+    TypeError,
+    LookupError,
+    AttributeError,
+    OverflowError,
+    EOFError,
+    BufferError,
+    pickle.UnpicklingError,
+)
 _PLAIN = (str, bytes, int, float, type(None))
 _ALLOWED = re.compile(
     r"(SHORT_|LONG_|EMPTY_)?(BIN)?(INT|LONG|FLOAT|STRING|UNICODE|BYTES|BYTEARRAY|GET|PUT|LIST|TUPLE|DICT)\d?|NONE|MARK"

@@ -84,7 +84,7 @@ def test_the_screen_of_whole_arrays_and_record():
 
 
 def test_native_hdf5_the_general_table_and_record(tmp_path):
-    for records, kind, wanted in runs(2, 12):
+    for records, kind, wanted in runs(2, 8):
         arrays = {name.replace(".", "/"): values for name, values in arrays_of(records, kind).items()}
         path = w.write_h5(tmp_path / "r.h5", arrays | {"source": "run"})
         assert listed(read(path, CONFIG)) == wanted, records

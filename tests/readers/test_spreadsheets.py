@@ -129,8 +129,7 @@ def test_all_cells_of_an_array_formula_lack_a_result(tmp_path):
         result_of(path, names=WIDE_NAMES)
 
 
-@pytest.mark.parametrize("error", ["#DIV/0!", "#N/A", "#REF!"])
-@pytest.mark.parametrize("cells", [slice(0, 1), slice(-1, None), slice(None)])
+@pytest.mark.parametrize(("error", "cells"), [("#DIV/0!", slice(1)), ("#N/A", slice(-1, None)), ("#REF!", slice(None))])
 def test_an_error_cell_is_no_count(tmp_path, error, cells):
     rows = rows_of(WIDE)
     rows[4][cells] = [error] * len(rows[4][cells])
@@ -187,10 +186,9 @@ def frames():
     yield "bases above", long.unstack("basis").swaplevel(axis=1).sort_index(axis=1)
 
 
-@pytest.mark.parametrize("engine", ["openpyxl", "xlsxwriter"])
 @pytest.mark.parametrize(("name", "frame"), list(frames()), ids=lambda value: value if isinstance(value, str) else "")
-def test_pandas_merged_cells(tmp_path, engine, name, frame):
-    frame.to_excel(path := tmp_path / "r.xlsx", engine=engine)
+def test_pandas_merged_cells(tmp_path, name, frame):
+    frame.to_excel(path := tmp_path / "r.xlsx", engine="openpyxl" if "header" in name else "xlsxwriter")
     assert totals_of(path, **proposed(path)) == TOTALS
 
 

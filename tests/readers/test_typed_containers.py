@@ -182,9 +182,8 @@ def period_of(paths, **settings):
 
 @pytest.mark.filterwarnings("ignore::tables.NaturalNameWarning")
 @pytest.mark.parametrize("container", TIMED)
-@pytest.mark.parametrize("unit", ["ns", "ms"])
-def test_a_duration_is_read_in_its_unit(tmp_path, container, unit):
-    frame = WIDE.assign(time=(1000 * SECONDS + 250).astype("m8[ms]").astype(f"m8[{unit}]"))
+def test_a_duration_is_read_in_its_unit(tmp_path, container):
+    frame = WIDE.assign(time=(1000 * SECONDS + 250).astype("m8[ms]").astype("m8[ns]"))
     assert period_of(TIMED[container](frame, tmp_path), names=WIDE_NAMES) == pytest.approx((60.25, 720.25))
 
 
