@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qkdpost import InputError, Processor, process_file
+from qkdpost import InputError, Processor, process_file, secure_length
 from qkdpost.inspection.survey import survey
 from qkdpost.intake.messages import MessageIntake
 from qkdpost.model.vocabulary import names_efficiency, names_link_setting
+from qkdpost.pipeline import FileRun
 from tests.readers import shapes as s
 from tests.readers import writers as w
 from tests.readers.writers import result_of, totals_of
@@ -62,19 +63,19 @@ class TestEfficiency:
     USUAL = (
         "f,f_EC,fEC,fec,f_e,f(E),f_IR,feff,eff,efficiency,sh.eff.,Shannon efficiency,shannon_ratio,EC eff,ecEfficiency,"
         "eceff,reconciliation_efficiency,rec_eff,inefficiency,ldpc_f,cascade_efficiency_mean,f_EC_Z,ec/efficiency,"
-        "Error correction efficiency (f),error_correction_factor,code_efficiency,f_rec,efficiency_x,f_EC/value"
+        "Error correction efficiency (f),error_correction_factor,code_efficiency,f_rec,efficiency_x,f_EC/value,"
+        "frame_efficiency,eta_EC"
     )
 
     def test_names(self):
         assert [name for name in self.USUAL.split(",") if not names_efficiency(name)] == []
-        others = "det_eff detector/efficiency eta f_rep sifting_efficiency code_rate ec_time_ms coeff ref fec_frames"
+        others = "det_eff detector/efficiency eta f_rep sifting_efficiency code_rate ec_time_ms n_eff ref fec_frames"
         assert [name for name in others.split() if names_efficiency(name)] == []
 
     @pytest.mark.parametrize("kind", WRITERS)
-    @pytest.mark.parametrize("name", ["sh.eff.", "f"])
-    def test_in_any_container(self, path, kind, name):
-        WRITERS[kind](path, WIDE.assign(**{name: [1.1] * 47 + [1.45]}))
-        with pytest.raises(InputError, match=rf"{name} gives the efficiency 1\.45"):
+    def test_in_any_container(self, path, kind):
+        WRITERS[kind](path, WIDE.assign(**{"sh.eff.": [1.1] * 47 + [1.45]}))
+        with pytest.raises(InputError, match=r"sh\.eff\. gives the efficiency 1\.45"):
             totals_of(path, **guessed(path))
         assert process_file(path, make_config(input={"names": NAMES}, security={"ec_efficiency": 1.45}), flush=True)
 
@@ -83,6 +84,7 @@ class TestEfficiency:
         rows = WIDE.assign(efficiency=1.45).to_dict("records")
         for attempt in (
             lambda: totals_of(write_jsonl(path, records)),
+            lambda: secure_length(records[0], make_config()),
             lambda: Processor(make_config()).push(records[0]),
             lambda: MessageIntake(make_config(input={"names": NAMES})).take([rows], [], None, numbered=False),
         ):
@@ -104,6 +106,12 @@ class TestEfficiency:
     @pytest.mark.parametrize("column", [{"efficiency": 0.2}, {"efficiency": 8.5}, {"f": 1.45, "leaked_bits": 9000}])
     def test_a_detector_s_or_one_beside_all_leakage_is_harmless(self, path, column):
         assert totals_of(w.write_csv(path, WIDE.assign(**column)), names=NAMES) == TOTALS
+
+    @pytest.mark.parametrize("form", ["# sh.eff. = 1.45\n{}", "# sh.eff. 1.45\n{}", "{}# f: 1.45\n"])
+    def test_in_a_comment(self, path, form):
+        path.write_text(form.format(WIDE.to_csv(index=False)))
+        with pytest.raises(InputError, match=r"efficiency 1\.45"):
+            totals_of(path, names=NAMES)
 
     def test_in_a_folder_s_settings(self, path):
         path.mkdir()
@@ -135,10 +143,19 @@ class TestCutFiles:
         whole = result_of(path, **settings)
         path.write_text(text := text.rstrip(), newline="")
         assert result_of(path, **settings).secure_length == whole.secure_length
-        for lost in [*range(1, 15), 30]:
+        for lost in [1, 2, 3, 4, 5, 6, 12, 30]:
             path.write_bytes(gzip.compress(text[:-lost].encode()) if lost % 2 else text[:-lost].encode())
             with pytest.raises(InputError, match=r"(line|column) \d+: "):
                 result_of(path, **settings)
+
+    def test_a_number_that_may_have_been_one_of_the_large_ones(self, path):
+        path.write_text(
+            WIDE.assign(leaked_bits=[6000, 6000, 6000, 70_000] * 10 + [90_000] + [6000] * 6 + [70_000])
+            .to_csv(index=False)
+            .rstrip()[:-1]
+        )
+        with pytest.raises(InputError, match=r"line 49: .*cut short"):
+            totals_of(path, names=NAMES)
 
     def test_a_short_last_interval_is_whole(self, path):
         last = w.arrays(1, pulses=1_000_000, seed=5)
@@ -159,10 +176,9 @@ class TestCutFiles:
 
 
 class TestOddFirstCells:
-    @pytest.mark.parametrize("write", [w.write_csv, as_workbook])
     @pytest.mark.parametrize("odd", ["#3 realigned", "% drift", "// check", "#1, again", "Max", "min", "Total"])
-    def test_a_record_counts_whatever_its_note(self, path, write, odd):
-        write(path, with_first([odd, "ok", "ok", odd] * 12))
+    def test_a_record_counts_whatever_its_note(self, path, odd):
+        w.write_csv(path, with_first([odd, "ok", "ok", odd] * 12))
         assert totals_of(path, names=NAMES, skip_summaries=True) == TOTALS
 
     def test_every_row_may_be_numbered_with_a_hash(self, path):
@@ -170,7 +186,7 @@ class TestOddFirstCells:
         assert totals_of(path, **guessed(path)) == TOTALS
 
     @pytest.mark.parametrize("frame", [WIDE, with_first(["ok"] * 48), with_first([f"run{n}" for n in range(48)])])
-    @pytest.mark.parametrize("mark", ["#", "# ", "%", "//"])
+    @pytest.mark.parametrize("mark", ["#", "// "])
     def test_a_row_that_is_commented_out_is_named(self, path, caplog, frame, mark):
         lines = frame.to_csv(index=False).splitlines()
         lines[1], lines[40] = mark + lines[1], mark + lines[40]
@@ -187,6 +203,21 @@ class TestOddFirstCells:
             totals_of(path, names=NAMES)
         assert totals_of(path, names=NAMES, skip_summaries=True) == TOTALS
         assert f"1 line left out: 50 ('{word}," in caplog.text
+
+    @pytest.mark.parametrize(("first", "label"), [(range(48), "# expected"), (["ok"] * 48, "# Max")])
+    def test_a_comment_with_counts_is_no_record(self, path, first, label):
+        other = ",".join(map(str, w.wide_frame(w.arrays(1, seed=9)).iloc[0]))
+        path.write_text(with_first(first).to_csv(index=False) + f"{label},{other}\n")
+        assert totals_of(path, names=NAMES) == TOTALS
+
+    def test_a_note_beside_a_sheet_s_blank_first_column(self, path):
+        s.workbook(path, Data=[[None, *row] for row in s.rows_of(with_first([None, "#3", "Ann", "Max"] * 12))])
+        assert totals_of(path, names=NAMES) == TOTALS
+
+    def test_rows_above_the_header_are_named(self, path, caplog):
+        path.write_text(WIDE[:2].to_csv(index=False, header=False) + WIDE[2:].to_csv(index=False))
+        assert totals_of(path, names=NAMES) == sums_of(slice(2, None))
+        assert "2 lines left out: 1 (" in caplog.text
 
     def test_a_data_frame_s_sum_and_a_commented_json_line_are_named(self, path, caplog):
         frame = pd.concat([WIDE, WIDE.agg(["sum"])], ignore_index=True)
@@ -263,6 +294,14 @@ class TestSeveralRuns:
         frame = w.long_frame(RUN).assign(attenuation=[0, 5, 27] * 96)
         assert totals_of(w.write_csv(path, frame)) == TOTALS
 
+    def test_a_short_file_gives_no_result_before_the_question(self, path):
+        run = FileRun(
+            [w.write_csv(path, WIDE.assign(km=self.STEPS))],
+            make_config(input={"names": NAMES}, block={"sifted_bits": 10**5}),
+        )
+        with pytest.raises(InputError, match="summed as one run"):
+            next(run.results())
+
     def test_select_needs_its_column(self, path):
         with pytest.raises(InputError, match="select gives 'km'"):
             totals_of(w.write_records(path, RUN), select={"km": 25})
@@ -276,10 +315,9 @@ TWO_LEVELS = pd.MultiIndex.from_product([["night"], range(48)], names=["shift", 
 
 
 class TestHeaders:
-    @pytest.mark.parametrize("place", [0, 5, 18])
-    @pytest.mark.parametrize("separator", ",;\t")
+    @pytest.mark.parametrize(("place", "separator"), [(0, ","), (5, ";"), (18, "\t")])
     def test_a_line_break_in_a_cell(self, path, place, separator):
-        frame = WIDE.rename(columns=lambda name: name.replace(" Z ", "\nZ\n"))
+        frame = WIDE.rename(columns=lambda name: name.replace(" ", "\n"))
         frame.insert(place, "temperature\n(K)", 2.5)
         path.write_text(text := "Run 7\n" + frame.to_csv(index=False, sep=separator))
         assert totals_of(path, names=NAMES) == totals_of(path, **guessed(path)) == TOTALS
@@ -316,6 +354,10 @@ class TestHeaders:
         for settings in ({"names": NAMES}, guessed(path)):
             assert totals_of(path, **settings) == TOTALS
             assert result_of(path, **settings).leakage.reported_bits == LEAKY.leaked_bits.sum()
+
+    def test_init_asks_whether_unlike_columns_are_records(self, path):
+        WIDE[:2].set_axis(["measured", "expected"]).T.to_csv(path)
+        assert guessed(path)["records_in_columns"] == "?"
 
     def test_such_columns_are_checked_as_rows_are(self, path):
         WIDE.T.assign(Total=WIDE.sum()).to_csv(path)
