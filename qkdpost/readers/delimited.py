@@ -110,7 +110,7 @@ class TextTable(Table):
                 values = {pick: _spread(cells[:, n], *pick.column.shape[1:]) for pick, n in places.items()}
                 yield Slab(values, np.array(numbers), self._source.progress)
 
-        clean = self._clean_rows(picks, places)
+        clean, unsplit = self._clean_rows(picks, places), ""
         for block in self._blocks:
             if block.unfinished:
                 self._source.note_unfinished(block)
@@ -119,9 +119,11 @@ class TextTable(Table):
             block = Lines(block.first + skip, block.texts[skip:]) if skip else block
             lines = range(block.first, block.first + block.count)
             is_plain = block.count >= LEAST_CLEAN_LINES and not self._open_cell and self._source.unended != lines[-1]
-            if clean and is_plain and (columns := clean.read(block.text, block.count)) is not None:
-                last = block.text.rsplit("\n", _RECENT_ROWS)[-_RECENT_ROWS:]
-                self._recent.extend(split(line, self._header.separator) for line in last)
+            columns = clean.read(block.text, block.count) if clean and is_plain else None
+            if unsplit and (columns is None or block.count < _RECENT_ROWS):  # only then can its last rows matter
+                self._recent.extend(split(line, self._header.separator) for line in unsplit.split("\n")[-_RECENT_ROWS:])
+            unsplit = "" if columns is None else block.text
+            if columns is not None:
                 yield Slab({pick: columns[place] for pick, place in places.items()}, lines, self._source.progress)
                 continue
             rows: list[list[str]] = []
