@@ -12,17 +12,19 @@ from qkdpost.intake.guards.event_copies import EventCopies
 from qkdpost.intake.guards.leftovers import leakage_of_no_record, refuse_late_field
 from qkdpost.intake.guards.numbering import first_after_gap
 from qkdpost.intake.guards.outcomes import note_unread_outcomes
+from qkdpost.intake.guards.rivals import measures_all_leakage
+from qkdpost.intake.guards.several_runs import rows_of_one_run, tells_runs_apart
 from qkdpost.intake.guards.stated_settings import StatedSettings, states_a_setting
 from qkdpost.intake.layouts.events import read_events
 from qkdpost.intake.layouts.expected import Remainders
-from qkdpost.intake.layouts.found import Found
+from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
 from qkdpost.intake.layouts.records import read_rows, screened
 from qkdpost.intake.native import holds_records, read_native
 from qkdpost.intake.totals import Totals, intervals
 from qkdpost.model.batch import Batch, Batches, Invalid, Item, Remark
-from qkdpost.model.table import Column, DocumentTable, Table, stepwise
+from qkdpost.model.table import FROM_FOLDER, Column, DocumentTable, Table, stepwise
 from qkdpost.model.vocabulary import names_leakage, outcome_in
 from qkdpost.support.errors import InputError, reworded
 
@@ -58,7 +60,7 @@ def recognise_parts(table: Table, config: Config) -> list[Found]:
     if (table.live and "*" in (config.input.path or "")) or any(n > 1 and not t.rereadable for t, n in holders.items()):
         raise InputError("a [input] path with * joins the groups of a finished file, and not those within its lines")
     for found in parts:
-        found.stated = StatedSettings(found.table, found.unused, config, measured=found.has_leakage)
+        found.stated = StatedSettings(found.table, found.unused, config, measured=measures_all_leakage(found))
         found.stated.check_names(found.columns)
         note_unread_outcomes(found, config)
     table.check_later_columns = partial(_check_later_columns, table.columns, parts[0], config.input)
@@ -85,10 +87,14 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
     if table.stamped:  # [input] describes the lab's files, and not ours
         config = config.model_copy(update={"input": Input(cumulative=False, transpose=False)})
     settings = config.input
-    if isinstance(table, DocumentTable) and holds_records(table, settings):
+    by_setting = not table.stamped and (settings.select or any(tells_runs_apart(c, settings) for c in table.columns))
+    if isinstance(table, DocumentTable) and holds_records(table, settings) and not by_setting:
         batches = stepwise(read_native(table, config), PileUps().checked)
     else:
         parts = recognise_parts(table, config)
+        for found in parts:
+            _refuse_sorted_rows(found, config)
+            found.stated.slabs_of = partial(rows_of_one_run, found, settings)
         if len({found.layout == "events" for found in parts}) > 1:
             raise InputError("[input] path joins groups of events with groups of counts, which may be their sums")
         if parts[0].layout == "events":
@@ -98,6 +104,15 @@ def read_table(table: Table, config: Config, memory: Memory) -> Iterator[Item]:
         batches = _read_part(parts[0], config, memory) if len(parts) == 1 else _read_parts(parts, config, memory)
     for item in batches:
         yield replace(item, holds="unknown") if isinstance(item, Batch) and settings.cumulative is None else item
+
+
+def _refuse_sorted_rows(found: Found, config: Config) -> None:
+    """Folders such as error=0 put like rows together. Unless records bring those back together, blocks are biased."""
+    for role, (column, *_) in () if config.block.whole_run else found.columns.items():
+        if column.kind == FROM_FOLDER and role not in (*KEYS, "source"):
+            is_a_part = config.input.missing_rows == "zero" and len(set(column.whole().tolist())) == 1
+            if found.layout == "events" or is_a_part:
+                raise InputError(f"its folders sort the rows by {column.name}, which biases blocks. Use --whole-run.")
 
 
 def _read_part(found: Found, config: Config, memory: Memory) -> Batches:

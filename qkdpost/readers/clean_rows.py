@@ -15,7 +15,6 @@ Cell = Literal["count", "seconds", "code", "text"]
 _MOST_COUNT = 10**15
 _SHORT_CODES = frozenset(("S1", "S2", "S4", "S8"))
 _FIRST_BYTES = np.array([2 ** (8 * count) - 1 for count in range(9)], np.uint64)
-_FEW_WORDS = 16
 _WIDEST_CODE = 32
 
 
@@ -74,17 +73,8 @@ class CleanRows:
             return all(map(self._starts_a_row, {cell for cell in first.tolist() if not cell[:1].isdigit()}))
         first = np.ascontiguousarray(first)
         words = first[first.view(np.uint8)[:: first.itemsize] - np.uint8(ord("0")) > 9]
-        if not _is_faithful(words):
-            return False
-        keys = words.view(f"u{words.itemsize}") if words.itemsize <= 8 else words
-        left = np.ones(len(keys), bool)
-        for _ in range(_FEW_WORDS):
-            if not left.any():
-                return True
-            if not self._starts_a_row(words[place := left.argmax()].decode()):
-                return False
-            left &= keys != keys[place]
-        return False
+        distinct = np.unique(words.view(f"u{words.itemsize}") if words.itemsize <= 8 else words).view(words.dtype)
+        return _is_faithful(distinct) and all(self._starts_a_row(word.decode()) for word in distinct)
 
 
 def _type_of(sample: list[str], kind: Cell | None, is_first: bool) -> str:

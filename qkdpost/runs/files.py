@@ -15,11 +15,11 @@ from qkdpost.explain.records import sentence
 from qkdpost.intake import Memory
 from qkdpost.intake.guards.stated_settings import refuse_other_notes
 from qkdpost.model import Result
-from qkdpost.model.batch import Invalid, Item
+from qkdpost.model.batch import Batch, Invalid, Item
 from qkdpost.model.results import Results
 from qkdpost.pipeline.closing import ends_with_input
 from qkdpost.readers import embedded_config
-from qkdpost.readers.folders import data_files, noted_beside
+from qkdpost.readers.folders import data_files, noted_beside, partition_keys
 from qkdpost.readers.mappings import table_of
 from qkdpost.readers.open_file import naming
 from qkdpost.runs.feeding import feed
@@ -28,6 +28,7 @@ from qkdpost.runs.processor import Processor
 from qkdpost.runs.reading import read, read_in_memory
 from qkdpost.runs.rising_seq import seq_only_rises
 from qkdpost.support.errors import ConfigError, InputError
+from qkdpost.support.logs import quietly
 
 log = logging.getLogger(__name__)
 
@@ -105,6 +106,12 @@ def config_for(paths: Sequence[Path], given: ConfigLike | None) -> Config:
     return configs[0]
 
 
+def _lacks_leakage(item: Item, config: Config) -> bool:
+    if not isinstance(item, Batch):
+        return not isinstance(item, Invalid)
+    return any(figures is None or figures[1].any() for figures in map(item.leakage_of, config.protocol.key_bases))
+
+
 class FileRun:
     """Files taken in order as one run. A folder stands for its files, and one table in memory may stand for all."""
 
@@ -125,6 +132,9 @@ class FileRun:
             )
         self.paths = [] if self._table else [file for path in paths for file in data_files(Path(path))]
         self.config = config_for(self.paths, config)
+        if any(map(partition_keys, self.paths)):
+            with quietly():  # the files that are left out have been named
+                self.paths = [part for path in paths for part in data_files(Path(path), self.config.input.read_names)]
         if whole_run:
             self.config = self.config.model_copy(update={"block": Block(whole_run=True)})
         self.processor = Processor(self.config)
@@ -135,9 +145,14 @@ class FileRun:
         self._skip_invalid = skip_invalid
         self._skips_logged = 0
         self._refuse_repeated_files()
-        for folder in () if self._table else map(Path, paths):
+        self._notes = {} if self._table else {folder: noted_beside(folder) for folder in map(Path, paths)}
+        self._refuse_other_notes(measured=True)
+
+    def _refuse_other_notes(self, *, measured: bool) -> None:
+        """What a folder notes of the efficiency matters only once some leakage is not `measured`."""
+        for folder, notes in self._notes.items():
             with naming(folder):
-                refuse_other_notes(noted_beside(folder), self.config)
+                refuse_other_notes(notes, self.config, measured=measured)
 
     def results(self, *, follow: Event | None = None, on_progress: OnProgress | None = None) -> Iterator[Result]:
         """Each block's result as it closes. With `follow`, wait for more of the last file until that is set."""
@@ -162,6 +177,9 @@ class FileRun:
 
     def _results_of(self, items: Iterator[Item], path: Path, on_progress: OnProgress | None) -> Iterator[Result]:
         for item in items:
+            if any(self._notes.values()) and _lacks_leakage(item, self.config):
+                self._refuse_other_notes(measured=False)
+                self._notes = {}
             for results in feed(self.processor, item, self._reject):
                 self._refuse_fault(path)
                 yield from results
@@ -190,7 +208,7 @@ class FileRun:
         """Rule 2 finds a copy of a file. The very same one is a slip, even where its records are too faint for that."""
         seen = set()
         for path in self.paths:
-            identity = ((status := path.stat()).st_dev, status.st_ino) if path.is_file() else path
+            identity = ((status := path.stat()).st_dev, status.st_ino) if path.is_file() or path.is_dir() else path
             if identity in seen:
                 raise InputError(f"{path}: the same file is given twice, which would count its records twice.")
             seen.add(identity)
