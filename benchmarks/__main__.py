@@ -5,7 +5,20 @@ from importlib import import_module
 
 from benchmarks.harness import report
 
-TOPICS = ("startup", "block", "renyi", "receivers", "rules", "files", "stream", "soak", "amplify", "keys", "planning")
+TOPICS = (
+    "startup",
+    "block",
+    "renyi",
+    "receivers",
+    "rules",
+    "files",
+    "sifting",
+    "stream",
+    "soak",
+    "amplify",
+    "keys",
+    "planning",
+)
 
 if __name__ == "__main__":
     topics = sys.argv[1:] or TOPICS

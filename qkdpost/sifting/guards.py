@@ -16,8 +16,9 @@ _SIGMAS = 6.5
 _OCTAVES = 32
 _DEAD, _AFTERPULSING = 0.5, 1.1
 """A detector that clicks again under half as often as by chance is dead. A tenth more often, it afterpulses."""
-_SLIP = 30.0
-"""The nats for "unrelated" that refuse a run. Aligned clicks get there less than once in 1e13."""
+_SLIP, _UNRELATED = 30.0, 0.3
+"""The nats for a slip that refuse a run. Aligned clicks get there less than once in 1e13, even if so large a share
+of them is background."""
 _GROUP = 16
 
 
@@ -103,9 +104,9 @@ class SlipWatch:
 
     def __init__(self, setup: Setup, sent: Integers) -> None:
         self._setup = setup
-        shares = np.bincount(setup.disclosed, np.append(sent[: setup.codes], 0)[:-1], setup.no_pulse + 1)
+        shares = np.bincount(setup.disclosed, sent[: setup.codes], setup.no_pulse + 1)
         shares[setup.codes :] += sent[setup.codes :]
-        self._against = -log_odds(setup, shares.astype(np.int64), 0.5)
+        self._against = -log_odds(setup, shares.astype(np.int64), _UNRELATED)
         # Darkness does not fit the symbols either. It shows in the clicks far from any gate, which outweigh it.
         unrelated = float((self._against @ shares).max()) / max(float(shares.sum()), 1)
         self._for_each_far = 8 * setup.gate * unrelated

@@ -172,8 +172,8 @@ class Placer:
         place = int(totals.argmax())
         evidence, totals[place] = float(totals[place]), -np.inf
         offsets, margins = [], []
-        for detector, (own, priors) in enumerate(zip(scores, self._priors, strict=True)):
-            choices = own[place : place + len(priors)] + priors
+        for detector, own in enumerate(scores):
+            choices = own[place : place + 2 * reach + 1] + self._priors[detector]
             is_free = reach and detector != self._anchor
             offsets.append(low + place + (int(choices.argmax()) - reach if is_free else 0))
             margins.append(float(np.diff(np.sort(choices)[-2:])[0]) if is_free else math.inf)

@@ -90,7 +90,7 @@ class ReceiverHalf:
                     self.lit_unplaced += sum(len(piece.times) for piece in opening)
                     sample = sample or _clicks_of(opening)
         self.fates.unplaced += buffer.clicks - sum(vars(self.fates).values())
-        if not self._next:
+        if not (self._next and buffer.clicks):
             raise refusals.nothing_sifted(setup, buffer, sample, locked=locked, placed=self.history.locks > 0)
 
     @property

@@ -64,6 +64,7 @@ def test_a_pattern_from_another_run(clock, run, tmp_path):
     ("keys", "blunder", "words"),
     [
         ({"channels": {"Z": [4, 5], "X": [6, 7]}}, Blunder.NO_CLICKS, "[0, 1, 2, 3, 9]"),
+        (SYNC | {"channels": {"Z": [4, 5], "X": [6, 7]}}, Blunder.NO_CLICKS, "[0, 1, 2, 3]"),
         (SYNC | {"sync": {"channel": 8, "every": 500}}, Blunder.NO_SYNC, "channels [9]"),
         (SYNC | {"sync": {"channel": 9, "every": 1000}}, Blunder.WRONG_PERIOD, "500.0"),
         (SYNC | {"sync": {"channel": 9, "every": 250}}, Blunder.WRONG_PERIOD, "500.0"),
