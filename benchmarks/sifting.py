@@ -1,5 +1,6 @@
 """`qkdpost sift`: its speed and memory beside reading the same files, and its counts beside the simulator's truth."""
 
+import os
 import shutil
 import sys
 import tempfile
@@ -26,6 +27,13 @@ with np.load(sys.argv[2]) as tags:
 """
 
 
+def on_one_core(command: list) -> Cost:
+    """A whole process's processor time, which does not grow while it waits for a core, and its memory."""
+    before = os.times()
+    cost, after = process_cost(command), os.times()
+    return cost._replace(seconds=sum(after[2:4]) - sum(before[2:4]))
+
+
 def costs(config: dict, pulses: int) -> tuple[int, Cost, Cost]:
     """A run's tags, and the best of some turns at sifting it and at only reading it, as whole processes."""
     with tempfile.TemporaryDirectory() as folder:
@@ -33,7 +41,7 @@ def costs(config: dict, pulses: int) -> tuple[int, Cost, Cost]:
         sift = [*QKDPOST, "sift", "--config", run.config, "--pulses", run.pulses, "--tags", run.tags, "-o", output]
         turns = []
         for _ in range(TURNS):
-            turns.append((process_cost(sift), process_cost([sys.executable, "-c", _READ, run.pulses, run.tags])))
+            turns.append((on_one_core(sift), on_one_core([sys.executable, "-c", _READ, run.pulses, run.tags])))
             shutil.rmtree(output)
     ours, theirs = map(min, zip(*turns, strict=True))
     return run.tag_count, ours, theirs

@@ -136,6 +136,7 @@ class Config(PartialConfig):
         security: The bound and the failure probabilities.
         block: When a block closes.
         input: What the names in files and messages mean.
+        sifting: The clock, the gates and the channels for `sift`, or None.
         stream: The live service's sockets and journal.
         channel: A model of the link, for planning and simulation.
         plan: Limits on the settings that a plan may choose.

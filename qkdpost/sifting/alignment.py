@@ -9,18 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qkdpost.sifting.blunders import Blunder, SiftingError
 from qkdpost.sifting.buffer import Piece
 from qkdpost.sifting.delays import Arrivals, Recentring, arrivals_of, delays_for
 from qkdpost.sifting.evidence import log_odds, refuse_other_wiring
 from qkdpost.sifting.messages import Greeting, Request
 from qkdpost.sifting.placing import SURE, Clicks, Match, Placer
-from qkdpost.sifting.setup import MOST_RATE_ERROR, Bytes, Floats, Setup, wrapped
+from qkdpost.sifting.refusals import check_period, other_pattern
+from qkdpost.sifting.setup import FURTHEST, MOST_RATE_ERROR, Bytes, Floats, Integers, Setup, wrapped
 
 OPENING = 2**15
 """So many of a lock's first clicks measure the delays, and find its place."""
-FURTHEST = 2**24
-"""The most pulses by which a search strays from where it starts."""
 _ENOUGH = 1024
 """If so many clicks, or four locks, fit nowhere in the pattern before any does, the run is refused at once."""
 _WANDER = 5e-6
@@ -65,7 +63,7 @@ class Aligner:
         """Place a lock by its opening. Earlier locks may have `predicted` its offset, across `unseen` pulses."""
         base, positions, detectors = _joined(pieces)
         if predicted is None:
-            return self._first(base, positions, detectors)
+            return self._first(base, positions, *clicks_of(pieces))
         sync, expected = self._setup.sifting.sync, round(predicted)
         if sync:
             nearest = round((predicted - self.phase) / sync.every) * sync.every + self.phase
@@ -82,7 +80,7 @@ class Aligner:
         """Whether a lock's clicks show pulses. With sync, there is a lock even in the dark."""
         return bool(arrivals_of(*_joined(pieces)[1:], len(self.delays)).seen.any())
 
-    def _first(self, base: int, positions: Floats, detectors: Bytes) -> Place | None:
+    def _first(self, base: int, positions: Floats, times: Integers, detectors: Bytes) -> Place | None:
         setup, placer, sync = self._setup, self._placer, self._setup.sifting.sync
         arrivals = arrivals_of(positions, detectors, len(setup.channels))
         if not arrivals.seen.any() and len(positions) >= (_ENOUGH if sync else 0):
@@ -97,7 +95,11 @@ class Aligner:
                 match = placer.wide(clicks, *self._range(clicks, setup.preamble), in_preamble=True)
                 proposed = match.offsets
             if not placer.is_sure(match, of_delays=True) and arrivals.seen.any():
-                match = self._beyond_the_preamble(clicks, proposed[anchor] if proposed else 0, anchor)
+                match = placer.near(clicks, proposed[anchor] if proposed else 0)
+            if not placer.is_sure(match) and arrivals.seen.any():
+                check_period(setup, times, detectors)  # a fraction of the true period gives a lock as well
+                if placer.is_sure(match := placer.wide(clicks, *self._range(clicks, FURTHEST))):
+                    match = placer.near(clicks, match.offsets[anchor])
         if clicks and not placer.is_sure(match):
             # Too few clicks, or too plain a pattern, leave the word of the sync channel standing.
             seen = placer.seen(clicks, proposed or ())
@@ -120,13 +122,6 @@ class Aligner:
         self.doubtful = [detector for detector, margin in enumerate(match.margins) if margin < SURE / 4]
         placer.allow_shifts(None, anchor)
         return Place(offset, setup.preamble if match.offsets == proposed else placer.published)
-
-    def _beyond_the_preamble(self, clicks: Clicks, proposed: int, anchor: int) -> Match:
-        placer = self._placer
-        if placer.is_sure(match := placer.near(clicks, proposed)):
-            return match
-        match = placer.wide(clicks, *self._range(clicks, FURTHEST))
-        return placer.near(clicks, match.offsets[anchor]) if placer.is_sure(match) else match
 
     def _range(self, clicks: Clicks, furthest: int) -> tuple[int, int, int]:
         """The offset at which the lock starts with pulse 0, and how far below and above it to look."""
@@ -162,19 +157,14 @@ class Aligner:
             raise other_pattern(self._setup)
 
 
+def clicks_of(pieces: list[Piece]) -> tuple[Integers, Bytes]:
+    """The times and the detectors of some pieces' first clicks."""
+    times, detectors = zip(*((piece.times, piece.detectors) for piece in pieces), strict=True)
+    return np.concatenate(times)[:OPENING], np.concatenate(detectors)[:OPENING]
+
+
 def _joined(pieces: list[Piece]) -> tuple[int, Floats, Bytes]:
     """A base, and the positions from it and the detectors of some pieces' first clicks."""
-    base, detectors = pieces[0].base, np.concatenate([piece.detectors for piece in pieces])
+    base = pieces[0].base
     positions = np.concatenate([piece.positions + (piece.base - base) for piece in pieces])
-    return base, positions[:OPENING], detectors[:OPENING]
-
-
-def other_pattern(setup: Setup) -> SiftingError:
-    causes = "The pattern may be from another run, or its code or the order of the intensities may be another"
-    if setup.switched:
-        causes += ", or the --bases file may be"
-    return SiftingError(
-        f"the clicks keep to the period, but fit the pulse pattern at no offset. {causes}. The light must begin with "
-        f"pulse 0, and the tags within {FURTHEST:,} pulses of it.",
-        Blunder.OTHER_PATTERN,
-    )
+    return base, positions[:OPENING], clicks_of(pieces)[1]

@@ -97,7 +97,7 @@ class TagBuffer:
             if self.others < _SAMPLE:
                 self.other_channels.update(np.unique(tags.channels[other][:_SAMPLE])[:_MOST_CHANNELS].tolist())
             self.others += int(np.count_nonzero(other))
-            return times.compress(~other), kinds.compress(~other)
+            return times[~other], kinds[~other]
         return times, kinds
 
     def window(self, first: int, stop: int, most: int | None = None) -> tuple[Integers, Bytes]:

@@ -13,8 +13,10 @@ _EVIDENCE, _EVIDENCE_OF_ONE = 12.0, 5.0
 """The nats from which all clicks together show a peak, and from which one detector's then do."""
 _STANDARD_ERRORS = 4
 _MOST_ROUNDS = 100
-_GROUP, _GROUPS = 256, 64
+_GROUP, _GROUPS = 256, 16
 """So many clicks give one correction to a sync channel's clock, and so many groups are taken at once."""
+_BRIGHT, _THINNED = 0.02, 8
+"""From so many clicks a pulse on, one in so many is enough for that."""
 
 
 class Arrivals(NamedTuple):
@@ -77,17 +79,18 @@ class Recentring:
 
     def of(self, piece: Piece) -> Piece:
         positions, before = piece.positions.copy(), self._shift
-        for first in range(0, len(positions), _GROUP * _GROUPS):
-            own = positions[first : first + _GROUP * _GROUPS]
+        stride = _THINNED if len(positions) > _BRIGHT * (piece.end - piece.begin) else 1
+        for first in range(0, len(positions), size := _GROUP * _GROUPS * stride):
+            own = positions[first : first + size]
             own -= self._shift
-            errors = wrapped(own - self._delays.take(piece.detectors[first : first + len(own)]))
+            errors = wrapped(own[::stride] - self._delays.take(piece.detectors[first : first + size : stride]))
             near = np.abs(errors) < self._window
             errors *= near
-            starts = np.arange(0, max(len(own) - _GROUP // 2, 1), _GROUP)
+            starts = np.arange(0, max(len(errors) - _GROUP // 2, 1), _GROUP)
             sums, squares = np.add.reduceat(errors, starts), np.add.reduceat(errors * errors, starts)
             if (plain := np.square(sums) > _STANDARD_ERRORS**2 * squares).any():
                 shifts = plain * sums / np.maximum(np.add.reduceat(near, starts, dtype=np.int64), 1)
-                own -= shifts.repeat(np.diff(starts, append=len(own)))
+                own -= shifts.repeat(np.diff(starts * stride, append=len(own)))
                 self._shift += float(shifts[-4:].mean())
         return piece._replace(positions=positions, begin=piece.begin - before, end=piece.end - self._shift)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from qkdpost.config import BASES
 from qkdpost.model.tags import Lost, Tags
 from qkdpost.sifting import refusals
-from qkdpost.sifting.alignment import OPENING, Aligner, Place
+from qkdpost.sifting.alignment import OPENING, Aligner, Place, clicks_of
 from qkdpost.sifting.blunders import Blunder, SiftingError
 from qkdpost.sifting.buffer import Piece, TagBuffer
 from qkdpost.sifting.evidence import refuse_other_wiring
@@ -71,24 +72,15 @@ class ReceiverHalf:
     def announcements(self) -> Iterator[Announcement]:
         """Raises a SiftingError where the run cannot be aligned, or contradicts its settings."""
         setup, buffer, sample, locked = self._setup, self.buffer, None, False
-
-        def on_silence(times: Integers, detectors: Bytes) -> None:
-            refusals.check_period(setup, times, detectors)
-
+        on_silence = partial(refusals.check_period, setup)
         for lock in (SyncClock(setup, buffer) if setup.sifting.sync else Tracker(setup, buffer, on_silence)).locks():
             while opening := _opening(lock):
                 locked = True
-                try:
-                    place = self.aligner.place(opening, *self.history.predict(opening[0]))
-                except SiftingError as error:
-                    if error.blunder == Blunder.OTHER_PATTERN:  # a multiple of the true period locks as well
-                        on_silence(*_clicks_of(opening))
-                    raise
-                if place:
+                if place := self.aligner.place(opening, *self.history.predict(opening[0])):
                     yield from self._sift(opening[0], chain(opening, lock), place)
                 elif self.aligner.is_lit(opening):
                     self.lit_unplaced += sum(len(piece.times) for piece in opening)
-                    sample = sample or _clicks_of(opening)
+                    sample = sample or clicks_of(opening)
         self.fates.unplaced += buffer.clicks - sum(vars(self.fates).values())
         if not (self._next and buffer.clicks):
             raise refusals.nothing_sifted(setup, buffer, sample, locked=locked, placed=self.history.locks > 0)
@@ -170,10 +162,6 @@ def _opening(lock: Iterator[Piece]) -> list[Piece]:
         pieces.append(piece)
         clicks += len(piece.times)
     return pieces
-
-
-def _clicks_of(pieces: list[Piece]) -> tuple[Integers, Bytes]:
-    return np.concatenate([piece.times for piece in pieces]), np.concatenate([piece.detectors for piece in pieces])
 
 
 def _with_last(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, bool]]:

@@ -1,10 +1,9 @@
 """Naming the cause when a run gives nothing to sift."""
 
-from qkdpost.sifting.alignment import other_pattern
 from qkdpost.sifting.blunders import Blunder, SiftingError
 from qkdpost.sifting.buffer import TagBuffer
 from qkdpost.sifting.search import period_of
-from qkdpost.sifting.setup import MOST_RATE_ERROR, Bytes, Integers, Setup
+from qkdpost.sifting.setup import FURTHEST, MOST_RATE_ERROR, Bytes, Integers, Setup
 
 _FEWEST = 100
 """Fewer clicks cannot show pulses for certain."""
@@ -34,6 +33,17 @@ def check_period(setup: Setup, times: Integers, detectors: Bytes) -> None:
             f"It must be right within {MOST_RATE_ERROR * 1e6:g} ppm. Check that, and the unit of the tags' times.",
             Blunder.WRONG_PERIOD,
         )
+
+
+def other_pattern(setup: Setup) -> SiftingError:
+    causes = "The pattern may be from another run, or its code or the order of the intensities may be another"
+    if setup.switched:
+        causes += ", or the --bases file may be"
+    return SiftingError(
+        f"the clicks keep to the period, but fit the pulse pattern at no offset. {causes}. The light must begin with "
+        f"pulse 0, and the tags within {FURTHEST:,} pulses of it.",
+        Blunder.OTHER_PATTERN,
+    )
 
 
 def nothing_sifted(

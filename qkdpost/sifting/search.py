@@ -73,7 +73,7 @@ def period_of(times: Integers, detectors: Bytes) -> float | None:
     comb[:lowest] = comb[len(comb) // 2 :] = 0
     if comb.max() < max(8 * math.sqrt(len(intervals)), 0.1 * len(intervals), 1):
         return None
-    tooth = int((comb >= 0.8 * comb.max()).argmax())  # the first, since its multiples are about as tall
+    tooth = int((comb >= 0.55 * comb.max()).argmax())  # the first, since its multiples are about as tall
     period = span / (tooth + int(comb[tooth : tooth + tooth // 2 + 1].argmax()))
     for _ in range(3):
         counts = np.rint(intervals / period)

@@ -82,22 +82,19 @@ class SenderHalf:
             raise InputError("the receiver announced pulses out of order, twice, in the preamble or past the pattern.")
 
     def _codes(self, first: int, stop: int) -> Bytes:
-        """Some pulses in the default code. An error names a pulse, and never shows a valid byte."""
+        """Some pulses in the default code. No error shows a pulse's bit, since a mended config could make it key."""
         setup, stored = self._setup, self._pattern.read(first, stop)
         codes = stored if self._table is None else translated(stored, self._table)
         if len(codes) and codes.max() >= setup.codes:
-            place = int((codes >= setup.codes).argmax())
-            known = "in [sifting] codes" if setup.sifting.codes else f"a code of {setup.protocol.size} intensities"
-            raise SiftingError(
-                f"{self._pattern.path}, pulse {(first + place) % self._pattern.length:,}: the byte {stored[place]} is "
-                f"not {known}. The default is 4 × the intensity's index + 2 × the basis (X 0, Z 1) + the bit.",
-                Blunder.UNKNOWN_BYTE,
-            )
+            pulse = (first + int((codes >= setup.codes).argmax())) % self._pattern.length
+            default = f"is above {setup.codes - 1}. It should be 4 × the intensity's index + 2 × the basis + the bit"
+            fault = "is not in [sifting] codes" if setup.sifting.codes else f"{default}, or as [sifting] codes says"
+            raise SiftingError(f"{self._pattern.path}, pulse {pulse:,}: its byte {fault}.", Blunder.UNKNOWN_BYTE)
         fourth = 2 * BASES.index(setup.protocol.test_basis) + 1
-        if setup.protocol.states == 3 and (found := codes & 3 == fourth).any():
+        if setup.protocol.states == 3 and (codes & 3 == fourth).any():
             raise SiftingError(
-                f"{self._pattern.path}, pulse {(first + int(found.argmax())) % self._pattern.length:,}: it is "
-                f"{state_name(fourth)}, which [protocol] states = 3 never sends. Check states and key_basis.",
+                f"{self._pattern.path}: the pulses {first:,} to {stop - 1:,} include {state_name(fourth)}, which "
+                "[protocol] states = 3 never sends. Check states and key_basis.",
                 Blunder.FOURTH_STATE,
             )
         return codes

@@ -6,6 +6,7 @@ numbered by the state that it reads, or by its bit in X where a switch serves bo
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ Flags = NDArray[np.bool_]
 
 MOST_RATE_ERROR = 60e-6
 """How far the sender's rate may be from the nominal one, by the tagger's clock."""
+FURTHEST = 2**24
+"""The most pulses by which the search for an offset strays from where it starts."""
 ROUND_PULSES = 256
 """A message's range of pulses ends at a multiple of this where it could otherwise give a click's time away."""
 _RECORDS_A_BLOCK = 100
@@ -65,7 +68,7 @@ class Setup:
     def hold_off(self) -> float:
         return self.sifting.hold_off_ns * 1000 / self.period
 
-    @property
+    @cached_property
     def held(self) -> int:
         """How many pulses a click inside a gate drops: those that open within the hold-off after that gate closes."""
         return max(math.ceil(self.hold_off + self.gate - 1e-9) - 1, 0)
@@ -84,7 +87,7 @@ class Setup:
         channels = self.sifting.channels
         return channels.X if self.switched else (*channels.X, *channels.Z)
 
-    @property
+    @cached_property
     def states(self) -> Bytes:
         """The state that each detector reads, while the switch is at X and while it is at Z."""
         if not self.switched:
@@ -96,16 +99,16 @@ class Setup:
         delays = self.sifting.delays_ps
         return np.array((*delays.X, *delays.Z)[: len(self.channels)]) / self.period if delays else None
 
-    @property
+    @cached_property
     def key_bases(self) -> list[int]:
         return [BASES.index(basis) for basis in self.protocol.key_bases]
 
-    @property
+    @cached_property
     def codes(self) -> int:
         """How many codes there are."""
         return 4 * self.protocol.size
 
-    @property
+    @cached_property
     def disclosed(self) -> Bytes:
         """For each code, the symbol that may be announced. A key basis's bit is left out: its symbol is one from
         `codes` on, that of the bit 0."""

@@ -52,8 +52,8 @@ class SyncClock:
                     stop, size = buffer.reach(buffer.first + size), 2 * size
                     is_end = buffer.reach(stop + 1) == stop
                     times, kinds = buffer.window(buffer.first, stop)
-                    ticks = times.compress(kinds == SYNC)
-                self._clicks = times.compress(kinds != SYNC), kinds.compress(kinds != SYNC)
+                    ticks = times[is_tick := kinds == SYNC]
+                self._clicks = times[~is_tick], kinds[~is_tick]
                 yield from self._extend(ticks := self._sound(ticks))
                 if is_end or not len(ticks):
                     yield from self._close(buffer.latest if is_end else int(times[-1]), is_end and buffer.ended)

@@ -54,6 +54,13 @@ def test_a_wrong_period_is_named_with_the_right_one(period_ps, run, tmp_path):
     assert "a period of 10,000.3" in str(error) or "a period of 10,000.4" in str(error)
 
 
+def test_the_right_period_is_named_among_sparse_clicks_too(tmp_path):
+    config = link(35, channel={"clock_error_ppm": 30})
+    assert "a period of 10,000." in str(
+        refusal(tmp_path, simulated(config, 20_000_000), changed(config, period_ps=8000))
+    )
+
+
 @pytest.mark.parametrize("clock", [{}, SYNC], ids=["preamble", "sync"])
 def test_a_pattern_from_another_run(clock, run, tmp_path):
     other = np.random.default_rng(1).permutation(run.pattern)
@@ -96,7 +103,10 @@ def test_a_byte_that_is_no_code_is_named_with_its_place(tmp_path):
     run = simulated(LINK, 700_000)
     run.pattern[123_456] = 12
     error = refusal(tmp_path, run, LINK)
-    assert (error.blunder, "pulses.bin, pulse 123,456: the byte 12" in str(error)) == (Blunder.UNKNOWN_BYTE, True)
+    assert (error.blunder, "pulses.bin, pulse 123,456: its byte is above 11" in str(error)) == (
+        Blunder.UNKNOWN_BYTE,
+        True,
+    )
 
 
 @pytest.mark.parametrize(
