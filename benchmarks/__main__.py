@@ -12,6 +12,7 @@ TOPICS = (
     "receivers",
     "rules",
     "files",
+    "sifting",
     "stream",
     "soak",
     "reconcile",

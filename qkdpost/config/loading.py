@@ -138,6 +138,7 @@ class Config(PartialConfig):
         security: The bound and the failure probabilities.
         block: When a block closes.
         input: What the names in files and messages mean.
+        sifting: The clock, the gates and the channels for `sift`, or None.
         stream: The live service's sockets and journal.
         link: The connection between two machines, or None.
         channel: A model of the link, for planning and simulation.
