@@ -61,15 +61,14 @@ class Aligner:
 
     def place(self, pieces: list[Piece], predicted: float | None, unseen: float) -> Place | None:
         """Place a lock by its opening. Earlier locks may have `predicted` its offset, across `unseen` pulses."""
-        base, positions, detectors = _joined(pieces)
         if predicted is None:
-            return self._first(base, positions, *clicks_of(pieces))
+            return self._first(pieces)
         sync, expected = self._setup.sifting.sync, round(predicted)
         if sync:
             nearest = round((predicted - self.phase) / sync.every) * sync.every + self.phase
             if abs(predicted - nearest) < sync.every / 100 and _WANDER * unseen < sync.every / 2:
                 return Place(nearest, 0)
-        if not (clicks := self._clicks(base, positions, detectors)):
+        if not (clicks := self._clicks(*_sample(self._setup, pieces))):
             return None
         placer, reach = self._placer, int(min(4096 + 3 * MOST_RATE_ERROR * unseen, FURTHEST))
         if not placer.is_sure(match := placer.near(clicks, expected)):
@@ -78,38 +77,34 @@ class Aligner:
 
     def is_lit(self, pieces: list[Piece]) -> bool:
         """Whether a lock's clicks show pulses. With sync, there is a lock even in the dark."""
-        return bool(arrivals_of(*_joined(pieces)[1:], len(self.delays)).seen.any())
+        return bool(arrivals_of(*_sample(self._setup, pieces)[1:], len(self.delays)).seen.any())
 
-    def _first(self, base: int, positions: Floats, times: Integers, detectors: Bytes) -> Place | None:
+    def _first(self, pieces: list[Piece]) -> Place | None:
         setup, placer, sync = self._setup, self._placer, self._setup.sifting.sync
+        base, positions, detectors = _sample(setup, pieces)
         arrivals = arrivals_of(positions, detectors, len(setup.channels))
-        if not arrivals.seen.any() and len(positions) >= (_ENOUGH if sync else 0):
+        is_lit = arrivals.seen.any()
+        if not is_lit and (len(positions) >= _ENOUGH or not sync):
             return None
         self.delays, anchor = delays_for(setup, arrivals), int(arrivals.clicks.argmax())
         placer.allow_shifts(self.delays if setup.given_delays is None else None, anchor)
         clicks = self._clicks(base, positions, detectors)
-        proposed: tuple[int, ...] | None = (0,) * len(self.delays) if sync else None
-        match = Match(proposed or (), 0.0, 0.0, ())
-        if clicks:
-            if not sync:
-                match = placer.wide(clicks, *self._range(clicks, setup.preamble), in_preamble=True)
-                proposed = match.offsets
-            if not placer.is_sure(match, of_delays=True) and arrivals.seen.any():
-                match = placer.near(clicks, proposed[anchor] if proposed else 0)
-            if not placer.is_sure(match) and arrivals.seen.any():
-                check_period(setup, times, detectors)  # a fraction of the true period gives a lock as well
-                if placer.is_sure(match := placer.wide(clicks, *self._range(clicks, FURTHEST))):
-                    match = placer.near(clicks, match.offsets[anchor])
-        if clicks and not placer.is_sure(match):
-            # Too few clicks, or too plain a pattern, leave the word of the sync channel standing.
-            seen = placer.seen(clicks, proposed or ())
-            if not sync or (seen * log_odds(setup, placer.sent, 0.5)).sum() < -SURE / 2:
-                if arrivals.seen.any():
+        match = Match((0,) * len(self.delays), 0.0, 0.0, ())  # the word of a sync channel
+        if clicks and not sync:
+            match = placer.wide(clicks, *self._range(clicks, setup.preamble), in_preamble=True)
+        proposed = match.offsets
+        if clicks and is_lit and not placer.is_sure(match, of_delays=True):
+            match = placer.near(clicks, proposed[anchor])
+            if not placer.is_sure(match):
+                check_period(setup, *clicks_of(pieces))  # a fraction of the true period gives a lock as well
+                match = placer.wide(clicks, *self._range(clicks, FURTHEST))
+                match = placer.refined(clicks, match) if placer.is_sure(match) else match
+        if not placer.is_sure(match):
+            if not sync or (clicks and self._contradict(clicks, proposed)):
+                if clicks and is_lit:
                     self._diagnose(clicks)
                 return None
-            match = Match(proposed or (), 0.0, 0.0, ())
-        elif not clicks and not sync:
-            return None
+            match = Match(proposed, 0.0, 0.0, ())
         if clicks:
             self.seen, self.sent = placer.seen(clicks, match.offsets), placer.sent
             refuse_other_wiring(setup, self.seen, self.sent)
@@ -118,10 +113,16 @@ class Aligner:
         self.arrivals, self.evidence = arrivals, match.evidence
         if sync:
             self.phase = (offset + sync.every // 2) % sync.every - sync.every // 2
-            self.recentring = Recentring(setup, self.delays, arrivals.peak) if arrivals.seen.any() else None
+            self.recentring = Recentring(setup, self.delays, arrivals.peak) if is_lit else None
         self.doubtful = [detector for detector, margin in enumerate(match.margins) if margin < SURE / 4]
         placer.allow_shifts(None, anchor)
         return Place(offset, setup.preamble if match.offsets == proposed else placer.published)
+
+    def _contradict(self, clicks: Clicks, offsets: tuple[int, ...]) -> bool:
+        """Whether clicks speak against some offsets. Too few of them, or too plain a pattern, say nothing."""
+        seen = self._placer.seen(clicks, offsets)
+        evidence = (seen * log_odds(self._setup, self._placer.sent, 0.5)).sum()
+        return bool(evidence < (-1 if len(clicks.pulses) >= _ENOUGH / 4 else -SURE / 3))
 
     def _range(self, clicks: Clicks, furthest: int) -> tuple[int, int, int]:
         """The offset at which the lock starts with pulse 0, and how far below and above it to look."""
@@ -150,7 +151,6 @@ class Aligner:
         placer = self._placer
         match = placer.wide(clicks, *self._range(clicks, FURTHEST // 8), by_state=False)
         if placer.is_sure(match):
-            placer.near(clicks, match.offsets[0])  # this publishes the pulses of all the clicks that are compared
             refuse_other_wiring(self._setup, placer.seen(clicks, match.offsets), placer.sent)
         self._misfits += max(len(clicks.pulses), _ENOUGH // 4)
         if self._misfits >= _ENOUGH:
@@ -163,8 +163,12 @@ def clicks_of(pieces: list[Piece]) -> tuple[Integers, Bytes]:
     return np.concatenate(times)[:OPENING], np.concatenate(detectors)[:OPENING]
 
 
-def _joined(pieces: list[Piece]) -> tuple[int, Floats, Bytes]:
-    """A base, and the positions from it and the detectors of some pieces' first clicks."""
-    base = pieces[0].base
-    positions = np.concatenate([piece.positions + (piece.base - base) for piece in pieces])
-    return base, positions[:OPENING], clicks_of(pieces)[1]
+def _sample(setup: Setup, pieces: list[Piece]) -> tuple[int, Floats, Bytes]:
+    """A base, and the positions from it and the detectors of some pieces' first clicks.
+
+    Those within a hold-off may be afterpulses, with peaks of their own. They are left out if enough others remain.
+    """
+    base, detectors = pieces[0].base, clicks_of(pieces)[1]
+    positions = np.concatenate([piece.positions + (piece.base - base) for piece in pieces])[:OPENING]
+    alone = np.diff(positions, prepend=-np.inf) > setup.hold_off + setup.gate
+    return (base, positions[alone], detectors[alone]) if 8 * alone.sum() > len(alone) else (base, positions, detectors)

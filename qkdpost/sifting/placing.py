@@ -89,9 +89,15 @@ class Placer:
         is_alone = self._repeats or match.margin >= _MARGIN
         return match.evidence >= SURE and is_alone and (not of_delays or min(match.margins) >= _MARGIN)
 
-    def near(self, clicks: Clicks, expected: int) -> Match:
+    def refined(self, clicks: Clicks, match: Match) -> Match:
+        """A sure match, with as many more clicks as it takes to settle each detector's delay."""
+        if self.is_sure(match, of_delays=True):
+            return match
+        closer = self.near(clicks, match.offsets[self._anchor], _USUAL)
+        return closer if self.is_sure(closer) else match
+
+    def near(self, clicks: Clicks, expected: int, count: int = _FEWEST) -> Match:
         """Look close to an offset, with more and more clicks until they decide."""
-        count = _FEWEST
         while True:
             some = clicks.first(count)
             match = self._look(some, expected - _NEAR, expected + _NEAR, expected, 1)

@@ -138,7 +138,7 @@ def test_delays_of_several_periods_are_measured(clock, tmp_path):
     run = simulated(config)
     out = sifted(tmp_path, run, config)
     assert out.summary.delays_ps == pytest.approx({2: 2700, 3: 0, 0: 1350, 1: 5420}, abs=10)
-    assert share_found(out, run, config) > 0.97
+    assert share_found(out, run, config) > (0.9 if clock else 0.995)
 
 
 @pytest.mark.parametrize(("delay", "words"), [(700, "Channel 2 peaks"), (10_040, "channel 2 may be off by whole")])

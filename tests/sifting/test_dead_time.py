@@ -23,11 +23,11 @@ def announcements_of(monkeypatch):
     return heard
 
 
-def probed(run, strength, rng):
+def probed(run, strength, rng, after_ps=(11_000, 19_000)):
     """The run with a probe for Z's bit 0 soon after each pulse that clicked. A dead detector cannot see it."""
     rows = np.flatnonzero((run.channels != 9) & (np.diff(run.times, prepend=0) > 60_000))
     rows = rows[(rng.random(len(rows)) < strength) & ~np.isin(run.pulses[rows], run.pulses[run.channels == 0])]
-    probes = {"times": run.times[rows] + rng.integers(11_000, 19_000, len(rows)), "channels": np.zeros(len(rows), "i2")}
+    probes = {"times": run.times[rows] + rng.integers(*after_ps, len(rows)), "channels": np.zeros(len(rows), "i2")}
     columns = {
         name: np.append(getattr(run, name), probes.get(name, getattr(run, name)[rows])) for name in run._fields[2:]
     }
@@ -55,6 +55,17 @@ def test_probing_the_dead_detector_gets_no_more_key_than_is_secret_if_charged(st
     assert paid.secure_length <= secret
     assert unpaid.secure_length - paid.secure_length >= min(len(bits) - secret, unpaid.secure_length)
     assert (unpaid.secure_length > secret, paid.secure_length > 0) == (strength > 0.5, strength < 0.5)
+
+
+@pytest.mark.parametrize("clock", [{}, SYNC], ids=["preamble", "sync"])
+@pytest.mark.parametrize("after_ps", [10_000, 12_500, 15_000])
+def test_probes_at_a_fixed_time_are_not_taken_for_the_pulses(clock, after_ps, tmp_path):
+    config = link(15, sifting=clock)
+    run = probed(simulated(config, 600_000), 0.9, np.random.default_rng(0), (after_ps, after_ps + 1))
+    summary = sifted(tmp_path, run, config).summary
+    assert summary.delays_ps == pytest.approx(dict.fromkeys(range(4), 0), abs=20)
+    assert summary.errors["Z"] < 0.02 * summary.detections["Z"]
+    assert (summary.locks, summary.pulses) == (1, pytest.approx(585_000, abs=16_000))
 
 
 @pytest.mark.parametrize("hold_off_ns", [0, 9, 9.3, 50, 59.5])
