@@ -180,7 +180,7 @@ class Placer:
         offsets, margins = [], []
         for detector, own in enumerate(scores):
             choices = own[place : place + 2 * reach + 1] + self._priors[detector]
-            is_free = reach and detector != self._anchor
+            is_free = reach and detector != self._anchor and own.any()  # a silent detector has no delay to find
             offsets.append(low + place + (int(choices.argmax()) - reach if is_free else 0))
             margins.append(float(np.diff(np.sort(choices)[-2:])[0]) if is_free else math.inf)
         return Match(tuple(offsets), evidence, evidence - float(totals.max()), tuple(margins))
