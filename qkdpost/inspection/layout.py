@@ -20,9 +20,10 @@ from qkdpost.inspection.pair_names import guess_pairs
 from qkdpost.inspection.proposal import Proposal
 from qkdpost.inspection.rivals import Undecided
 from qkdpost.inspection.row_names import guess_rows, label_columns, record_columns
-from qkdpost.inspection.samples import Named, Samples, is_vector
+from qkdpost.inspection.samples import Named, Samples
 from qkdpost.inspection.serials import serial_column, window_names
 from qkdpost.inspection.wide_names import guess_wide
+from qkdpost.intake.layouts.cells import is_vector
 from qkdpost.intake.layouts.found import KEYS, Found
 from qkdpost.intake.layouts.labels import with_labels_in_names
 from qkdpost.intake.layouts.names import Scopes
@@ -56,8 +57,9 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
     """A reading for each group, or series of numbered groups, that holds counts. May raise Undecided."""
     doubts: list[Undecided] = []
     readings = list(_readings(table, Proposal(), samples, protocol, doubts))
-    # A long table with totals or crossed bases among its rows may still be read by their labels.
-    long = {reading.found.scope: reading for reading in readings if reading.found.layout == "long"}
+    # A long table with totals or crossed bases among its rows may still be read by their labels, and so may a table
+    # with our own names and a row for each intensity.
+    long = {r.found.scope: r for r in readings if r.found.layout == "long" or _has_one_value_a_row(r.found)}
     taken = {reading.found.scope for reading in readings} - long.keys()
     for reshaping in _reshapings(table, samples, taken):
         try:
@@ -79,6 +81,10 @@ def readings_of(table: Table, samples: Samples, protocol: Protocol | None) -> li
     if doubts and not readings:
         raise doubts[0]
     return readings
+
+
+def _has_one_value_a_row(found: Found) -> bool:
+    return [len(column.shape) for column in found.columns.get("X.errors", ())] == [1]
 
 
 def _structures(table: Table) -> list[tuple[list[Where], dict[str, Column]]]:
@@ -183,10 +189,7 @@ def _fit(
         needed = {ours: theirs for ours, theirs in proposal.names.items() if _is_renamed(ours, theirs)}
         if not (found := Scopes(table, Input.model_validate(proposal.values() | {"names": needed})).fits(scope)):
             continue
-        dimensions: tuple[str, ...] = ("record", "basis", "intensity") if found.layout == "labelled" else ()
-        dimensions += tuple(name for part in found.parts.get("count", ())[:1] for name in part.axes)
-        kept = {*found.columns, *reshaping.names, *dimensions}
-        proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in kept}
+        proposal.names = {ours: theirs for ours, theirs in needed.items() if ours in {*found.roles, *reshaping.names}}
         proposal.names |= outcome_names(columns, found, protocol, proposal)
         proposal.by_pairs = found.layout == "pairs"
         propose_codes(found, samples, protocol, proposal)

@@ -13,9 +13,22 @@ from qkdpost.config.input import Input
 from qkdpost.model.batch import Integers, Invalid
 from qkdpost.model.rows import shape_of
 from qkdpost.model.stamp import STAMP_KEY, check_format, refuse_results
-from qkdpost.model.table import MOST_COLUMNS, AlikeRows, Array, Column, DocumentTable, Join, Made, Pick, Slab, Where
+from qkdpost.model.table import (
+    MOST_COLUMNS,
+    AlikeRows,
+    Array,
+    Column,
+    DocumentTable,
+    Join,
+    Made,
+    NotedRows,
+    Pick,
+    Slab,
+    Where,
+)
 from qkdpost.model.vocabulary import by_label
 from qkdpost.readers.alike_lines import alike_lines
+from qkdpost.readers.header import LEAST_COUNTS
 from qkdpost.readers.mappings import columns_of
 from qkdpost.readers.open_file import Lines, OpenFile
 from qkdpost.support.errors import InputError, shown
@@ -23,7 +36,6 @@ from qkdpost.support.strict_json import load_json
 from qkdpost.support.text import plain_name
 
 _OPENING = re.compile(r'\s*(\[\s*)?\{\s*(["\'}]|$)|\s*\[\s*(\]?\s*$|\[\s*")')
-_LEAST_COUNTS = 8
 _SAMPLE_LINES = 1000
 _SAMPLE_CELLS = 2**18
 
@@ -96,6 +108,7 @@ class JsonLines(DocumentTable):
     def parsed(
         self, parse: Callable[[bytes], list[Any]], join: Join[Made], at_once: Callable[[AlikeRows], Made | None]
     ) -> Iterator[Made | Invalid]:
+        comments = NotedRows(self)
         for block in self._blocks:
             made = None
             with suppress(InputError):  # line by line, the refusal gets its place
@@ -107,6 +120,8 @@ class JsonLines(DocumentTable):
             numbers: list[int] = []
             for number, line in enumerate(block.texts, block.first):
                 if not holds_json(line := line.strip()):
+                    if line.strip("`"):
+                        comments.add(number, line)
                     continue
                 try:
                     found = parse(line.encode())
@@ -123,6 +138,7 @@ class JsonLines(DocumentTable):
                     numbers += [number] * len(found)
             if items:
                 yield from join(items, np.array(numbers), self._source.progress)
+        comments.report()
 
 
 def _opens_with_settings(line: str, rows: Sequence[dict[Where, Any]]) -> bool:
@@ -133,7 +149,7 @@ def _opens_with_settings(line: str, rows: Sequence[dict[Where, Any]]) -> bool:
     with suppress(InputError):
         is_first = isinstance(data := load_json(line.encode()), dict) and dict(_flattened(data)) == rows[0]
         ours = any(plain_name(path[0]).upper() in BASES for row in rows[:2] for path in row)
-        return is_first and not ours and sum(type(value) is int for value in values) < _LEAST_COUNTS
+        return is_first and not ours and sum(type(value) is int for value in values) < LEAST_COUNTS
     return False
 
 
