@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from qkdpost.config.tags import TagFormat
-from qkdpost.readers import numpy_files, parquet
+from qkdpost.readers import folders, numpy_files
 from qkdpost.readers.hdf5_state import SIGNATURE, superblock
 from qkdpost.readers.packed import is_compressed
 from qkdpost.readers.plugins import plugin_table
@@ -18,7 +18,7 @@ from qkdpost.tags.lines import number_lines
 from qkdpost.tags.raw import Raw
 from qkdpost.tags.tables import table_tags
 
-_CONTAINERS = (SIGNATURE, b"MATLAB ", numpy_files.MAGIC, parquet.MAGIC)
+_CONTAINERS = (SIGNATURE, b"MATLAB ", numpy_files.MAGIC, folders.PARQUET)
 _ONE_NUMBER_A_LINE = re.compile(r"\ufeff?(?P<heading>[#\" ]*[^\W\d][^,;\t\r\n]*[\r\n])?\s*(\d+ *[\r\n]\s*)+\d*")
 _HEAD = 512
 

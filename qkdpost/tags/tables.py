@@ -12,7 +12,7 @@ from qkdpost.config.input import Input
 from qkdpost.config.tags import TagFormat
 from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Pick, Slab, Table
-from qkdpost.readers import parquet
+from qkdpost.readers import folders
 from qkdpost.readers.open_file import naming
 from qkdpost.readers.opening import open_table
 from qkdpost.support.errors import InputError, shown
@@ -36,7 +36,7 @@ def table_tags(path: Path, head: bytes, settings: TagFormat, column: str | None)
         with naming(path):
             table = numpy_table(path, head, stack) or stack.enter_context(open_table(path, hints))
             picks = _picks(table, settings, time_name)
-            total = _parquet_rows(path) if head.startswith(parquet.MAGIC) else None
+            total = _parquet_rows(path) if head.startswith(folders.PARQUET) else None
         slabs = table.slabs(list(picks.values()))
         while True:
             with naming(path):
