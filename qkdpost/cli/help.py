@@ -9,7 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 # Each command is the function, or the group of commands, of that name in the module of that name.
 USES = {
     "Getting started": ("demo", "init", "inspect"),
-    "A recorded run": ("sift", "process", "convert", "compare", "report", "verify"),
+    "A recorded run": ("process", "sift", "convert", "compare", "report", "verify"),
     "A live link": ("serve", "send", "results", "journal", "keygen"),
     "Making keys": ("keys", "amplify"),
     "Designing a link": ("plan", "simulate"),
