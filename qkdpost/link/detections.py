@@ -1,9 +1,11 @@
 """The receiver's input: detections from time tags, or from hardware that sifts. A thread reads it ahead."""
 
 import hashlib
+import logging
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
-from itertools import chain
+from itertools import chain, filterfalse
 from queue import Empty, Full, Queue
 from threading import Event, Thread
 from typing import NamedTuple, Protocol
@@ -14,14 +16,19 @@ from qkdpost.model.tags import Lost, Tags
 from qkdpost.sifting.messages import CROSS, Announcement, Greeting, Outcomes, Reply, Request
 from qkdpost.sifting.pattern import PulseFile
 from qkdpost.sifting.receiver import Detections, ReceiverHalf, outcomes_of
+from qkdpost.sifting.review import warnings_of
 from qkdpost.sifting.setup import Bytes, Setup
 from qkdpost.support.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _NAMING_TAGS, NAMING_ROWS = 32, 256
 """So many at the start tell one input from another. Their hash stays beside the secret."""
 _ROWS = 2**18
 _CROSS_CODE, _FOLLOWED = 4, 8
 _WAIT_SECONDS = 0.1
+_REVIEW_SECONDS = 300
+"""How often a long run gives the warnings of sifting."""
 
 Ask = Callable[[Request], Bytes]
 Concluded = tuple[Outcomes, dict[int, Bytes]]
@@ -39,6 +46,7 @@ class FromTags:
     def __init__(self, setup: Setup, tags: Iterable[Tags | Lost], bases: PulseFile | None) -> None:
         self._setup, self._tags, self._bases = setup, iter(tags), bases
         self.half: ReceiverHalf | None = None
+        self._warned: list[str] = []
 
     def read(self, greeting: Greeting, ask: Ask) -> Iterator[bytes | Detections]:
         opening, times = [], b""
@@ -47,7 +55,19 @@ class FromTags:
             times += item.times[:_NAMING_TAGS].tobytes() if isinstance(item, Tags) else b""
         yield hashlib.sha256(b"tags" + times[: 8 * _NAMING_TAGS]).digest()
         self.half = ReceiverHalf(self._setup, chain(opening, self._tags), greeting, ask, self._bases)
-        yield from self.half.detections()
+        due = time.monotonic() + _REVIEW_SECONDS
+        for detections in self.half.detections():
+            yield detections
+            if time.monotonic() > due:
+                due = time.monotonic() + _REVIEW_SECONDS
+                self._review(self.half)
+        self._review(self.half)
+
+    def _review(self, half: ReceiverHalf) -> None:
+        warnings = list(warnings_of(self._setup, half))
+        for warning in filterfalse(self._warned.__contains__, warnings):
+            log.warning("%s", warning)
+        self._warned = warnings
 
     def conclude(self, detections: Detections, reply: Reply) -> Concluded:
         assert self.half

@@ -89,9 +89,15 @@ class Placer:
         is_alone = self._repeats or match.margin >= _MARGIN
         return match.evidence >= SURE and is_alone and (not of_delays or min(match.margins) >= _MARGIN)
 
-    def near(self, clicks: Clicks, expected: int) -> Match:
+    def refined(self, clicks: Clicks, match: Match) -> Match:
+        """A sure match, with as many more clicks as it takes to settle each detector's delay."""
+        if self.is_sure(match, of_delays=True):
+            return match
+        closer = self.near(clicks, match.offsets[self._anchor], _USUAL)
+        return closer if self.is_sure(closer) else match
+
+    def near(self, clicks: Clicks, expected: int, count: int = _FEWEST) -> Match:
         """Look close to an offset, with more and more clicks until they decide."""
-        count = _FEWEST
         while True:
             some = clicks.first(count)
             match = self._look(some, expected - _NEAR, expected + _NEAR, expected, 1)
@@ -174,7 +180,7 @@ class Placer:
         offsets, margins = [], []
         for detector, own in enumerate(scores):
             choices = own[place : place + 2 * reach + 1] + self._priors[detector]
-            is_free = reach and detector != self._anchor
+            is_free = reach and detector != self._anchor and own.any()  # a silent detector has no delay to find
             offsets.append(low + place + (int(choices.argmax()) - reach if is_free else 0))
             margins.append(float(np.diff(np.sort(choices)[-2:])[0]) if is_free else math.inf)
         return Match(tuple(offsets), evidence, evidence - float(totals.max()), tuple(margins))

@@ -47,11 +47,21 @@ def complete(summary: SiftSummary, setup: Setup, receiver: ReceiverHalf) -> None
     )
     summary.delays_ps = dict(zip(setup.channels, ((aligner.delays - origin) * setup.period).tolist(), strict=True))
     summary.arrivals = dict(zip(setup.channels, receiver.histogram.counts, strict=True))
-    summary.warnings = [
-        *_of_the_input(setup, receiver),
-        *_of_channels(setup, receiver),
-        *_of_counts(setup, receiver, summary),
-    ]
+    summary.warnings = [*warnings_of(setup, receiver), *_of_counts(setup, receiver, summary)]
+
+
+def warnings_of(setup: Setup, receiver: ReceiverHalf) -> Iterator[str]:
+    """What the receiver can tell by itself, once it has announced anything."""
+    yield from _of_the_input(setup, receiver)
+    yield from _of_channels(setup, receiver)
+    if not receiver.greeting.repeats and (memory := receiver.memory.finding()):
+        sentence = short_hold_off(setup, memory)
+        yield sentence[0].upper() + sentence[1:]
+    if setup.sifting.dead_time == "shared" and receiver.fates.held_off:
+        yield (
+            f"The hardware's pause ends within the hold-off's last gate, where {receiver.fates.held_off:,} clicks "
+            "came. The proof needs it to end a whole number of pulses after the gate of the click that began it."
+        )
 
 
 def _of_the_input(setup: Setup, receiver: ReceiverHalf) -> Iterator[str]:
@@ -97,14 +107,6 @@ def _of_channels(setup: Setup, receiver: ReceiverHalf) -> Iterator[str]:
 
 def _of_counts(setup: Setup, receiver: ReceiverHalf, summary: SiftSummary) -> Iterator[str]:
     fates, stated = receiver.fates, setup.config.receiver
-    if not receiver.greeting.repeats and (memory := receiver.memory.finding()):
-        sentence = short_hold_off(setup, memory)
-        yield sentence[0].upper() + sentence[1:]
-    if summary.dead_time == "shared" and fates.held_off:
-        yield (
-            f"The hardware's pause ends within the hold-off's last gate, where {fates.held_off:,} clicks came. The "
-            "proof needs it to end a whole number of pulses after the gate of the click that began it."
-        )
     if fates.crossed and stated and not stated.passive:
         yield (
             f"Both bases' channels clicked in {fates.crossed // 2:,} gates, which contradicts [receiver] choice = "

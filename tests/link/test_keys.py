@@ -144,3 +144,10 @@ def test_the_demo_shows_equal_keys(tmp_path, cli):
     assert (outcome.status, outcome.err) == (0, "")
     assert "Both stores hold the same" in outcome.out
     assert outcome.out.count("Warning") == 1  # that the bound is our own
+
+
+def test_the_receiver_gives_the_warnings_of_sifting(lab, caplog):
+    with_tags(lab, 2_000_000, channel={"dropouts": [[0.008, 0.012]]})
+    lab.run()
+    assert "The pulses were lost and found again once" in caplog.text
+    assert lab.common_keys()
