@@ -55,9 +55,9 @@ def sift(
         >>> import numpy as np, qkdpost
         >>> config = {
         ...     "protocol": {"intensities": [0.5, 0.1], "probabilities": [0.5, 0.5], "key_basis": "Z"},
-        ...     "sifting": {"period_ps": 10_000, "gate_ps": 1000, "hold_off_ns": 20, "preamble_pulses": 50_000,
-        ...                 "channels": {"X": [0, 1], "Z": [2, 3]}},
+        ...     "sifting": {"period_ps": 10_000, "gate_ps": 1000, "hold_off_ns": 20, "preamble_pulses": 50_000},
         ... }
+        >>> config["sifting"]["channels"] = {"X": [0, 1], "Z": [2, 3]}
         >>> rng = np.random.default_rng(1)
         >>> codes = rng.integers(8, size=1_000_000, dtype=np.uint8)
         >>> clicked = np.flatnonzero(rng.random(len(codes)) < np.where(codes < 4, 0.05, 0.01))
