@@ -16,7 +16,7 @@ from qkdpost.readers.arrays import ArrayTable, are_events, frontier, read_slabs,
 from qkdpost.readers.hdf5 import hdf5_columns, is_stamped
 from qkdpost.readers.hdf5_state import LOCKED, Unavailable, is_locked, open_hdf5
 from qkdpost.readers.open_file import POLL_SECONDS
-from qkdpost.support.errors import InputError, Kind, cause_of
+from qkdpost.support.errors import InputError, Kind, cause_of, refusing
 
 log = logging.getLogger(__name__)
 
@@ -74,10 +74,8 @@ class Hdf5Table(ArrayTable):
         self.columns = hdf5_columns(self._file, Input() if self.stamped else self._settings)
 
     def _signature(self) -> tuple[int, int, int]:
-        try:
+        with refusing(lambda _: "it was moved or deleted while it was followed", OSError):
             status = self._path.stat()
-        except OSError:
-            raise InputError("it was moved or deleted while it was followed") from None
         return status.st_ino, status.st_size, status.st_mtime_ns
 
     def _reopen(self, follow: Event) -> None:

@@ -21,7 +21,7 @@ from qkdpost.readers.hdf5_state import Unavailable, open_hdf5
 from qkdpost.readers.mappings import HEADINGS, named_members
 from qkdpost.readers.matlab import hdf5_variable
 from qkdpost.readers.notes import noted_in_text
-from qkdpost.support.errors import InputError
+from qkdpost.support.errors import InputError, refusing
 from qkdpost.support.numerals import numbers_in
 
 MAX_DEPTH = 32
@@ -47,10 +47,8 @@ def carried_config(path: Path) -> Any:
     with file:
         if not is_stamped(file):
             return None
-        try:
+        with refusing(lambda _: "the config that it carries is damaged", ValueError, RecursionError):
             return json.loads(text_attribute(file, stamp.CONFIG))
-        except (ValueError, RecursionError):
-            raise InputError("the config that it carries is damaged") from None
 
 
 def hdf5_columns(file: Any, settings: Input) -> list[Column]:
@@ -69,10 +67,8 @@ def hdf5_columns(file: Any, settings: Input) -> list[Column]:
 def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> Iterator[Column | None]:
     """The columns under a group, and None for each group, so that links cannot make the walk endless."""
     yield None
-    try:
+    with refusing(lambda error: f"the group /{'/'.join(path)} is damaged: {error}", *HDF5_ERRORS):
         names = [name for name in group if name not in ("#refs#", "#subsystem#")]
-    except HDF5_ERRORS as error:
-        raise InputError(f"the group /{'/'.join(path)} is damaged: {error}") from None
     yield from (not names and _counts_in_attributes(group, path)) or _attributes(group, path, names)
     step = way[0] if way and way[0] in names else None
     for name in names:

@@ -17,7 +17,7 @@ from threading import Event
 from typing import Any
 
 from qkdpost.readers.packed import is_compressed, unpacked
-from qkdpost.support.errors import InputError, reworded
+from qkdpost.support.errors import InputError, refusing, reworded
 from qkdpost.support.text import encoding_of
 
 log = logging.getLogger(__name__)
@@ -71,10 +71,8 @@ def open_file(path: Path, follow: Event | None = None) -> Iterator["OpenFile"]:
         return
     if os.path.isdir(path):
         raise InputError("this is a folder. Name the files in it, in the order of the run.")
-    try:
+    with refusing(lambda error: f"cannot read it: {getattr(error, 'strerror', error)}", OSError, ValueError):
         file = path.open("rb")
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read it: {getattr(error, 'strerror', error)}") from None
     with file:
         status = os.fstat(file.fileno())
         size = status.st_size if stat.S_ISREG(status.st_mode) else None

@@ -30,6 +30,7 @@ LONGEST_TEXT = 256
 """In bytes. The file holds a repeated text once, but reading may copy it for each row."""
 _VALUES_A_BATCH = 2**18
 _SAMPLED_FILES, _SAMPLED_ROWS = 256, 32
+_NO_PYARROW = 'Parquet and Feather need pyarrow. In the folder of qkdpost, run: pip install ".[parquet]"'
 
 
 def parquet_table(name: str, files: Sequence[Path], container: str = "Parquet") -> Table:
@@ -76,12 +77,8 @@ def _refuse_enormous(values: int, columns: int, path: Path) -> None:
 
 def _pieces(path: Path, noted: dict[bytes, bytes], one_of_several: bool) -> Iterator[list[Column]]:
     """Each batch of a file's rows, with what its folders' names and pandas' index add. `noted` gets its metadata."""
-    try:
+    with refusing(lambda _: _NO_PYARROW, ImportError):
         from pyarrow import ipc, parquet
-    except ImportError:
-        raise InputError(
-            'Parquet and Feather need pyarrow. In the folder of qkdpost, run: pip install ".[parquet]"'
-        ) from None
     damaged = f"{path if one_of_several else 'this file'} is truncated or damaged"
     # pyarrow's errors derive from several of Python's.
     with refusing(lambda error: f"{damaged} ({str(error).strip()[:200]})", Exception), path.open("rb") as file:

@@ -21,16 +21,6 @@ from qkdpost.support.errors import InputError, refusing, shown
 
 MAX_PICKLE_BYTES = 2**25
 _MOST_OBJECTS = 2**21
-_DAMAGE = (
-    ValueError,
-    TypeError,
-    LookupError,
-    AttributeError,
-    OverflowError,
-    EOFError,
-    BufferError,
-    pickle.UnpicklingError,
-)
 _PLAIN = (str, bytes, int, float, type(None))
 _ALLOWED = re.compile(
     r"(SHORT_|LONG_|EMPTY_)?(BIN)?(INT|LONG|FLOAT|STRING|UNICODE|BYTES|BYTEARRAY|GET|PUT|LIST|TUPLE|DICT)\d?|NONE|MARK"
@@ -52,7 +42,8 @@ def load_plain(raw: bytes, *, lenient: bool = False) -> Any:
     """The value in a pickle. If `lenient`, any other object becomes an inert stand-in, and is not refused."""
     if len(raw) > MAX_PICKLE_BYTES:
         raise InputError(f'holds a pickle of over {MAX_PICKLE_BYTES:,} bytes. Save it with format="table".')
-    with refusing(lambda _: "holds a damaged pickle", *_DAMAGE), warnings.catch_warnings(action="ignore"):
+    # pickle has no one error for damaged data.
+    with refusing(lambda _: "holds a damaged pickle", Exception), warnings.catch_warnings(action="ignore"):
         # This pass also finds a length that the bytes do not bear out. It warns of bad escapes in strings.
         codes = Counter(opcode.name for opcode, _, _ in islice(pickletools.genops(raw), 4 * _MOST_OBJECTS))
         for code in filterfalse(_ALLOWED.fullmatch, codes):
