@@ -4,10 +4,10 @@ import logging
 import math
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from threading import Event
-from typing import Any
 
 from qkdpost.config.input import Input
 from qkdpost.model.batch import Invalid
@@ -38,21 +38,18 @@ def _last_row(columns: Iterable[Array]) -> str:
 class Hdf5Table(ArrayTable):
     """To follow a file it opens it afresh whenever it has changed, so it serves writers with and without SWMR."""
 
-    def __init__(self, path: Path, settings: Input, follow: Event | None) -> None:
-        super().__init__(str(path), "HDF5", [])
+    def __init__(self, path: Path, container: str, settings: Input, follow: Event | None, handle: ExitStack) -> None:
+        """`handle` gets the open file, and must hold nothing else. Close it afterwards, even if this raises."""
+        super().__init__(str(path), container, [])
         self._path, self._follow, self.live = path, follow, follow is not None
-        self._settings = settings
-        self._file: Any = None
+        self._settings, self._handle = settings, handle
         self._swmr = self._unclosed = self._said_waiting = self._said_unclosed = self._looked_last = False
         self._reached, self._settled, self._taken = 0, 0, ""
         self._failed_at: object = None
-
-    def open(self) -> None:
-        """Call `close` afterwards, even if this raises."""
-        if self._follow is not None:
-            self._reopen(self._follow)
+        if follow is not None:
+            self._reopen(follow)
             return
-        locked = is_locked(self._path)
+        locked = is_locked(path)
         try:
             self._open()
         except Unavailable:
@@ -61,17 +58,13 @@ class Hdf5Table(ArrayTable):
         if locked and not self._swmr:
             raise Unavailable(LOCKED)
 
-    def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
-        self._file = None
-
     def _open(self) -> None:
-        self.close()
-        self._file, state = open_hdf5(self._path)
+        self._handle.close()
+        file, state = open_hdf5(self._path)
+        self._handle.callback(file.close)
         self._swmr, self._unclosed = state.swmr, state.writing or state.swmr
-        self.stamped = is_stamped(self._file)
-        self.columns = hdf5_columns(self._file, Input() if self.stamped else self._settings)
+        self.stamped = is_stamped(file)
+        self.columns = hdf5_columns(file, Input() if self.stamped else self._settings)
 
     def _signature(self) -> tuple[int, int, int]:
         with refusing(lambda _: "it was moved or deleted while it was followed", OSError):
@@ -91,7 +84,7 @@ class Hdf5Table(ArrayTable):
 
     def _wait_out(self, error: InputError, follow: Event) -> None:
         """Return when the file changes. Raise the error if it does not, and no writer is there to change it."""
-        self.close()
+        self._handle.close()
         since, signature = time.monotonic(), self._signature()
         while not follow.wait(POLL_SECONDS):
             if self._signature() != signature:
@@ -146,7 +139,7 @@ class Hdf5Table(ArrayTable):
                 continue
             if stopping:
                 return
-            self.close()
+            self._handle.close()
             deadline = time.monotonic() + 1  # some file systems are slow to show a change
             while not follow.wait(POLL_SECONDS) and self._signature() == signature and time.monotonic() < deadline:
                 pass

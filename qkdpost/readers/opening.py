@@ -3,7 +3,7 @@
 import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from threading import Event
 
@@ -17,6 +17,7 @@ from qkdpost.readers.matlab import mat5_columns
 from qkdpost.readers.open_file import OpenFile, open_file
 from qkdpost.readers.packed import ZIP, is_compressed, members, undamaged
 from qkdpost.readers.plugins import plugin_table
+from qkdpost.readers.texts import text_table
 from qkdpost.support.errors import InputError
 
 _NEED_A_PATH = (SIGNATURE[:4], b"MATLAB 5.0", b"MATLAB 7.3", numpy_files.MAGIC, PARQUET + b"\x15", parquet.FEATHER)
@@ -28,14 +29,14 @@ def open_table(path: Path, settings: Input, follow: Event | None = None) -> Iter
     if follow is None and os.path.isdir(path) and partition_keys((files := data_files(path))[0]):
         yield parquet.parquet_table(str(path), files)
         return
-    with open_file(path, follow) as source, ExitStack() as stack:
-        table = _table_in(source, settings, stack)
+    with open_file(path, follow) as source, ExitStack() as handle:
+        table = _table_in(source, settings, handle)
         if follow is not None and not table.live:
             raise InputError("only HDF5, JSON Lines and text tables can be followed. Leave out --follow.")
         yield table
 
 
-def _table_in(source: OpenFile, settings: Input, stack: ExitStack) -> Table:
+def _table_in(source: OpenFile, settings: Input, handle: ExitStack) -> Table:
     path, head = source.path, source.head
     if not head:
         raise InputError("it is empty")
@@ -44,7 +45,7 @@ def _table_in(source: OpenFile, settings: Input, stack: ExitStack) -> Table:
             if source.packed:
                 raise InputError("only text is read while it is compressed. Unpack this file first.")
             raise InputError("only plain text can come through a pipe. Give the file's own path.")
-        return (source.packed and plugin_table(path)) or _text(source, settings)
+        return (source.packed and plugin_table(path)) or text_table(source, settings)
     if table := plugin_table(path):
         return table
     if head.startswith(ZIP):
@@ -57,13 +58,10 @@ def _table_in(source: OpenFile, settings: Input, stack: ExitStack) -> Table:
         load_hdf5()
         from qkdpost.readers.growing import Hdf5Table
 
-        hdf5 = stack.enter_context(closing(Hdf5Table(path, settings, source.follow)))
-        hdf5.container = "MAT 7.3" if head.startswith(b"MATLAB") else "HDF5"
-        hdf5.open()
-        return hdf5
+        return Hdf5Table(path, "MAT 7.3" if head.startswith(b"MATLAB") else "HDF5", settings, source.follow, handle)
     if head.startswith(b"MATLAB 5.0"):
         return ArrayTable(source.name, "MAT 5", mat5_columns(path))
-    return _text(source, settings)
+    return text_table(source, settings)
 
 
 def _archive(path: Path, settings: Input) -> Table:
@@ -80,9 +78,3 @@ def _archive(path: Path, settings: Input) -> Table:
     if "content.xml" in names or "xl/workbook.bin" in names:
         raise InputError("this is a workbook in another format than .xlsx. Save it as .xlsx or CSV.")
     raise InputError("this is a zip archive of several files. Unpack it, and give the folder.")
-
-
-def _text(source: OpenFile, settings: Input) -> Table:
-    from qkdpost.readers.texts import text_table
-
-    return text_table(source, settings)
