@@ -1,6 +1,7 @@
 """One HDF5 dataset as columns, within limits, and never reaching into another file."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -115,15 +116,11 @@ class Stored:
             if stored == math.prod(counts):
                 return length
             step, across = self._chunks[axis], math.prod(counts) // max(1, counts[axis])
-            found = [0] * (stored + 1)
-
-            def count(chunk: Any) -> None:
-                if (place := chunk.chunk_offset[axis] // step) < stored:
-                    found[place] += 1
-
+            places: list[int] = []
             if stored:
-                identifier.chunk_iter(count)
-        return min(length, step * next(place for place, number in enumerate(found) if number < max(1, across)))
+                identifier.chunk_iter(lambda chunk: places.append(chunk.chunk_offset[axis] // step))
+        found = Counter(places)
+        return min(length, step * next(place for place in range(stored + 1) if found[place] < max(1, across)))
 
     def _refuse_expansion(self, unpacked: int) -> None:
         if unpacked > max(MAX_READ_BYTES, MAX_EXPANSION * self.dataset.file.id.get_filesize()):

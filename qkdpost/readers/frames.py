@@ -16,11 +16,10 @@ from qkdpost.support.errors import InputError
 from qkdpost.support.times import in_seconds
 
 
-def frame_columns(group: Any, path: Where) -> Iterator[Column]:
+def frame_columns(group: Any, path: Where) -> list[Column]:
     kind = text_attribute(group, "pandas_type")
     columns = _table(group, path) if kind.endswith("_table") else _fixed(group, path, kind == "series")
-    for column in columns:
-        yield replace(column, row_axis=0)
+    return [replace(column, row_axis=0) for column in columns]
 
 
 def _pickled(node: Any, name: str, *, lenient: bool = False) -> Any:

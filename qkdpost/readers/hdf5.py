@@ -86,7 +86,7 @@ def _walk(group: Any, path: Where, above: tuple[Any, ...], way: list[str]) -> It
             elif not isinstance(node, h5py.Group) or node in above or where[-1].startswith("_i_"):
                 yield None  # a named type, a loop, or an index of PyTables
             elif text_attribute(node, "pandas_type"):
-                yield from list(frame_columns(node, where))
+                yield from frame_columns(node, where)
                 yield from _attributes(node, where, [])
             elif len(where) >= MAX_DEPTH:
                 yield Column.unreadable(where, f"is nested more than {MAX_DEPTH} deep")

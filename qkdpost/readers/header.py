@@ -107,9 +107,7 @@ def names_in(line: str, separator: str) -> list[str]:
     return cells
 
 
-def find_header(
-    lines: Sequence[str], wanted: Collection[str], separators: Collection[str] = SEPARATORS
-) -> Header | None:
+def find_header(lines: Sequence[str], wanted: Collection[str], separators: Collection[str]) -> Header | None:
     """The line that holds most of the `wanted` plain names, or else that looks most like a header."""
     held: list[Line] = []
     whole = whole_lines(enumerate(lines[:HEAD_LINES]), held, ",;\t|", lambda _, later: bool(_ROW.fullmatch(later)))
