@@ -7,8 +7,11 @@ from collections import Counter
 from typing import NamedTuple
 
 from qkdpost import read_results
-from tests.link.lab import ROLES
+from tests.link.lab import ROLES, ROWS_A_BLOCK
 from tests.link.proxy import Proxy
+
+
+IN_FLIGHT = 3
 
 
 class Aftermath(NamedTuple):
@@ -19,6 +22,7 @@ class Aftermath(NamedTuple):
 
 def survive(lab, kills, seed=0):
     chance, faults = random.Random(seed), []
+    lab.settings["receiver"]["link"]["blocks_in_flight"] = IN_FLIGHT
     lab.measure(4)
     with Proxy(lab) as proxy:
         running = {role: lab.start(role, "--follow") for role in ROLES}
@@ -60,18 +64,13 @@ def _wait_for_a_moment(lab, proxy, running, chance):
 
 
 def _wait_for(lab, proxy, running, kind):
-    """New rows come whenever the link falls idle."""
-    seen, started, busy = len(proxy.heard), time.monotonic(), 0.0
-    while True:
-        fresh = [own.kind for own in proxy.heard[seen:]]
-        if kind in fresh:
-            return
-        seen, now = seen + len(fresh), time.monotonic()
-        busy = now if {*fresh} - {"ping"} else busy
-        if now - busy > 0.5 and "ping" in fresh:
-            lab.measure(3)
-            busy = now
+    """New rows come as blocks begin, so that some always wait."""
+    seen, started = len(proxy.heard), time.monotonic()
+    while kind not in (own.kind for own in proxy.heard[seen:]):
+        now, rows = time.monotonic(), lab.inputs["sender"]["sifted"].stat().st_size
+        if rows < (proxy.last_block + 1.5 * IN_FLIGHT + 2) * ROWS_A_BLOCK * 1.03:
+            lab.measure(1)
         assert now - started < 90, f"no {kind} came"
         for role, process in running.items():
             assert process.poll() is None, (lab.folder / f"{role}.log").read_text()[-2000:]
-        time.sleep(0.001)
+        time.sleep(0.002)

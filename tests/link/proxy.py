@@ -9,7 +9,7 @@ from threading import Event, Thread
 import zmq
 
 from qkdpost.link import blocks
-from qkdpost.link.messages import Announce, Envelope
+from qkdpost.link.messages import Announce, Envelope, Hello
 from qkdpost.link.secret import read_secret
 from qkdpost.stream.curve import as_client
 
@@ -20,11 +20,15 @@ def passed_on(envelope):
     return [(OTHER[envelope.role], envelope)]
 
 
+def _next_block(envelope):
+    return Hello.decode(envelope.body).next_block if envelope.kind == "hello" else 0
+
+
 class Proxy:
     """`tamper` takes each envelope, and gives pairs of an end and what it gets. `delay` is in seconds, each way."""
 
     def __init__(self, lab, tamper=passed_on, delay=0.0):
-        self.tamper, self.delay, self.heard, self.bytes = tamper, delay, [], 0
+        self.tamper, self.delay, self.heard, self.last_block = tamper, delay, [], 0
         self._keys, self._target, self._closing = read_secret(lab.secret).sockets, lab.endpoint, Event()
         self._context = zmq.Context()
         self._front = self._context.socket(zmq.ROUTER)
@@ -53,7 +57,7 @@ class Proxy:
             for socket in zmq.select([self._front, back], [], [], wait)[0]:
                 *name, data = socket.recv_multipart()
                 caller, envelope = name[0] if name else caller, Envelope.decode(data)
-                self.bytes += len(data)
+                self.last_block = max(self.last_block, envelope.topic, _next_block(envelope))
                 self.heard.append(
                     envelope.model_copy(update={"body": b""}) if envelope.kind == "parities" else envelope
                 )
