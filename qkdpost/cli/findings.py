@@ -9,12 +9,12 @@ from qkdpost.core.inputs import Counts
 from qkdpost.explain.findings import other_key_basis, sentence
 from qkdpost.explain.judge import Judge
 from qkdpost.inspection.config_text import key_basis_of
-from qkdpost.inspection.proposal import escaped
 from qkdpost.inspection.survey import Survey
 from qkdpost.inspection.trial import Trial
 from qkdpost.output.terminal import aligned, say
 from qkdpost.output.text import counted, printable
 from qkdpost.pipeline.by_bit import has_one_state
+from qkdpost.support.text import escaped
 
 _HOPELESS_QBER = 0.25
 """What measuring and resending every pulse gives. A working link that shows more has been misread."""

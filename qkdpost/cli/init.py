@@ -85,9 +85,9 @@ def _from_data(path: Path, data: Path, base: Path | None) -> None:
 
 def _carried_text(data: Path) -> str | None:
     """The settings in a file that qkdpost wrote, as TOML."""
-    from qkdpost.inspection.proposal import as_toml
     from qkdpost.readers import embedded_config
     from qkdpost.readers.folders import data_files
+    from qkdpost.support.text import as_toml
 
     if (config := embedded_config(data_files(data)[0])) is None:
         return None

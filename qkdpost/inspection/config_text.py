@@ -6,9 +6,9 @@ from collections.abc import Collection
 
 from qkdpost.config import BASES, Basis
 from qkdpost.inspection.codes import CLEARLY_MORE
-from qkdpost.inspection.proposal import as_toml
 from qkdpost.inspection.survey import Survey
 from qkdpost.support.errors import ConfigError
+from qkdpost.support.text import as_toml
 from qkdpost.support.validation import BLANK
 
 _HEADING = re.compile(r"""\s*(#\s*)?\[\s*["']?([a-z_]+)["']?\s*(\.[^\]]*)?\]\s*(#.*)?""")

@@ -1,11 +1,10 @@
 """An [input] section in the making."""
 
-import json
-import re
 from dataclasses import dataclass, field
 from typing import Any
 
 from qkdpost.config import BASES
+from qkdpost.support.text import as_toml, escaped
 from qkdpost.support.validation import BLANK
 
 ORDER = "in the order of [protocol] intensities"
@@ -70,21 +69,3 @@ class Proposal:
             remark = ", ".join(filter(None, ["guess", usual, escaped(self.remarks.get(ours, ""))]))
             lines.append(f"{as_toml(ours) if '.' in ours else ours} = {as_toml(theirs)}  # {remark}")
         return "\n".join(lines if len(lines) > 1 else [*lines, "# nothing is needed"])
-
-
-def as_toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {as_toml(item)}" for key, item in value.items()) + " }"
-    return escaped(json.dumps(value, ensure_ascii=False))
-
-
-def escaped(toml: str, encoding: str = "utf-8") -> str:
-    """TOML with an escape for each character that cannot be shown, or that the encoding lacks."""
-
-    def spelt(match: re.Match[str]) -> str:
-        character, code = match[0], ord(match[0])
-        if character.isprintable() and character.encode(encoding, "ignore"):
-            return character
-        return f"\\u{code:04x}" if code < 2**16 else f"\\U{code:08x}"
-
-    return re.sub(r"[^\n -~]", spelt, toml)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from qkdpost.inspection.meanings import UNSIFTED_DOUBT, meaning_of
-from qkdpost.inspection.proposal import as_toml
 from qkdpost.model.vocabulary import sifting_in, words_of
 from qkdpost.support.errors import InputError, shown
+from qkdpost.support.text import as_toml
 
 _HOPELESS_QBER = 0.25
 _LEAST_SIFTED = 0.05

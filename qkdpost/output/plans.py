@@ -1,7 +1,6 @@
 """Plans as text, as CSV and as a config."""
 
 import csv
-import json
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from qkdpost.config import BASES, Config
 from qkdpost.model.plan import SHIFT, Cost, Imperfection, Plan
 from qkdpost.output.terminal import aligned, say
+from qkdpost.support.text import as_toml
 
 _DURATIONS = ((86400 * 365.25, "years"), (86400, "days"), (3600, "hours"), (60, "minutes"))
 _CSV_FIELDS = (
@@ -46,13 +46,7 @@ def _figure(value: float) -> str:
 
 
 def _section(name: str, values: dict[str, Any]) -> str:
-    return "\n".join([f"[{name}]", *(f"{key} = {_toml(own)}" for key, own in values.items())])
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{key} = {_toml(own)}" for key, own in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)
+    return "\n".join([f"[{name}]", *(f"{key} = {as_toml(own)}" for key, own in values.items())])
 
 
 def _seconds(window: Sequence[float]) -> str:
