@@ -80,10 +80,10 @@ class Trial:
             return cause_of(self.invalid[0].message)
         return None if self.records or self.events else Cause("it holds no records")
 
-    def causes(self, *kinds: Kind) -> list[Cause]:
-        """The complaints of some kinds."""
+    def causes(self, kind: Kind) -> list[Cause]:
+        """The complaints of one kind."""
         complaints = map(cause_of, [self.stop, *(item.message for item in self.invalid)])
-        return [cause for cause in complaints if cause.kind in kinds]
+        return [cause for cause in complaints if cause.kind == kind]
 
     def add(self, admitted: Admitted) -> None:
         batch = admitted.batch
@@ -143,24 +143,53 @@ def try_out(
         names = {ours: theirs for ours, theirs in settings["names"].items() if ours not in left_out}
         return _run(tables, protocol, settings | {"names": names, "ignore": [*settings.get("ignore", ()), *unchecked]})
 
-    def unsafe_seq(proposal: Proposal, trial: Trial) -> bool:
-        """A number that wraps, starts again in each file or is no count does not tell records apart."""
-        if "seq" not in proposal.names or not (trial.stop or trial.invalid):
-            return False
-        without = attempt("seq")
-        harm, harm_without = ((bool(each.stop), len(each.invalid)) for each in (trial, without))
-        if trial.causes(Kind.SEQ_CLASH) or harm_without < harm:
-            del proposal.names["seq"]
-        return "seq" not in proposal.names
-
     for _ in range(_MOST_AMENDMENTS):
-        trial = attempt()
-        amendments = (_near_miss, unsafe_seq, _running_totals, _wraps, _numbers, _missing_rows, _extra_rows, _made_up)
-        if not any(amend(proposal, trial) for amend in (_several_runs, *amendments)):
+        if not _amend(proposal, trial := attempt(), attempt):
             break
     if trial.breach and not trial.stop:
         trial.stop = InputError(sentence(Finding(trial.breach), protocol))
     return trial
+
+
+def _amend(proposal: Proposal, trial: Trial, attempt: Callable[..., Trial]) -> bool:
+    """Make the first amendment that a trial calls for, and say whether there was one."""
+    made, fault = proposal.values(chosen=True), cause_of(trial.fault)
+    repeats = fault.kind == Kind.COPY or trial.breach in (Reason.NO_SHOT_NOISE, Reason.COPIED_RECORDS)
+    if several := trial.causes(Kind.SEVERAL_RUNS):
+        proposal.choices["one_run"] = True, f"{several[-1].detail}:"
+    elif _near_miss(proposal, trial) or _unsafe_seq(proposal, trial, attempt) or _running_totals(proposal, trial):
+        return True
+    elif (falls := trial.causes(Kind.FALLING_TOTAL)) and "counter_bits" not in made:
+        bits = 8 * math.ceil(falls[0].detail.bit_length() / 8)
+        proposal.settings["counter_bits"] = bits, "guess: a total falls, as one of this width does when it wraps"
+    elif (unclear := trial.causes(Kind.AMBIGUOUS_MARK)) and "decimal" not in made:
+        mark = unclear[0].detail
+        question = f'if "{mark}" separates thousands in the counts, set:'
+        proposal.choices["decimal"] = "." if mark == "," else ",", question
+    elif fault.kind == Kind.NOT_WHOLE and "expected_counts" not in made and not made.get("cumulative"):
+        question = "the counts are not whole. Rates give no key. If they are a simulator's expected counts, set:"
+        proposal.choices["expected_counts"] = True, question
+    elif proposal.by_pairs and trial.causes(Kind.MISSING_ROW) and "missing_rows" not in made:
+        # Counts by state and detector are often made by grouping events, which gives no row for a count of 0.
+        question = "some rows are missing. Only if those are the ones that count 0, set:"
+        proposal.choices["missing_rows"] = "zero", question
+    elif _extra_rows(proposal, trial):
+        return True
+    elif repeats and "expected_counts" not in made:
+        proposal.choices["expected_counts"] = True, _MADE_UP
+    else:
+        return False
+    return True
+
+
+def _unsafe_seq(proposal: Proposal, trial: Trial, attempt: Callable[..., Trial]) -> bool:
+    """A number that wraps, starts again in each file or is no count does not tell records apart."""
+    if "seq" not in proposal.names or not (trial.stop or trial.invalid):
+        return False
+    harm, harm_without = ((bool(each.stop), len(each.invalid)) for each in (trial, attempt("seq")))
+    if trial.causes(Kind.SEQ_CLASH) or harm_without < harm:
+        del proposal.names["seq"]
+    return "seq" not in proposal.names
 
 
 def _near_miss(proposal: Proposal, trial: Trial) -> bool:
@@ -201,42 +230,6 @@ def _running_totals(proposal: Proposal, trial: Trial) -> bool:
     return "cumulative" in proposal.values(chosen=True)
 
 
-def _wraps(proposal: Proposal, trial: Trial) -> bool:
-    if not (falls := trial.causes(Kind.FALLING_TOTAL)) or "counter_bits" in proposal.settings:
-        return False
-    bits = 8 * math.ceil(falls[0].detail.bit_length() / 8)
-    proposal.settings["counter_bits"] = bits, "guess: a total falls, as one of this width does when it wraps"
-    return True
-
-
-def _numbers(proposal: Proposal, trial: Trial) -> bool:
-    made = proposal.values(chosen=True)
-    if (unclear := trial.causes(Kind.AMBIGUOUS_MARK)) and "decimal" not in made:
-        mark = unclear[0].detail
-        question = f'if "{mark}" separates thousands in the counts, set:'
-        proposal.choices["decimal"] = "." if mark == "," else ",", question
-    elif cause_of(trial.fault).kind == Kind.NOT_WHOLE and "expected_counts" not in made and not made.get("cumulative"):
-        question = "the counts are not whole. Rates give no key. If they are a simulator's expected counts, set:"
-        proposal.choices["expected_counts"] = True, question
-    else:
-        return False
-    return True
-
-
-def _several_runs(proposal: Proposal, trial: Trial) -> bool:
-    for cause in trial.causes(Kind.SEVERAL_RUNS):
-        proposal.choices["one_run"] = True, f"{cause.detail}:"
-    return bool(trial.causes(Kind.SEVERAL_RUNS))
-
-
-def _missing_rows(proposal: Proposal, trial: Trial) -> bool:
-    """Counts by state and detector are often made by grouping events, which gives no row for a count of 0."""
-    if not proposal.by_pairs or not trial.causes(Kind.MISSING_ROW) or "missing_rows" in proposal.choices:
-        return False
-    proposal.choices["missing_rows"] = "zero", "some rows are missing. Only if those are the ones that count 0, set:"
-    return True
-
-
 def _extra_rows(proposal: Proposal, trial: Trial) -> bool:
     """Pass over summaries, and give up an optional name that does not fit the records."""
     if (sums := len(trial.causes(Kind.SUMMARY))) and "skip_summaries" not in proposal.settings:
@@ -255,11 +248,3 @@ def _extra_rows(proposal: Proposal, trial: Trial) -> bool:
         proposal.ignore(name, "guess: it is no record's own")
         return True
     return False
-
-
-def _made_up(proposal: Proposal, trial: Trial) -> bool:
-    repeats = cause_of(trial.fault).kind == Kind.COPY or trial.breach in (Reason.NO_SHOT_NOISE, Reason.COPIED_RECORDS)
-    if not repeats or "expected_counts" in proposal.values(chosen=True):
-        return False
-    proposal.choices["expected_counts"] = True, _MADE_UP
-    return True
