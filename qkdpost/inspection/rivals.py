@@ -20,8 +20,11 @@ class Undecided(InputError):
 
 
 class Candidate(NamedTuple):
+    """The names that together give one counter of one basis: an array's, or a column's for each intensity."""
+
     names: list[str]
     total: float
+    doubt: tuple[int, int] = (0, 0)
 
 
 def most_errors(candidates: Sequence[Candidate], detections: float) -> Candidate:

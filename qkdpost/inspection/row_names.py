@@ -77,7 +77,7 @@ def guess_rows(columns: Named, samples: Samples) -> Proposal:
     for name, meaning in sorted(meanings.items(), key=lambda pair: (pair[1].doubt, len(pair[1].rest))):
         if meaning.counter and (meaning.doubt < UNNAMED_DOUBT or plain_name(name) == "total"):
             take(meaning.counter, [name])
-    flags = {name for name in codes if len(codes[name]) <= 2 and not _has_counts(codes[name])}
+    flags = {n for n in coded(codes, 2) if all(isinstance(code, str) or code in (0, 1) for code in codes[n])}
     if "errors" in names and "detections" in names and "alice_bit" not in names:
         _weigh_rivals(names, meanings, {name: samples.total(columns[name]) for name in free}, proposal)
     _settle_counters(names, flags)
@@ -115,10 +115,6 @@ def _weigh_rivals(
         proposal.open_names["detections"] = question
 
 
-def _has_counts(codes: list[Any]) -> bool:
-    return any(not isinstance(code, str) and code not in (0, 1) for code in codes)
-
-
 def _settle_counters(names: dict[str, str], flags: set[str]) -> None:
     """Keep one way to the detections and one to the errors. A column of 0 and 1 flags its rows, and counts nothing."""
     if names.get("errors") in flags:
@@ -147,7 +143,8 @@ def label_columns(vectors: Named, samples: Samples) -> list[str]:
             telling.append((worded <= 1, name))
     chosen: list[str] = []
     for _, name in sorted(telling, key=lambda pair: pair[0]):
-        before, after = (_labels([vectors[other] for other in names], samples) for names in (chosen, [*chosen, name]))
+        labels = [vectors[other] for other in (*chosen, name)]
+        before, after = (_combinations(own, samples, merged=True) for own in (labels[:-1], labels))
         is_index = plain_name(name) in _INDICES and chosen
         if not is_index and before < after <= MOST_LABELS:
             chosen.append(name)
@@ -160,16 +157,12 @@ def _is_worded(label: str) -> bool:
     return bool(meaning.basis) or meaning.doubt != UNNAMED_DOUBT or has_level
 
 
-def _labels(columns: list[Column], samples: Samples) -> int:
-    """How many labels some columns make together. A blank may be a merged cell, and so is the one above it."""
-    filled: list[Iterable[Any]] = [
-        accumulate(samples.cells(c), lambda above, own: above if own is None else own) for c in columns
-    ]
-    return len(set(zip(*filled, strict=False))) if columns else 1
-
-
-def _combinations(columns: list[Column], samples: Samples) -> int:
-    return len(set(zip(*map(samples.cells, columns), strict=False))) if columns else 1
+def _combinations(columns: list[Column], samples: Samples, *, merged: bool = False) -> int:
+    """How many labels some columns make together. If cells may be `merged`, a blank is the one above it."""
+    cells: list[Iterable[Any]] = [samples.cells(column) for column in columns]
+    if merged:
+        cells = [accumulate(own, lambda above, cell: above if cell is None else cell) for own in cells]
+    return len(set(zip(*cells, strict=False))) if columns else 1
 
 
 def record_columns(vectors: Named, labels: list[Column], samples: Samples) -> list[str]:

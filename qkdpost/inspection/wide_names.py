@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,13 +18,6 @@ from qkdpost.model.vocabulary import words_of
 
 _BASIS_PAIRS = (("time", "phase"), ("data", "monitor"), ("linear", "circular"))
 """Words that name the key basis and the test basis only together."""
-
-
-class _Family(NamedTuple):
-    """The names that together give one counter of one basis: an array's, or a column's for each intensity."""
-
-    doubt: tuple[int, int]
-    names: list[str]
 
 
 def settled_meanings(columns: Named, samples: Samples) -> dict[str, Meaning]:
@@ -79,17 +71,13 @@ def _may_be_a_count(name: str, column: Column, samples: Samples) -> bool:
 def _guess(columns: Named, samples: Samples, protocol: Protocol | None) -> Proposal:
     proposal = Proposal()
     sides, meanings = sides_of(protocol), settled_meanings(columns, samples)
-    kinds: dict[tuple[Basis, str], dict[str, Meaning]] = defaultdict(dict)
+    kinds: dict[Basis, dict[str, dict[str, Meaning]]] = {basis: defaultdict(dict) for basis in BASES}
     for name, meaning in meanings.items():
         if meaning.counter:
-            kinds[sides[meaning.basis], meaning.counter][name] = meaning
-    families = {kind: _families(own, columns, samples, protocol) for kind, own in kinds.items()}
-
-    def total(family: _Family) -> float:
-        return sum(samples.total(columns[name]) for name in family.names)
-
+            kinds[sides[meaning.basis]][meaning.counter][name] = meaning
     for basis in BASES:
-        own = {counter: found for (side, counter), found in families.items() if side == basis and found}
+        families = {counter: _families(said, columns, samples, protocol) for counter, said in kinds[basis].items()}
+        own = {counter: found for counter, found in families.items() if found}
         if "correct" in own and "errors" in own and own.get("detections", own["correct"])[0].doubt[0] >= UNSIFTED_DOUBT:
             own.pop("detections", None)  # clicks may be unsifted, but right and wrong ones cannot be
         first = next((counter for counter in ("detections", "correct") if counter in own), None)
@@ -101,13 +89,12 @@ def _guess(columns: Named, samples: Samples, protocol: Protocol | None) -> Propo
             ours, (best, *rivals) = f"{basis}.{counter}", own[counter]
             if rivals and rivals[0].doubt == best.doubt and counter != "sent":
                 raise Undecided(f"{listed([best.names[0], rivals[0].names[0]])} could each be {ours}")
-            candidates = [Candidate(family.names, total(family)) for family in own[counter]]
             if counter == "errors":
-                chosen = most_errors(candidates, total(own[first][0]))
-                best, *rivals = sorted(own[counter], key=lambda family: family.names != chosen.names)
+                best = most_errors(own[counter], own[first][0].total)
+                rivals = [family for family in own[counter] if family is not best]
             elif counter == "detections":
-                errors = total(own["errors"][0]) if "errors" in own else 0
-                if question := question_of_detections(candidates, errors):
+                errors = own["errors"][0].total if "errors" in own else 0
+                if question := question_of_detections(own[counter], errors):
                     proposal.open_names[ours] = question
             if counter == second:
                 refuse_sampled(best.names[0], own[first][0].names[0])
@@ -136,12 +123,16 @@ def _level(name: str) -> tuple[str, ...]:
 
 def _families(
     meanings: dict[str, Meaning], columns: Named, samples: Samples, protocol: Protocol | None
-) -> list[_Family]:
+) -> list[Candidate]:
     """The complete families among the names of one counter, the likeliest first. A total belongs to none."""
     sizes = [protocol.size] if protocol else range(2, MOST_INTENSITIES + 1)
     alike: dict[tuple[int, tuple[str, ...]], list[str]] = defaultdict(list)
     loose: dict[int, list[str]] = defaultdict(list)
     arrays = []
+
+    def candidate(names: list[str], doubt: int, extra_words: int) -> Candidate:
+        return Candidate(names, sum(samples.total(columns[name]) for name in names), (doubt, extra_words))
+
     for name, meaning in meanings.items():
         column = columns[name]
         across = [n for axis, n in enumerate(column.shape) if axis != column.row_axis]
@@ -150,7 +141,7 @@ def _families(
         if is_vector(column):
             loose[meaning.doubt].append(name)
         if len(column.shape) <= 2 and any(size in sizes for size in across):
-            arrays.append(_Family((meaning.doubt, len(meaning.rest) + len(meaning.level)), [name]))
+            arrays.append(candidate([name], meaning.doubt, len(meaning.rest) + len(meaning.level)))
 
     def less_totals(names: list[str]) -> list[str]:
         if len(names) > MOST_INTENSITIES + 1 or (protocol and len(names) == protocol.size):
@@ -161,7 +152,7 @@ def _families(
     def complete(names: list[str]) -> bool:
         return len(names) in sizes and len(set(map(_level, names))) == len(names) and all(map(_level, names))
 
-    found = [_Family((d, len(rest)), n) for (d, rest), names in alike.items() if complete(n := less_totals(names))]
+    found = [candidate(n, d, len(rest)) for (d, rest), names in alike.items() if complete(n := less_totals(names))]
     found += [family for family in arrays if not any(family.names[0] in other.names for other in found)]
     # Words that are new to us, such as A, B and C, may still tell the intensities apart.
     named = {doubt: less_totals(names) for doubt, names in loose.items() if doubt < UNNAMED_DOUBT}
@@ -171,4 +162,5 @@ def _families(
         for family in found
         if not any(samples.accumulates(columns[family.names[0]], columns[name]) for f in found for name in f.names)
     ]
-    return sorted(found) or sorted(_Family((doubt, 0), names) for doubt, names in named.items() if complete(names))
+    found = found or [candidate(names, doubt, 0) for doubt, names in named.items() if complete(names)]
+    return sorted(found, key=lambda family: (family.doubt, family.names))
