@@ -1,25 +1,17 @@
 """A simulator's fractional counts as whole ones. What each record's rounding leaves over goes to the next."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from qkdpost.config import BASES
 from qkdpost.config.fields import OPTIONAL, in_each_basis
-from qkdpost.model.batch import Invalid
 from qkdpost.model.record import MAX_COUNT, MAX_SENT
-from qkdpost.model.table import Array, Slab, stepwise
+from qkdpost.model.table import Array, Slab
 
 Remainders = dict[str, Array]
 """For each counter, its sum so far less the whole counts that were given for it."""
 
 
-def whole_counts(slabs: Iterator[Slab | Invalid], origin: str, remainders: Remainders) -> Iterator[Slab | Invalid]:
-    sound = stepwise(slabs, lambda slab: _checked(slab).sound_parts(origin))
-    return stepwise(sound, lambda slab: [_rounded(slab, remainders)])
-
-
-def _checked(slab: Slab) -> Slab:
+def checked(slab: Slab) -> Slab:
     values, faults = dict(slab.values), dict(slab.faults)
     for basis in BASES:
         if f"{basis}.correct" in values:
@@ -31,7 +23,7 @@ def _checked(slab: Slab) -> Slab:
     return Slab(values, slab.numbers, slab.progress, faults)
 
 
-def _rounded(slab: Slab, remainders: Remainders) -> Slab:
+def rounded(slab: Slab, remainders: Remainders) -> Slab:
     values = dict(slab.values)
 
     def sums(role: str) -> Array:

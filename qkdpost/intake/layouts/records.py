@@ -1,6 +1,6 @@
 """From any layout with counts to screened batches."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,18 +48,22 @@ def read_rows(found: Found, config: Config, remainders: expected.Remainders | No
         slabs, unit = pairs.slabs(), pairs.unit
     else:
         slabs, unit = read_counters(found, config, cells, extras), "record"
-    origin = table.origin(unit)
+
+    def through(step: Callable[..., Slab], *details: Any) -> Iterator[Slab | Invalid]:
+        return stepwise(slabs, lambda slab: step(slab, *details).sound_parts(table.origin(unit)))
+
     if any(role.endswith(WHOLE_RECORD) for role in found.columns):
-        slabs = stepwise(slabs, lambda slab: in_their_bases(slab, config.protocol, origin, absences=cells.absences))
+        slabs = through(in_their_bases, config.protocol, cells.absences)
     remarks: tuple[Remark, ...] = ()
     if any(role.endswith("error_rate") for role in found.columns):
         if settings.cumulative:
             raise InputError("running totals must be whole counts, so cumulative = true takes no error_rate")
-        slabs = stepwise(slabs, lambda slab: rates.with_errors(slab, settings.expected_counts).sound_parts(origin))
+        slabs = through(rates.with_errors, settings.expected_counts)
         remarks = (Remark.ROUNDED_RATES,)
     if settings.expected_counts:
         if not settings.cumulative:  # running totals must be whole
-            slabs = expected.whole_counts(slabs, origin, {} if remainders is None else remainders)
+            slabs = through(expected.checked)
+            slabs = through(expected.rounded, {} if remainders is None else remainders)
         remarks = (Remark.EXPECTED_COUNTS,)
     return Rows(slabs, unit, extras.source, remarks)
 

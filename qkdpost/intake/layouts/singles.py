@@ -1,7 +1,6 @@
 """Cross clicks and followed detections that a table gives as one number a record."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from qkdpost.config import BASES, Protocol
 from qkdpost.config.fields import in_each_basis
 from qkdpost.intake.layouts.found import Found
-from qkdpost.model.batch import Invalid
 from qkdpost.model.record import ONE_SHARE
 from qkdpost.model.table import Column, Slab
 from qkdpost.support.errors import InputError
@@ -19,7 +17,7 @@ def name_totals(found: Found) -> None:
     """Take cross_clicks for cross_total wherever they are not given for each basis and intensity."""
     columns = found.columns
     own = [role for role in in_each_basis("cross_clicks") if role in columns]
-    shares = [role for role in own if _one_a_record(columns[role], columns[_errors_beside(role, found)])]
+    shares = [role for role in own if _one_a_record(role, columns)]
     if shares and len(own) < len(BASES) and not columns.keys() & in_each_basis("cross_total"):
         raise InputError(f"{columns[shares[0]][0].name}: {ONE_SHARE}")
     if "cross_clicks" in columns and not _by_basis_and_intensity(found):
@@ -35,13 +33,10 @@ def name_totals(found: Found) -> None:
             raise InputError(f"{names} may count the same clicks. List one of them in [input] ignore.")
 
 
-def _errors_beside(role: str, found: Found) -> str:
-    return next(name for label in ("errors", "error_rate") if (name := role[:2] + label) in found.columns)
-
-
-def _one_a_record(columns: list[Column], errors: list[Column]) -> bool:
+def _one_a_record(role: str, columns: dict[str, list[Column]]) -> bool:
     """Whether a basis's counter has fewer values than its errors, which have one for each intensity."""
-    return len(columns) == 1 and math.prod(columns[0].shape) < sum(math.prod(column.shape) for column in errors)
+    own, errors = columns[role], columns.get(f"{role[0]}.errors") or columns[f"{role[0]}.error_rate"]
+    return len(own) == 1 and math.prod(own[0].shape) < sum(math.prod(column.shape) for column in errors)
 
 
 def _by_basis_and_intensity(found: Found) -> bool:
@@ -56,7 +51,7 @@ def _by_basis_and_intensity(found: Found) -> bool:
     return found.layout != "native" and not others and "count" not in found.columns
 
 
-def in_their_bases(slab: Slab, protocol: Protocol, origin: str, *, absences: bool) -> Iterator[Slab | Invalid]:
+def in_their_bases(slab: Slab, protocol: Protocol, absences: bool) -> Slab:
     """Records with the numbers that belong to neither basis moved to where the bound takes them from.
 
     Where each basis has a column for its share of the cross clicks, a record that fills in only one is invalid.
@@ -70,4 +65,4 @@ def in_their_bases(slab: Slab, protocol: Protocol, origin: str, *, absences: boo
         values[f"{BASES[0]}.cross_total"] = total
     if (followed := values.pop("followed", None)) is not None:
         values |= {f"{basis}.followed": np.array(followed) for basis in protocol.key_bases}
-    return replace(slab, values=values, faults=faults).sound_parts(origin)
+    return replace(slab, values=values, faults=faults)
