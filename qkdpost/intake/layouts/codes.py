@@ -84,8 +84,8 @@ class Codes:
             raise InputError(f"the basis is {value}, and qkdpost never guesses whether that is X or Z. {advice}")
         raise ValueError(f"the basis is {value}, not X or Z. {advice}")
 
-    def state(self, value: Value) -> tuple[int, int]:
-        """A state's basis and bit."""
+    def state(self, value: Value) -> int:
+        """2 · basis + bit, for a state that was sent."""
         if (given := self._settings.state_codes) is None:
             raise InputError(
                 f"the state is {value}, and qkdpost never guesses its basis. Say so under [input], such as "
@@ -94,7 +94,7 @@ class Codes:
         for basis, codes in enumerate((given.X, given.Z)):
             for bit, code in enumerate(codes):
                 if value.matches(code):
-                    return basis, bit
+                    return 2 * basis + bit
         raise ValueError(f"the state is {value}, which is none of [input] state_codes")
 
     def detector(self, value: Value) -> int:

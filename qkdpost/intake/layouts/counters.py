@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,27 +17,22 @@ from qkdpost.model.batch import Invalid
 from qkdpost.model.table import Array, Axis, Column, Pick, Slab, plain_name, stepwise
 from qkdpost.support.errors import InputError
 
-
-@dataclass
-class _Counter:
-    """Where one counter of one basis is, and how its values become (records, intensities)."""
-
-    picks: list[Pick]
-    arrange: Callable[..., Array]
+_Counter = tuple[list[Pick], Callable[..., Array]]
+"""Where one counter of one basis is, and how its values become (records, intensities)."""
 
 
 def read_counters(found: Found, config: Config, cells: Cells, extras: PerRecord) -> Iterator[Slab | Invalid]:
     counters, unit = dict(_Shapes(found, config).counters()), config.input.error_rate_unit
-    picks = [pick for counter in counters.values() for pick in counter.picks]
+    picks = [pick for own, _ in counters.values() for pick in own]
 
     def records(slab: Slab) -> Iterator[Slab | Invalid]:
         values = {}
-        for role, counter in counters.items():
+        for role, (own, arrange) in counters.items():
             if role.endswith("error_rate"):
-                rates, steps = zip(*(read_rates(slab, pick, unit) for pick in counter.picks), strict=True)
-                values[role], values[f"{role[0]}.half_step"] = counter.arrange(*rates), counter.arrange(*steps)
+                rates, steps = zip(*(read_rates(slab, pick, unit) for pick in own), strict=True)
+                values[role], values[f"{role[0]}.half_step"] = arrange(*rates), arrange(*steps)
             else:
-                values[role] = counter.arrange(*(cells.counts(slab, pick) for pick in counter.picks))
+                values[role] = arrange(*(cells.counts(slab, pick) for pick in own))
         values |= extras.values(slab)
         return replace(slab, values=values).sound_parts(found.table.origin("record"))
 
@@ -58,7 +53,7 @@ class _Shapes:
                 yield role, self._array(role, columns[0])
             elif len(columns) == self._size:
                 picks = [vector(role, column) for column in columns]
-                yield role, _Counter(picks, lambda *parts: np.stack([widened(part).ravel() for part in parts], axis=1))
+                yield role, (picks, lambda *parts: np.stack([widened(part).ravel() for part in parts], axis=1))
             elif columns:
                 raise InputError(
                     f"[input.names] gives {len(columns)} columns for {role}, "
@@ -77,7 +72,7 @@ class _Shapes:
         except InputError as error:
             advice = ' If it does not give the order of the counts, set [input] ignore = ["intensity"].'
             raise InputError(f"{error}{advice if named is None else ''}") from None
-        return _Counter([Pick(role, column, axis)], lambda values: values.reshape(len(values), -1)[:, order])
+        return ([Pick(role, column, axis)], lambda values: values.reshape(len(values), -1)[:, order])
 
     def _record_axis(self, role: str, column: Column) -> int | None:
         shape, size, transpose = column.shape, self._size, self._settings.transpose
@@ -163,4 +158,4 @@ class _Shapes:
         for index, basis in enumerate(BASES):
             order, role = self._order(level_scale, index), f"{basis}.{counter}"
             pick = Pick(role, column, records, (1 if bases < levels else 2, places[index]))
-            yield role, _Counter([pick], lambda values, order=order: values[:, order])
+            yield role, ([pick], lambda values, order=order: values[:, order])

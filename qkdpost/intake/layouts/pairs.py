@@ -2,8 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from itertools import product
-from typing import NamedTuple
+from itertools import groupby, product
 
 import numpy as np
 
@@ -25,14 +24,6 @@ from qkdpost.support.errors import Cause, InputError, Kind, reworded, shown
 _WORDS = {"intensity": "intensity", "alice_state": "sent state", "bob_state": "detector"}
 _MOST_PULSES = MAX_SENT // 64
 """Room to add up all of a basis's outcomes."""
-
-
-class _Cells(NamedTuple):
-    """The counts of one role that stand in each row."""
-
-    picks: list[Pick]
-    places: Array
-    """Shaped (DIMENSIONS, cells), with 0 for a dimension that the rows say."""
 
 
 def _bases_differ(state: int, click: int) -> bool:
@@ -59,20 +50,15 @@ class PairShape:
             n if name in self.in_rows else 1 for name, n in zip(DIMENSIONS, self.sizes, strict=True)
         )
         bases = min(states, 2)
-        self._grid = bases, levels, bases, clicks
-        needed = np.ones(self._grid, bool)
+        self.grid = bases, levels, bases, clicks
+        needed = np.ones(self.grid, bool)
         if states > 1:
             needed &= np.isin(np.arange(4), self.states).reshape(2, 1, 2, 1)
         self.needed = needed.reshape(bases, levels, -1)
         """For each place of a row, whether a record must have it."""
-
-    def place(self, level: int, state: int, click: int) -> int:
-        return int(np.ravel_multi_index((state // 2, level, state % 2, click), self._grid))
-
-    def meanings(self) -> Array:
+        basis, level, bit, click = np.indices(self.grid).reshape(4, -1)
+        self.meanings = np.array([level, 2 * basis + bit, click])
         """The intensity, the state and the click of each place, with 0 for those that the rows do not say."""
-        basis, level, bit, click = np.indices(self._grid).reshape(4, -1)
-        return np.array([level, 2 * basis + bit, click])
 
 
 class PairTable(GroupedRows):
@@ -91,8 +77,9 @@ class PairTable(GroupedRows):
         self._per_basis = any(len({*own}) > 1 for own in zip(*map(config.protocol.intensities_of, BASES), strict=True))
         self._sifted = False
         """Whether it lacks the pairs whose bases differ."""
+        self._counted = []
         self._spread = {role: self._locate(role, parts) for role, parts in found.parts.items()}
-        self._counted = [pick for own in self._spread.values() for pick in own.picks]
+        """The places of each role's counts in a row, shaped (DIMENSIONS, cells), with 0 for what the rows say."""
         if "cross_clicks" in self._spread and self._sides.clicks_of("cross"):
             raise InputError("[input] gives cross clicks both in names and in detector_codes. Keep one.")
 
@@ -119,12 +106,11 @@ class PairTable(GroupedRows):
         click = self._sides.click(row) if columns_saying("bob_state", row) else 0
         return self._level(row["intensity"], state) if "intensity" in row else 0, state or 0, click
 
-    def _locate(self, role: str, parts: list[Part]) -> _Cells:
+    def _locate(self, role: str, parts: list[Part]) -> Array:
         """What each cell of a row counts. Every count that the rows do not say must be there, and only once."""
         wanted = [name for name in DIMENSIONS if name not in self._shape.in_rows]
         wanted = [name for name in wanted if role == "count" or name != "bob_state"]
         found: dict[tuple[int, int, int], str] = {}
-        picks = []
         for part in parts:
             name = part.column.name
             if sorted([*part.named, *part.axes]) != sorted(wanted):
@@ -133,7 +119,7 @@ class PairTable(GroupedRows):
                     f"{' and the '.join(_WORDS[own] for own in wanted) or 'row alone'}, once. Check [input] axes and "
                     f"{role} in [input.names]" + ("." if role == "count" else ", or list it in [input] ignore.")
                 )
-            picks.append(self._pick(role, part))
+            self._counted.append(self._pick(role, part))
             codes = {own: [self._codes.value(text, part.column)] for own, text in part.named.items()}
             codes |= {own: self._coordinates(part, own) for own in sorted(part.axes, key=part.axes.__getitem__)}
             self._codes.see_intensities(codes.get("intensity", ()))
@@ -149,7 +135,7 @@ class PairTable(GroupedRows):
                     raise InputError(f"{found[place]} and {name} both count {self._words(place, wanted)}")
                 found[place] = name
         self._refuse_gaps(parts[0].column, found, wanted)
-        return _Cells(picks, np.array(list(found)).T)
+        return np.array(list(found)).T
 
     def _refuse_gaps(self, example: Column, found: Collection[tuple[int, int, int]], dimensions: list[str]) -> None:
         """Names may leave out all the pairs whose bases differ, and nothing else."""
@@ -189,10 +175,12 @@ class PairTable(GroupedRows):
         return [Value(None, place) for place in range(size)]
 
     def _place(self, **row: Value) -> int:
-        return self._shape.place(*self._meaning(row))
+        level, state, click = self._meaning(row)
+        return int(np.ravel_multi_index((state // 2, level, state % 2, click), self._shape.grid))
 
     def _counts_in(self, slab: Slab, places: Array) -> dict[str, Array]:
-        values = {role: np.hstack([self._counts(slab, p) for p in own.picks]) for role, own in self._spread.items()}
+        by_role = groupby(self._counted, lambda pick: pick.role)
+        values = {role: np.hstack([self._counts(slab, pick) for pick in picks]) for role, picks in by_role}
         self._refuse_contradictions(slab, places, values)
         return values
 
@@ -216,10 +204,10 @@ class PairTable(GroupedRows):
     def _refuse_contradictions(self, slab: Slab, places: Array, values: dict[str, Array]) -> None:
         """Counts that the settings rule out. Skipping their records would not make the others right."""
         sides, sound = self._sides, places != BAD
-        of_rows = self._shape.meanings()[:, np.where(sound, places, 0), None]
+        of_rows = self._shape.meanings[:, np.where(sound, places, 0), None]
         kinds: tuple[OtherClick, ...] = "double", "cross"
         for role, counts in values.items():
-            _, states, clicks = (np.add(*pair) for pair in zip(of_rows, self._spread[role].places, strict=True))
+            _, states, clicks = (np.add(*pair) for pair in zip(of_rows, self._spread[role], strict=True))
             ruled_out = [(states == sides.unsent, sides.fourth_state())] if sides.unsent else []
             for kind in kinds:
                 if role != "sent" and (objection := sides.objection(kind)):
@@ -231,7 +219,7 @@ class PairTable(GroupedRows):
     def _arranged(self, role: str, rows: Slab, grid: Grid, fill: int = 0) -> Array:
         """One role's counts as (records, states, intensities, clicks)."""
         values, (levels, states, clicks) = grid.of(rows.values[role], fill), self._shape.sizes
-        level, state, click = (self._shape.meanings()[:, :, None] + self._spread[role].places[:, None]).reshape(3, -1)
+        level, state, click = (self._shape.meanings[:, :, None] + self._spread[role][:, None]).reshape(3, -1)
         full = np.full((len(values), states, levels, clicks), fill, values.dtype)
         full[:, state, level, click] = values.reshape(len(values), -1)
         return full
@@ -299,7 +287,7 @@ class PairTable(GroupedRows):
         return figures
 
     def _describe(self, place: int) -> str:
-        return self._words(tuple(self._shape.meanings()[:, place].tolist()), self._shape.in_rows)
+        return self._words(tuple(self._shape.meanings[:, place].tolist()), self._shape.in_rows)
 
     def _words(self, place: tuple[int, ...], dimensions: list[str]) -> str:
         level, state, click = place

@@ -24,8 +24,7 @@ class Sides:
 
     def state(self, row: Row) -> int:
         if "alice_state" in row:
-            basis, bit = self._codes.state(row["alice_state"])
-            return 2 * basis + bit
+            return self._codes.state(row["alice_state"])
         basis = self._codes.basis(row["alice_basis" if "alice_basis" in row else "basis"])
         if row["alice_bit"] == _BLANK and 2 * basis + 1 == self.unsent:
             return 2 * basis  # a basis with one state has no bit to write down
