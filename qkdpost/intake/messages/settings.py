@@ -1,7 +1,5 @@
 """What [input] means for one message, which unlike a file shows only its own fields."""
 
-from collections.abc import Collection
-
 from qkdpost.config import BASES, Config
 from qkdpost.config.fields import OPTIONAL, TIMES, in_each_basis
 from qkdpost.config.input import PLACEHOLDER, Input
@@ -25,18 +23,16 @@ def native_input(settings: Input) -> Input:
 
 def renames_native_fields(settings: Input) -> bool:
     """Whether a record in our own spelling means something else under these settings."""
-    return not _NATIVE.isdisjoint(_renamed(settings, settings.names))
+    return not _NATIVE.isdisjoint(_renamed(settings))
 
 
-def _renamed(settings: Input, ours: Collection[str]) -> set[str]:
+def _renamed(settings: Input) -> set[str]:
     """The lab's names for some of ours, where they differ."""
-    pairs = ((name, settings.names[name]) for name in ours)
-    return {
-        plain_name(their)
-        for name, theirs in pairs
-        for their in ([theirs] if isinstance(theirs, str) else theirs)
-        if plain_name(their) != plain_name(name)
-    }
+    return {name for ours, theirs in settings.names.items() for name in _plain_names(theirs) - {plain_name(ours)}}
+
+
+def _plain_names(theirs: str | list[str]) -> set[str]:
+    return set(map(plain_name, [theirs] if isinstance(theirs, str) else theirs))
 
 
 def fitted(settings: Input, table: Table) -> Input:
@@ -47,23 +43,21 @@ def fitted(settings: Input, table: Table) -> Input:
     """
     paths = [column.path for column in table.columns]
     present = {plain_name("".join(path[depth:])) for path in paths for depth in range(len(path))}
-    mapped = {plain_name(name) for name in settings.their_names}
+    mapped = _plain_names(settings.their_names)
     unknown = list(present - mapped - _NATIVE - {"detections", "errors"})[:100]
 
     def absent(names: set[str]) -> bool:
         return names.isdisjoint(present) and not any(nearest(name, unknown, _ALIKE) for name in names)
 
     ours = {plain_name("".join(path)) for path in paths} >= _REQUIRED
-    if ours and absent(_renamed(settings, settings.names)):
+    if ours and absent(_renamed(settings)):
         return settings.model_copy(update={"names": {}, "path": None, "row_labels": []})
     if settings.row_labels:  # its names are made of cells, and not of fields
         return settings
     names = {
         name: theirs
         for name, theirs in settings.names.items()
-        if name not in _OPTIONAL
-        or PLACEHOLDER.search(str(theirs))
-        or not absent(set(map(plain_name, [theirs] if isinstance(theirs, str) else theirs)))
+        if name not in _OPTIONAL or PLACEHOLDER.search(str(theirs)) or not absent(_plain_names(theirs))
     }
     nested = any(len(path) > 1 for path in paths)
     return settings.model_copy(update={"names": names, "path": settings.path if nested else None})
