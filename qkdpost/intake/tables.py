@@ -76,7 +76,7 @@ def _check_later_columns(
     for column in added:
         if (names_leakage(column.name) or outcome_in(column.name) == "followed") and column.kind != "attribute":
             raise InputError(f"{column.name} was added while the file was followed. Process it again.")
-        if names_leakage(column.name) and not found.has_leakage:
+        if names_leakage(column.name) and not found.leakage:
             raise leakage_of_no_record(column.name)
     watched = [*added, *(column for column in columns if column.path in unused)]
     found.stated.check([column for column in watched if not column.problem and states_a_setting(column.name)], start)

@@ -94,7 +94,7 @@ def _refuse_rivals(found: Found, attributes: set[Column]) -> None:
         raise Contradicted.of(found.name_of(column), ours, f"{complaint} {remedy}")
     unused = [column for column in found.unused if column not in attributes and column.kind != "attribute"]
     leaks = [column for column in unused if names_leakage(found.name_of(column))]
-    if leaks and found.has_leakage and not adds_no_leakage(found, leaks):
+    if leaks and found.leakage and not adds_no_leakage(found, leaks):
         remedy = "If so, give leaked_bits a list of all its parts in [input.names]. If it is counted already,"
         raise NearMiss.of(found.name_of(leaks[0]), "leaked_bits", f"may be more leakage. {remedy}")
 

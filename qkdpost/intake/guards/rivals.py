@@ -34,14 +34,13 @@ def contradictions(found: Found) -> Iterator[tuple[Column, str, str]]:
             own = counter_in(detections.name, any_name=True)
             for rival, said in rivals:
                 if own and said.of == own.of and rival.shape == detections.shape:
-                    values = [first_values(c, found.table.decimal) if c else None for c in (rival, detections, errors)]
+                    values = [first_values(c, found.table.decimal) for c in (rival, detections, errors) if c]
                     if complaint := _complaint(said.counter, detections.name, errors.name if errors else "", *values):
                         yield rival, errors_role if said.counter == "error_rate" else role, complaint
 
 
-def _complaint(counter: str, n_name: str, m_name: str, *values: Floats | None) -> str | None:
-    rival, n, m = values
-    if rival is None or n is None or len({part.shape for part in values if part is not None}) > 1:
+def _complaint(counter: str, n_name: str, m_name: str, rival: Floats, n: Floats, m: Floats | None = None) -> str | None:
+    if len({part.shape for part in (rival, n, m) if part is not None}) > 1:
         return None
     if counter == "sifted" and np.nansum(rival) > rival.size and (rival < n).any() and not (rival > n).any():
         return f"is lower than {n_name}, which may then hold detections before sifting."
@@ -62,14 +61,12 @@ def _complaint(counter: str, n_name: str, m_name: str, *values: Floats | None) -
 
 def measures_all_leakage(found: Found) -> bool:
     """Whether no record's leakage is estimated, as far as the first rows show. A long table needs it in some only."""
-    used = [column for role, columns in found.columns.items() if role.endswith("leaked_bits") for column in columns]
     enough = np.any if found.layout in ("long", "pairs") else np.all
-    return bool(used) and all(enough(~np.isnan(first_values(column, found.table.decimal))) for column in used)
+    return bool(found.leakage) and all(enough(~np.isnan(first_values(c, found.table.decimal))) for c in found.leakage)
 
 
 def adds_no_leakage(found: Found, others: Sequence[Column]) -> bool:
     """Whether some unused columns only give the leakage that is read again: whole, in parts, in bytes or as a share."""
-    used = [column for role, columns in found.columns.items() if role.endswith("leaked_bits") for column in columns]
-    totals = [[float(np.nansum(first_values(c, found.table.decimal))) for c in each] for each in (used, others)]
-    rows = first_values(used[0], found.table.decimal).size if used else 0
-    return bool(used) and restates_leakage(totals[0], totals[1], rows)
+    used, decimal = found.leakage, found.table.decimal
+    totals = [[float(np.nansum(first_values(c, decimal))) for c in each] for each in (used, others)]
+    return restates_leakage(totals[0], totals[1], first_values(used[0], decimal).size)

@@ -63,8 +63,8 @@ class Found:
     """Gives the rows, with the settings that they state checked. `recognise` sets it."""
 
     @property
-    def has_leakage(self) -> bool:
-        return any(role.endswith("leaked_bits") for role in self.columns)
+    def leakage(self) -> list[Column]:
+        return [column for role, own in self.columns.items() if role.endswith("leaked_bits") for column in own]
 
     @property
     def roles(self) -> set[str]:
