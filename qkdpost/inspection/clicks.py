@@ -129,18 +129,15 @@ def _by_counts(
             return list(permutations([*codes, None][:4]))
         return [tuple(code for basis in (key, test) for code in [*named[basis], None][:2])]
 
-    def errors(order: tuple[tuple[Any, ...], tuple[Any, ...]]) -> float:
-        own, clicks = order
-        rows = [(pairs[state, clicks[n]], pairs[state, clicks[n ^ 1]]) for n, state in enumerate(own) if state in sent]
-        return max(wrong / (right + wrong) if right else 1 for right, wrong in rows)
-
     def rank(order: tuple[tuple[Any, ...], tuple[Any, ...]]) -> tuple[Any, ...]:
         own, clicks = order
+        rows = [(pairs[state, clicks[n]], pairs[state, clicks[n ^ 1]]) for n, state in enumerate(own) if state in sent]
+        errors = max(wrong / (right + wrong) if right else 1 for right, wrong in rows)
         key_bits = sum(pairs[state, click] for state in own[:2] for click in clicks[:2])
-        return errors(order), None in own[:2], own[0] is None or own[2] is None, -key_bits
+        return errors, None in own[:2], own[0] is None or own[2] is None, -key_bits
 
     best = min(product(orders(sent, states), orders(singles, detectors)), key=rank)
-    if errors(best) > _MOST_ERRORS:
+    if rank(best)[0] > _MOST_ERRORS:
         raise Undecided(
             "no pairing of its states and detectors into two bases has few errors. Say which is which in [input] "
             "state_codes and detector_codes."
