@@ -44,10 +44,8 @@ class Memory:
 
 
 def recognise(table: Table, config: Config) -> Found:
-    """The table's layout. Raises an InputError if none fits, or if the table contradicts the config."""
-    found, *others = recognise_parts(table, config)
-    if others:
-        raise InputError("[input] path matches several groups, which can be joined only in a finished file")
+    """A live table's one layout. Raises an InputError if none fits, or if the table contradicts the config."""
+    (found,) = recognise_parts(table, config)
     return found
 
 
