@@ -10,7 +10,6 @@ from qkdpost import read_results
 from tests.link.lab import ROLES, ROWS_A_BLOCK
 from tests.link.proxy import Proxy
 
-
 IN_FLIGHT = 3
 
 

@@ -7,10 +7,10 @@ from threading import Event
 import numpy as np
 
 from qkdpost.amplify import KeyStore
-from qkdpost.inspection.proposal import as_toml
 from qkdpost.link import new_secret, run_link
 from qkdpost.planning.tagging import write_tags
 from qkdpost.support.errors import QkdpostError
+from qkdpost.support.text import as_toml
 from tests.support import COMMAND, free_port
 
 ROLES = "sender", "receiver"

@@ -1,11 +1,10 @@
 """A simulated run as the files that `qkdpost sift` reads."""
 
-import json
 import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from qkdpost.planning.tagging.run import USUAL_PULSES, simulate_tags
 from qkdpost.planning.tagging.setup import completed
 from qkdpost.support.atomic import atomic_path
 from qkdpost.support.errors import InputError
+from qkdpost.support.text import as_toml
 
 CONFIG, PULSES, TAGS, BASES = "config.toml", "pulses.bin", "tags.npz", "bases.bin"
 
@@ -99,11 +99,5 @@ def _config_lines(config: Config, pulses: int, seed: int) -> Iterator[str]:
     ).items():
         if section:
             yield f"\n[{name}]"
-            yield from (f"{key} = {_toml(value)}" for key, value in section.items())
+            yield from (f"{key} = {as_toml(value)}" for key, value in section.items())
     yield ""
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "{ " + ", ".join(f"{key} = {_toml(inner)}" for key, inner in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False)
