@@ -36,7 +36,7 @@ def kills(count: int = KILLS) -> Iterator[Figure]:
         keys, dropped, faults = survive(Lab(Path(folder)), count)
     print(*faults, sep="\n", file=sys.stderr)
     name = f"Anything used twice or lost, with {keys:,} keys made and {dropped:,} blocks dropped"
-    yield Figure(name, len(faults), "faults", "kills", count, at_most=0)
+    yield Figure(name, len(faults), "faults", "one for each kill", count, at_most=0)
 
 
 def figures() -> Iterator[Figure]:

@@ -14,7 +14,7 @@ from qkdpost.core.renyi.certificate import InvalidCertificate
 if TYPE_CHECKING:
     from qkdpost.bounds.renyi.search import Search
 
-_NEAR_MISS = 0.9
+_NEAR_MISS = 0.7
 """A quick search that proves this share of the bits needed is worth repeating thoroughly."""
 
 

@@ -14,6 +14,7 @@ from qkdpost.keystore.database import Role
 from qkdpost.link.keyring import ROLES, Keyring
 from qkdpost.link.messages import Broken, Message, Said
 from qkdpost.link.secret import STOCK
+from qkdpost.model.result import Authentication, Result, with_forgery
 
 MOST_BYTES = 2**32
 FORGERY_CHANCE = 2 * sum(STOCK.values()) * 8 * (MOST_BYTES // 16) / 2**106
@@ -72,3 +73,10 @@ class Conversation:
         self._transcript += body
         if len(self._transcript) > MOST_BYTES:
             raise Broken("the exchange about one block grew too long")
+
+
+def authenticated(result: Result, bits: int = 0) -> Result:
+    """The same result, with the forger's chance, and with so many of its bits spent on one-time keys."""
+    cost = Authentication(eps=FORGERY_CHANCE, bits=bits)
+    eps_sec = result.eps_sec if result.authentication else with_forgery(result.eps_sec, cost)
+    return result.model_copy(update={"authentication": cost, "eps_sec": eps_sec})

@@ -20,7 +20,7 @@ from qkdpost.keystore.entries import KeyEntry
 from qkdpost.keystore.party import status_event
 from qkdpost.keystore.raw import BlockBits
 from qkdpost.keystore.store import KeyStore
-from qkdpost.link.conversation import FORGERY_CHANCE
+from qkdpost.link.conversation import FORGERY_CHANCE, authenticated
 from qkdpost.link.keyring import NEW_SECRET, ROLES, Keyring
 from qkdpost.link.messages import Broken, Hello
 from qkdpost.link.secret import mark_used, read_secret
@@ -136,7 +136,7 @@ class End:
         block.add_remarks([Remark.UNPAID_HOLD_OFF] * (self.setup.sifting.dead_time == "ignored"))
         if failed:
             block.withhold(Reason.CORRECTION_FAILED)
-        return [builder.build(block, self.config).authenticated(FORGERY_CHANCE, 0) for builder in self._builders]
+        return [authenticated(builder.build(block, self.config)) for builder in self._builders]
 
     def begin(self, number: int, announcements: Sequence[Announcement]) -> None:
         """Under the lock. Until a block is concluded it counts as one without key, and so it stays if it is dropped."""

@@ -18,7 +18,7 @@ from qkdpost.keystore.raw import BlockBits, tagged_bits
 from qkdpost.keystore.scrutiny import recheck
 from qkdpost.link import blocks
 from qkdpost.link.backlog import Backlog
-from qkdpost.link.conversation import FORGERY_CHANCE, Conversation, Steps
+from qkdpost.link.conversation import Conversation, Steps, authenticated
 from qkdpost.link.detections import Ended, ReadAhead, Source
 from qkdpost.link.end import End
 from qkdpost.link.keyring import NEW_SECRET, ROLES, Refill, SecretRunsLow
@@ -235,7 +235,7 @@ class ReceiverEnd:
         for place, (ticket, _) in enumerate(tickets):
             hashing, tag, tag_seed, seed = recheck(ticket, accept_low_leakage=False)
             mine, deducted = own.get(ticket.block), 8 * taken * (place == 0)
-            stated = mine and mine.authenticated(FORGERY_CHANCE, deducted).authentication
+            stated = mine and authenticated(mine, deducted).authentication
             if (
                 not mine
                 or (mine.id, stated) != (ticket.id, ticket.result.authentication)

@@ -15,7 +15,7 @@ from qkdpost.keystore.pairs import Half
 from qkdpost.keystore.party import entry_of
 from qkdpost.keystore.raw import BlockBits
 from qkdpost.link import blocks
-from qkdpost.link.conversation import FORGERY_CHANCE, Conversation, Steps
+from qkdpost.link.conversation import Conversation, Steps, authenticated
 from qkdpost.link.end import End
 from qkdpost.link.meeting import ENDING, GREETING, PUBLISHING, RECEIPTS, RESET, Meeting, OtherEndStopped, envelope_in
 from qkdpost.link.messages import (
@@ -177,7 +177,7 @@ class SenderEnd:
             check_sifted(own, f"{self._pulses.path}: block {result.block}", stated_bias(result.settings))
         first = next(place for place, length in enumerate(lengths) if length)
         refills = end.keyring.wanted(lengths[first] // 8 - 1)
-        results[first] = results[first].authenticated(FORGERY_CHANCE, 8 * KEY_BYTES * sum(own.keys for own in refills))
+        results[first] = authenticated(results[first], 8 * KEY_BYTES * sum(own.keys for own in refills))
         hashings = {own.block: check_result(own, length=n) for own, n in zip(results, lengths, strict=True) if n}
         drafts = draft_tickets([Half.of(result, None) for result in results], hashings, raws, lambda _: lambda _: None)
         tickets, checksums = list[bytes](), list[str]()

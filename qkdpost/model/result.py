@@ -289,12 +289,6 @@ class Result(Document):
         protocol = self.settings.protocol
         return self.block + (1 if protocol.key == BASES[0] else -1) if protocol.paired else None
 
-    def authenticated(self, eps: float, bits: int) -> "Result":
-        """The same result, with what its link's authentication costs."""
-        cost = Authentication(eps=eps, bits=bits)
-        eps_sec = self.eps_sec if self.authentication else with_forgery(self.eps_sec, cost)
-        return self.model_copy(update={"authentication": cost, "eps_sec": eps_sec})
-
     def __repr__(self) -> str:
         outcome = f"{self.secure_length:,} secure bits" if self.secure_length else self.status
         return f"<Result: block {self.block}, {outcome} from {self.sifted_length:,} sifted>"

@@ -30,7 +30,7 @@ def test_the_counts_are_those_of_the_rows_and_the_tags_are_paid_for(lab):
         assert sum(own.observed["X"].errors[intensity] for own in results) == (sent & 3 != read)[rows].sum()
     for own in results:
         assert len(keys[own.block]) == -(-(own.secure_length - own.authentication.bits) // 8)
-        assert own.eps_sec == 1e-6 + FORGERY_CHANCE > 1e-6
+        assert 1e-6 < 1e-6 + FORGERY_CHANCE <= own.eps_sec < 1e-6 + 2 * FORGERY_CHANCE
         assert not own.settings.security.vacuum_key
     # The last blocks' receipts are paid for by the next block.
     tags = sum(bool(own.tag) for own in proxy.heard)

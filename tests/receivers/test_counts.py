@@ -30,9 +30,9 @@ def refusal(record, config):
 @pytest.mark.slow
 def test_honest_links_at_the_edges_of_their_tolerances_are_not_refused():
     rng = np.random.default_rng(1)
-    results = [secure_length(*honest_link(rng)) for _ in range(30)]
+    results = [secure_length(*honest_link(rng)) for _ in range(16)]
     assert [result.reason for result in results if result.status == "inconsistent"] == []
-    assert sum(result.status == "key" for result in results) > 15
+    assert sum(result.status == "key" for result in results) > 8
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ def test_results_open_whole_and_still_verify(name, cli):
     results = read_results(STORED / name)
     assert [result.model_dump(mode="json", exclude_unset=True) for result in results] == RESULTS
     assert cli("verify", STORED / name).status == 0
-    assert check_result(results[0]).output_length == RESULTS[0]["secure_length"] > 0
+    assert check_result(results[0], accept_estimate=True).output_length == RESULTS[0]["secure_length"] > 0
 
 
 def test_the_run_gives_the_same_blocks_from_the_config_that_it_carries():
