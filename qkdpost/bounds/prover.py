@@ -14,8 +14,8 @@ from qkdpost.core.renyi.certificate import InvalidCertificate
 if TYPE_CHECKING:
     from qkdpost.bounds.renyi.search import Search
 
-_NEAR_MISS = 0.7
-"""A quick search that proves this share of the bits needed is worth repeating thoroughly."""
+_NEAR_MISS = 0.9
+"""A quick search that proves this share of the bits needed, or finds no bet at all, is worth repeating thoroughly."""
 
 
 class Prover:
@@ -65,7 +65,7 @@ class Prover:
             return bounds.secret_bits - bounds.fixed_costs
 
         quick = bits(thorough=False)
-        return quick >= needed or (quick >= _NEAR_MISS * needed and bits(thorough=True) >= needed)
+        return quick >= needed or (not 0 < quick < _NEAR_MISS * needed and bits(thorough=True) >= needed)
 
 
 def _times(counts: Counts, factor: float) -> Counts:

@@ -32,10 +32,10 @@ def test_the_counts_are_those_of_the_rows_and_the_tags_are_paid_for(lab):
         assert len(keys[own.block]) == -(-(own.secure_length - own.authentication.bits) // 8)
         assert 1e-6 < 1e-6 + FORGERY_CHANCE <= own.eps_sec < 1e-6 + 2 * FORGERY_CHANCE
         assert not own.settings.security.vacuum_key
-    # The last blocks' receipts are paid for by the next block.
+    # The last ticket, and the receipts that follow it, are paid for by the next block.
     tags = sum(bool(own.tag) for own in proxy.heard)
     assert tags == 9
-    assert 256 * (tags - 3) <= sum(own.authentication.bits for own in results) <= 256 * tags
+    assert 256 * (tags - 4) <= sum(own.authentication.bits for own in results) <= 256 * tags
 
 
 def test_two_processes_make_keys_from_time_tags_that_the_other_commands_take(lab, cli):
