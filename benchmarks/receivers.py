@@ -61,7 +61,9 @@ def honest_link(rng: np.random.Generator) -> tuple[dict, Config]:
     optics = Optics.of(config.receiver, edge)
     optics = optics._replace(doubles=(0, 0) if passive and rng.integers(2) else (0.5, 0.5))
     if not rng.integers(3):
-        optics = optics._replace(dark=optics.dark + 10 * dark * np.array([[optics.share], [1 - optics.share]]))
+        # It meets the detectors as any light does: a splitter divides it, and a switch gives all of it to one basis.
+        arms = np.array([[optics.share], [1 - optics.share]]) if passive else 1
+        optics = optics._replace(dark=optics.dark + 10 * dark * arms * optics.efficiencies)
     power = 1 + protocol["power_tolerance"] * edge()
     intensities = [[power * rng.choice(ends) for ends in config.protocol.ranges_of(basis)] for basis in "XZ"]
     loss_db = max(0.0, rng.uniform(-4, 40)) + np.array([[0], [0, 3, 10]][rng.integers(2)])

@@ -70,7 +70,7 @@ def sentence(finding: Finding, decision: Decision, protocol: Protocol, reported_
             return (
                 f"The counts imply at least {figures[0]:,.0f} {what} among only {sum(sample.detections):,} detections "
                 f"({_listed(decoy, sample.detections)}). Check the intensities, their probabilities and the order of "
-                "the columns."
+                "the columns. With [receiver], check dark_counts and its tolerance too."
             )
         case Reason.NEGATIVE_ERRORS:
             return (
