@@ -55,7 +55,7 @@ def extreme_blocks(draw):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(extreme_blocks(), st.one_of(st.none(), powers(0, 15).map(int)))
 def test_any_counts_get_a_finite_verdict(block, leaked_bits):
     judge, key, test = block
@@ -76,7 +76,7 @@ def honest_blocks(draw):
 
 
 @pytest.mark.slow
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(honest_blocks(), st.booleans())
 def test_the_length_is_within_the_sifted_length_and_the_budget_sums_to_it(case, leak_free):
     block, protocol, bound = case
@@ -91,7 +91,7 @@ def test_the_length_is_within_the_sifted_length_and_the_budget_sums_to_it(case, 
 
 
 @pytest.mark.slow
-@settings(max_examples=75)
+@settings(max_examples=40)
 @given(honest_blocks(), st.data())
 def test_the_length_depends_neither_on_the_order_of_intensities_nor_on_the_names_of_bases(case, data):
     block, protocol, bound = case

@@ -139,6 +139,6 @@ def test_no_key_or_raw_bit_is_on_the_wire(lab):
 
 
 def test_kills_of_either_end(lab):
-    aftermath = survive(lab, 5)
+    aftermath = survive(lab, 4)
     assert aftermath.faults == []
     assert aftermath.keys

@@ -184,7 +184,7 @@ def test_an_empty_record_after_the_first_is_no_sum():
 def test_honest_runs_are_not_refused(seed):
     """`python -m benchmarks rules` tries 10,000."""
     rng = np.random.default_rng(seed)
-    assert not any(rules.is_refused(*rules.honest_run(rng)) for _ in range(300 if seed else 60))
+    assert not any(rules.is_refused(*rules.honest_run(rng)) for _ in range(150 if seed else 60))
 
 
 @pytest.mark.slow

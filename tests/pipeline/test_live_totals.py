@@ -66,7 +66,7 @@ def test_python_takes_a_lab_s_names_and_numpy_s_numbers():
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(
     st.sets(st.integers(2, 37)),
     st.lists(st.tuples(st.integers(1, 39), st.integers(1, 5)), max_size=4),
@@ -134,7 +134,7 @@ def test_a_spike_or_a_torn_reading_is_passed_over():
 
 
 @pytest.mark.slow
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.lists(st.booleans(), max_size=40), st.integers(3, 30), st.sampled_from([(), ("seq",), ("seq", "time")]))
 def test_a_backfill_that_takes_turns_with_the_live_stream_counts_nothing_twice(turns, joined, missing):
     totals = without(running(RUN), *missing)

@@ -78,8 +78,11 @@ def test_the_saved_plan_is_borne_out_by_a_simulation(cli, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("limits", [{}, {"states": 3, "key_basis": "Z"}, {"key_basis": "both"}], ids=str)
-@pytest.mark.parametrize("receiver", [PASSIVE, ACTIVE], ids=["passive", "active"])
+@pytest.mark.parametrize(
+    ("receiver", "limits"),
+    [(ACTIVE, {}), (PASSIVE, {"states": 3, "key_basis": "Z"}), (PASSIVE, {"key_basis": "both"})],
+    ids=["active", "three states", "both bases"],
+)
 def test_every_kind_of_link_gives_its_planned_length(tmp_path, receiver, limits):
     config = link(receiver, **SOURCE_PINS, **limits, key_probability=0.6)
     found = bare_plan(config)

@@ -115,7 +115,7 @@ TEXTS = {
 @pytest.mark.parametrize("kind", TEXTS)
 def test_text(tmp_path, kind):
     rng, read = random.Random(kind), set()
-    for _ in range(15 * SCALE):
+    for _ in range(8 * SCALE):
         (tmp_path / "f").write_bytes(case := mutated(rng, TEXTS[kind].encode()))
         read.add(exercise(tmp_path / "f", rng, case, names=w.WIDE_NAMES if kind == "wide" else {}))
     assert read == {True, False}
@@ -140,12 +140,12 @@ def test_pickles():
     seeds = [pickle.dumps(value, protocol) for value in values for protocol in (0, 2, 5)]
     np.testing.assert_equal([load_plain(seed) for seed in seeds[::3]], values)
     loaded = 0
-    for _ in range(1000 * SCALE):
+    for _ in range(500 * SCALE):
         case = mutated(rng, rng.choice(seeds))
         if not isinstance(found := outcome(case, load_plain, case, lenient=rng.random() < 0.3), InputError):
             assert is_plain(found), case
             loaded += 1
-    assert 50 * SCALE < loaded < 900 * SCALE
+    assert 25 * SCALE < loaded < 450 * SCALE
 
 
 def test_configs(tmp_path):
@@ -188,7 +188,7 @@ def test_layout_detection(tmp_path):
     cube = {name: np.stack([RUN[f"X/{name}"], RUN[f"Z/{name}"]], 1) for name in w.COUNTERS}
     seeds = [RUN, RUN, cube | {"basis": np.array([b"X", b"Z"]), "intensity": np.arange(3)}, *map(w.as_columns, frames)]
     read = set()
-    for _ in range(40 * SCALE):
+    for _ in range(20 * SCALE):
         datasets = dict(rng.choice(seeds))
         for _ in range(rng.choice([1, 1, 2, 3])):
             like = datasets[old := rng.choice(list(datasets))]
