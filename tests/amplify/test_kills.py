@@ -91,6 +91,7 @@ def test_a_kill_at_each_step_loses_nothing_and_repeats_nothing(tmp_path, stage):
     assert step >= 8
 
 
+@pytest.mark.exhaustive
 def test_processes_at_once_make_one_key_for_each_block(tmp_path):
     link = Link(tmp_path, run_of(8))
 
@@ -116,6 +117,7 @@ def test_two_configs_at_once_do_not_both_use_the_bits(link):
 BLOCKS, FLIPPED, DISCARDED, FRAME = 50, 17, 31, (19_440, 21_383)
 
 
+@pytest.mark.exhaustive
 def test_fifty_live_blocks_with_random_kills(service, tmp_path):
     running, records, chance = service(sifted_bits=430_000), make_records(8 * BLOCKS), random.Random(15)
     link = Link(tmp_path, results_of(records))

@@ -31,6 +31,7 @@ CAUSES = {
 @pytest.mark.slow
 @pytest.mark.parametrize("bound", ["mcdiarmid", "kl", "renyi"])
 @pytest.mark.parametrize("name", CAUSES)
+@pytest.mark.exhaustive
 def test_the_reason_names_the_cause(name, bound):
     link, reason = CAUSES[name]
     rng = np.random.default_rng(1)
@@ -52,6 +53,7 @@ def test_wasteful_error_correction_is_not_blamed_on_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_good_link_is_never_told_that_longer_blocks_are_useless():
     rng = np.random.default_rng(1)
     for _ in range(200):

@@ -77,6 +77,7 @@ def photon_by_photon(choice, states, pulses, rng):
 
 @pytest.mark.parametrize("states", [4, 3])
 @pytest.mark.parametrize("choice", ["passive", "active"])
+@pytest.mark.exhaustive
 def test_simulated_counts_are_those_of_single_photons_and_detectors(choice, states):
     pulses, times = 600_000, 10**6
     followed = photon_by_photon(choice, states, pulses, np.random.default_rng(states))

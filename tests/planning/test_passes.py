@@ -83,6 +83,7 @@ def test_key_is_found_in_a_clear_spell_where_the_whole_pass_has_none(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("bound", "key_basis"), [("mcdiarmid", "X"), ("renyi", "Z"), ("kl", "both")])
+@pytest.mark.exhaustive
 def test_the_simulated_key_is_within_the_scatter_of_the_planned_one(channel, bound, key_basis):
     problem = {"channel": channel, "security": {"bound": bound}, "protocol": PROTOCOL | {"key_basis": key_basis}}
     if key_basis == "both":
@@ -201,6 +202,7 @@ def test_dead_time_agrees_with_a_detector_followed_pulse_by_pulse(dead_time_ns):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("block", [{"sifted_bits": 10**7}, {"pulses": 10**10}])
+@pytest.mark.exhaustive
 def test_two_keys_double_an_unbiased_link_and_never_lose_to_one(block):
     both = {"protocol": PROTOCOL | {"key_basis": "both"}, "block": block}
     even = {"plan": {"key_probability": 0.5}}

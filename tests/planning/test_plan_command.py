@@ -63,6 +63,7 @@ def test_the_papers_model_sweeps_over_loss(cli, link):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_parallel_sweep_equals_a_serial_one_and_is_saved(cli, link, tmp_path):
     options = ["-c", link, "--distance", "0..300", "--points", "3", "--bound", "mcdiarmid,rusca2018"]
     saving = ["--jobs", "2", "--json", "-o", tmp_path / "sweep.csv", "--plot", tmp_path / "sweep.svg"]

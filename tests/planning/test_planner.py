@@ -35,6 +35,7 @@ def plan(size=None, **sections):
         ("kl", 4, 5),
     ],
 )
+@pytest.mark.exhaustive
 def test_cells_of_table_one_are_reached_and_documented(bound, size, power):
     sections = tomllib.loads((ROOT / "docs/table1.toml").read_text("utf-8"))
     sections["security"]["bound"] = bound
@@ -62,6 +63,7 @@ def test_cells_of_table_one_are_reached_and_documented(bound, size, power):
         (10, {}, {"sifted_bits": 10**10}),
     ],
 )
+@pytest.mark.exhaustive
 def test_the_length_is_the_real_bounds_at_the_settings_given(size, security, block):
     found = plan(size, security=security, block=block, protocol=PROTOCOL | {"key_basis": "Z"})
     protocol = {"intensities": found.intensities, "probabilities": found.probabilities, "key_basis": "Z"}

@@ -83,6 +83,7 @@ def test_the_saved_plan_is_borne_out_by_a_simulation(cli, tmp_path):
     [(ACTIVE, {}), (PASSIVE, {"states": 3, "key_basis": "Z"}), (PASSIVE, {"key_basis": "both"})],
     ids=["active", "three states", "both bases"],
 )
+@pytest.mark.exhaustive
 def test_every_kind_of_link_gives_its_planned_length(tmp_path, receiver, limits):
     config = link(receiver, **SOURCE_PINS, **limits, key_probability=0.6)
     found = bare_plan(config)
@@ -93,6 +94,7 @@ def test_every_kind_of_link_gives_its_planned_length(tmp_path, receiver, limits)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_pass_gives_its_planned_length(tmp_path):
     (profile := tmp_path / "pass.csv").write_text("time,loss_db\n-200,45\n0,18\n200,45\n")
     channel = CHANNEL | {"loss_db": None, "loss_profile": profile, "dark_count_hz": 2000, "gate_ns": 1}
@@ -115,6 +117,7 @@ def test_a_pass_gives_its_planned_length(tmp_path):
         (PASSIVE | {"key_share": None}, None, None),
     ],
 )
+@pytest.mark.exhaustive
 def test_key_share_is_chosen_where_it_is_free(receiver, pin, share):
     found = bare_plan(link(receiver, **SOURCE_PINS, key_probability=0.9, receiver_key_probability=pin))
     assert found.receiver.key_share == found.receiver_key_probability
@@ -128,6 +131,7 @@ def test_key_share_is_chosen_where_it_is_free(receiver, pin, share):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_cost_is_what_a_plan_for_the_mended_link_gains():
     tolerant = {"probabilities": [0.8, 0.18, 0.02], "states": 3, "intensity_tolerance": 0.02, "power_tolerance": 0.05}
     mends = {
@@ -178,6 +182,7 @@ def test_the_printed_sections_are_the_plan_and_the_costs_are_listed(cli, tmp_pat
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_run_is_fitted_behind_its_receiver():
     truth = CHANNEL | {"p_ap": 0, "dead_time_ns": 0, "p_dc": 5e-6, "e_mis_test": 0.02}
     protocol = PROTOCOL | {"sender_key_probability": 0.7, "states": 3}
@@ -216,6 +221,7 @@ def test_a_sweep_over_other_bounds_is_refused(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_block_of_a_few_thousand_bits_is_planned_about_as_well_as_by_a_good_guess():
     config = link(PASSIVE) | {"block": {"sifted_bits": 2500}}
     pins = {"intensities": [0.5, 0.12, 0.0005], "probabilities": [0.1, 0.87, 0.03], "key_probability": 0.5}

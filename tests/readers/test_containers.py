@@ -58,6 +58,7 @@ FUZZED = [
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", FUZZED)
+@pytest.mark.exhaustive
 def test_damage_ends_in_records_or_a_clear_error(tmp_path, name):
     rng, path, protocol = random.Random(name), tmp_path / "f", make_config().protocol
     s.SHAPES[name](path)
@@ -108,6 +109,7 @@ def write_bombs(folder):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits a process's memory as Linux does")
+@pytest.mark.exhaustive
 def test_limits_hold_under_a_memory_cap(tmp_path):
     program = """
 import pathlib, resource, sys

@@ -113,6 +113,7 @@ TEXTS = {
 
 
 @pytest.mark.parametrize("kind", TEXTS)
+@pytest.mark.exhaustive
 def test_text(tmp_path, kind):
     rng, read = random.Random(kind), set()
     for _ in range(8 * SCALE):
@@ -182,6 +183,7 @@ def odd_array(rng, like):
         return values.reshape(shape).astype(kind)
 
 
+@pytest.mark.exhaustive
 def test_layout_detection(tmp_path):
     rng = random.Random(1)
     frames = (w.long_frame(RUN), w.flag_frame(RUN), w.event_frame()[:9], w.unsifted_frame()[:9])
@@ -204,6 +206,7 @@ def test_layout_detection(tmp_path):
     assert read == {True, False}
 
 
+@pytest.mark.exhaustive
 def test_pandas_metadata(tmp_path):
     rng = random.Random(1)
     frame = w.long_frame(RUN).set_index(["record", "basis"])

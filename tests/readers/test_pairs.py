@@ -305,6 +305,7 @@ EVENT_TABLES = {
 
 @pytest.mark.parametrize("states", [3, 4])
 @pytest.mark.parametrize("name", EVENT_TABLES)
+@pytest.mark.exhaustive
 def test_events_give_the_same_outcomes(tmp_path, name, states):
     path = csv(tmp_path, EVENT_TABLES[name](p.events(SHORT[states])))
     assert p.observed(*process_file(path, p.config(states, **proposed(path, states)))) == p.expected(SHORT[states])

@@ -177,6 +177,7 @@ def test_the_plan_for_the_papers_link_can_be_pasted_and_reaches_its_target(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_plan_for_a_tolerance_keeps_the_intensities_apart():
     problem = {"security": {"bound": "renyi"}, "block": {"sifted_bits": 1e11}, "channel": {"p_ap": 0}}
     pins = {"intensities": [0.6, "free", 0.001], "key_probability": 0.95}
@@ -202,6 +203,7 @@ def test_a_plan_takes_its_tolerances_from_the_protocol_and_other_bounds_refuse_t
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sender_never_times_out_while_every_block_needs_new_designs(tmp_path, caplog):
     """Each record closes a block of another size and error rate, and the short ones also need a reason."""
     records = [

@@ -118,6 +118,7 @@ def test_any_number_of_intensities_in_any_order(size):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_honest_links_get_at_least_the_key_of_kl():
     """The start of the benchmark's sweep, which covers saturating channels and blocks of up to 1e13 bits."""
     pairs = list(against_kl(60))

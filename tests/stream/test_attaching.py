@@ -28,6 +28,7 @@ def processed(folder, records, sifted_bits=500_000, **settings):
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.exhaustive
 def test_every_spelling_gives_the_results_of_process_through_kills(service, sockets, tmp_path, name):
     spelling, records, rng = SPELLINGS[name], from_zero(make_records(700)), random.Random(name)
     live = service(input=spelling.input, **spelling.stream)
@@ -94,6 +95,7 @@ def deliver(service, sockets, kind, messages, **settings):
         ("sub", lambda rows: rows),
     ],
 )
+@pytest.mark.exhaustive
 def test_long_rows_with_codes_come_whole_or_a_row_at_a_time(service, sockets, tmp_path, kind, group):
     tables = [long_rows(record) for record in make_records(27)]
     messages = [as_json(message) for rows in tables for message in group(rows)]
@@ -165,6 +167,7 @@ def test_events_are_cut_at_the_exact_bit_and_a_resend_counts_once(service, socke
 
 @pytest.mark.parametrize("name", ["MessagePack", "binary"])
 @pytest.mark.parametrize("frame", [lambda m: [b"counts", m], lambda m: [b"counts " + m], lambda m: [b"counts" + m]])
+@pytest.mark.exhaustive
 def test_a_topic_may_stand_before_any_encoding(service, sockets, name, frame):
     live = service(socket="sub", topic="counts", **SPELLINGS[name].stream)
     publisher = sockets(zmq.XPUB, connect=live.endpoint)
@@ -250,6 +253,7 @@ def test_our_own_clients_work_on_any_config(service, cli, tmp_path, name):
     assert live.results == processed(tmp_path, records)
 
 
+@pytest.mark.exhaustive
 def test_a_silence_is_reported_with_its_likely_cause(sockets, tmp_path):
     endpoint, services = loopback(), {}
     publisher = sockets(zmq.PUB, bind=endpoint)

@@ -80,6 +80,7 @@ KINDS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("seed", range(int(os.environ.get("QKDPOST_FUZZ", "1"))))
+@pytest.mark.exhaustive
 def test_every_message_gets_one_clear_reply(service, sockets, seed, kind):
     (make, settings), rng, count = KINDS[kind], random.Random(seed), 3000 if kind == "native" else 600
     running = service(sifted_bits=200_000, **settings)

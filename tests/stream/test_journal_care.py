@@ -85,6 +85,7 @@ sys.exit(main(["results", "-c", sys.argv[2], "--json"]))
 
 @pytest.mark.skipif(os.name != "posix" or os.geteuid(), reason="it takes root to become another user")
 @pytest.mark.parametrize("mode", [0o755, 0o777])
+@pytest.mark.exhaustive
 def test_another_user_reads_results_and_leaves_nothing_behind(service, asker, mode):
     other = service()
     asker(other)(RUN[:20])

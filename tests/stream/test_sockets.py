@@ -84,6 +84,7 @@ class SlowLine:
 
 
 @pytest.mark.parametrize(("patience", "blocks"), [(5, 100), (0.1, 6)])
+@pytest.mark.exhaustive
 def test_a_reader_gets_through_on_a_slow_line(service, asker, monkeypatch, patience, blocks):
     """At 25 kB/s a full page takes longer than the reader's patience. In the second case, even two results do."""
     monkeypatch.setattr("qkdpost.stream.reader.PATIENCE", patience)
