@@ -72,7 +72,6 @@ class Reworder(ast.NodeTransformer):
 
 @pytest.mark.slow
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_other_words_change_nothing(tmp_path):
     for path in shutil.copytree(ROOT / "qkdpost", tmp_path / "qkdpost").rglob("*.py"):
         path.write_text(

@@ -53,7 +53,6 @@ class Killed(BaseException):
 
 @pytest.mark.parametrize("mount_point_stays", [False, True])
 @pytest.mark.parametrize("sealed", [True, False])
-@pytest.mark.exhaustive
 def test_an_interrupted_export_waits_for_its_drive(link, monkeypatch, caplog, sealed, mount_point_stays):
     link.exchange()
     expected = b"".join(link.keys("bob")[entry.block][: entry.bits // 8] for entry in link.entries("bob"))

@@ -91,7 +91,6 @@ def test_a_kill_at_each_step_loses_nothing_and_repeats_nothing(tmp_path, stage):
     assert step >= 8
 
 
-@pytest.mark.exhaustive
 def test_processes_at_once_make_one_key_for_each_block(tmp_path):
     link = Link(tmp_path, run_of(8))
 

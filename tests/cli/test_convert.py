@@ -79,7 +79,6 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.exhaustive
 def test_the_converted_file_gives_the_same_results(tmp_path, case):
     write, sections = CASES[case]
     paths, config = write(tmp_path), make_config(**{"block": {"sifted_bits": 400_000}} | sections)

@@ -206,7 +206,6 @@ def stretch(key_share, error_rate, count, pulses=10**8, seed=0):
 @pytest.mark.slow
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.parametrize("count", [10, 1000])
-@pytest.mark.exhaustive
 def test_basis_probabilities_that_change_and_hide_errors_give_no_key(count, mixed, tmp_path):
     quiet, noisy = stretch(0.5, 0.01, count, 10**9 // count), stretch(0.9, 0.1, count, 10**9 // count)
     records = [record for pair in zip(quiet, noisy, strict=True) for record in pair] if mixed else quiet + noisy
@@ -221,7 +220,6 @@ def test_basis_probabilities_that_change_and_hide_errors_give_no_key(count, mixe
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 37, 2000])
-@pytest.mark.exhaustive
 def test_a_change_shows_among_faint_records_however_they_are_batched(size):
     records = stretch(0.5, 0.01, 1000, 10**5) + stretch(0.9, 0.04, 1000, 10**5)
     processor = Processor(config_of("X"))

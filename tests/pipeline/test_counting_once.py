@@ -109,7 +109,6 @@ SPOILED = {
 @pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("how", SPOILED)
-@pytest.mark.exhaustive
 def test_no_copy_or_sum_of_sixty_honest_records_adds_key(tmp_path, how, way):
     config = make_config(block={"whole_run": True})
     for seed in range(1 if way is as_messages else 2):
@@ -123,7 +122,6 @@ def test_no_copy_or_sum_of_sixty_honest_records_adds_key(tmp_path, how, way):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.exhaustive
 def test_the_order_of_honest_records_changes_no_length(tmp_path, seed):
     counts, config = link(seed, 60), make_config(block={"whole_run": True})
     orders = _shuffled(counts), counts[counts[:, 0, 1, 0].argsort()]
@@ -140,7 +138,6 @@ def test_totals_that_each_have_a_source_of_their_own_are_still_totals(tmp_path, 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("case", ["overlapping-windows", "renumbered-copy"])
-@pytest.mark.exhaustive
 def test_the_field_s_cases(tmp_path, shared, case, way):
     folder = shared / "field" / case
     most = json.loads((shared / "field/expected.json").read_text())[case]["bits"]

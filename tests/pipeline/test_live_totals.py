@@ -110,7 +110,6 @@ def test_a_loss_that_could_hide_a_wrap_is_not_bridged(missing):
 @pytest.mark.slow
 @pytest.mark.parametrize("bits", [None, 32])
 @pytest.mark.parametrize("first_seq", [12, 0, None])
-@pytest.mark.exhaustive
 def test_a_reset_starts_a_new_baseline(first_seq, bits):
     later = make_records(30, seed=2, first_seq=first_seq or 0)
     messages = without(running(RUN[:12]) + running(later), *["seq", "time"] * (first_seq is None))

@@ -45,7 +45,6 @@ def test_batching_changes_no_result(records, threshold, cuts):
 
 @pytest.mark.slow
 @given(st.integers(1, 30), st.sampled_from(["sifted_bits", "pulses"]), st.floats(0.1, 12))
-@pytest.mark.exhaustive
 def test_blocks_and_the_remainder_add_up_to_the_input(count, rule, records_per_block):
     threshold = round(records_per_block * (57_000 if rule == "sifted_bits" else 20_000_000))
     records, processor = make_records(count), Processor(make_config(block={rule: threshold}))

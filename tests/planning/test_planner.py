@@ -35,7 +35,6 @@ def plan(size=None, **sections):
         ("kl", 4, 5),
     ],
 )
-@pytest.mark.exhaustive
 def test_cells_of_table_one_are_reached_and_documented(bound, size, power):
     sections = tomllib.loads((ROOT / "docs/table1.toml").read_text("utf-8"))
     sections["security"]["bound"] = bound

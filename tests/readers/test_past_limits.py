@@ -44,7 +44,6 @@ LONG = measured(300_000)
 @pytest.mark.slow
 @pytest.mark.parametrize("brightness", [1, 0.02])
 @pytest.mark.parametrize("second", [(249_700, None), (100_000, None), (249_000, 250_000), (72_000, 90_000)])
-@pytest.mark.exhaustive
 def test_a_file_that_repeats_a_part_of_a_long_one_is_refused(tmp_path, second, brightness):
     run = measured(300_000, brightness)
     paths = [w.write_h5(tmp_path / name, part(run, slice(*rows))) for name, rows in (("a", (250_000,)), ("b", second))]

@@ -189,7 +189,6 @@ def test_a_short_source_that_ends_on_a_rise_costs_no_later_record(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
 def test_a_short_source_that_only_rises_is_refused_however_much_follows(tmp_path):
     path, _ = after_alignment(tmp_path / "r", np.random.default_rng(2).poisson([9000, 1300, 50], (5, 3)).cumsum(axis=0))
     assert suspected(path)

@@ -29,7 +29,6 @@ def converse(responder, corrector, alter=lambda answer: answer):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.01, 0.02, 0.03, 0.05])
-@pytest.mark.exhaustive
 def test_a_million_bits_disclose_little_more_than_the_shannon_limit(rate):
     sent, received = strings(10**6, rate, seed=1)
     done = reconcile(sent, received)

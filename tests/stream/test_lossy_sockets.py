@@ -116,7 +116,6 @@ def push_singly(running, push, records):
 
 
 @pytest.mark.parametrize("pruned", [False, True])
-@pytest.mark.exhaustive
 def test_a_backfill_after_joining_late_counts_nothing_twice(service, sockets, cli, pruned):
     running, records = service(socket="pull"), make_records(36)
     push = sockets(zmq.PUSH, connect=running.endpoint)

@@ -26,7 +26,6 @@ def bits(records):
 
 @pytest.mark.parametrize("kind", ["router", "pull"])
 @pytest.mark.parametrize("numbered", [True, False])
-@pytest.mark.exhaustive
 def test_send_and_serve_on_one_config_count_each_detection_once(service, cli, tmp_path, kind, numbered):
     live = service(socket=kind, input={"cumulative": True, "counter_bits": 24})
     totals = [r if numbered else {"X": r["X"], "Z": r["Z"]} for r in running(RUN, 2**24)]
@@ -77,7 +76,6 @@ def test_undeclared_totals_give_no_key_and_name_the_setting(service, asker, cli,
 
 
 @pytest.mark.parametrize("cumulative", [False, True])
-@pytest.mark.exhaustive
 def test_held_blocks_outlive_a_kill_and_wait_for_the_setting(service, asker, cli, tmp_path, cumulative):
     live, totals = service(), [make_records(1, pulses=n * 2 * 10**7, seed=n, first_seq=n - 1)[0] for n in range(1, 10)]
     asker(live)(totals[:8])
